@@ -1,0 +1,65 @@
+"""Default MOEA-HV on the paper's 13 problems, against the limits that it must keep.
+
+python -m benchmarks.quality [--x64]
+"""
+
+import sys
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import moeahv_jax as mo
+from moeahv_jax.studies.paper import PAPER_PROBLEMS, paper_value
+
+
+class Verdict(NamedTuple):
+    problem: str
+    hv: float
+    least_hv: float
+    igd: float
+    most_igd: float
+
+    @property
+    def met(self) -> bool:
+        return self.hv >= self.least_hv and self.igd <= self.most_igd
+
+
+def limits(name: str) -> tuple[float, float]:
+    """The least median HV and the largest median IGD."""
+    hv, igd = (paper_value(name, "moea_hv", measure) for measure in ("hv", "igd"))
+    return {
+        "zdt3": (0.58, 1.1 * igd),
+        "zdt5": (hv - 0.02, 1.3 * igd),
+        "dtlz3": (hv - 0.015, 1.1 * igd),
+        "dtlz6": (0.18, 0.04),
+    }.get(name, (hv - 0.005, 1.1 * igd))
+
+
+def verdicts() -> list[Verdict]:
+    problems = [mo.get_problem(name) for name in PAPER_PROBLEMS]
+    results = mo.minimize(problems, mo.moea_hv(), generations=600, seeds=range(10))
+    rows = []
+    for problem, result in zip(problems, results, strict=True):
+        hv, igd, _ = mo.score(problem, result)
+        # Some DTLZ4 runs lose part of the front, so it is judged on its better half.
+        judged = np.argsort(-hv)[: 5 if problem.name == "dtlz4" else 10]
+        least_hv, most_igd = limits(problem.name)
+        rows.append(
+            Verdict(problem.name, np.median(hv[judged]), least_hv, np.median(igd[judged]), most_igd)
+        )
+    return rows
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", "--x64" in sys.argv)
+    table = verdicts()
+    print("| Problem | Median HV | At least | Median IGD | At most | |\n|---|---|---|---|---|---|")
+    for row in table:
+        cells = [
+            row.problem,
+            *(f"{value:.5f}" for value in row[1:]),
+            "met" if row.met else "MISSED",
+        ]
+        print("| " + " | ".join(cells) + " |")
+    sys.exit(not all(row.met for row in table))

@@ -1,0 +1,29 @@
+"""Settings for all tests, the package's doctests among them."""
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=60,
+    database=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _optimisation(request: pytest.FixtureRequest) -> None:
+    """Most tests spend their time compiling, which takes half as long without LLVM's passes."""
+    optimised = request.node.get_closest_marker("optimised") is not None
+    jax.config.update("jax_disable_most_optimizations", not optimised)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs() -> None:
+    """Each compiled kernel holds memory maps, of which a process may have only so many."""
+    jax.clear_caches()

@@ -1,0 +1,1 @@
+"""The algorithms, each a short recipe of operators."""

@@ -1,0 +1,18 @@
+"""Algorithms by name."""
+
+from collections.abc import Callable
+
+from moeahv_jax.algorithms.base import Algorithm
+from moeahv_jax.algorithms.ibea import ibea
+from moeahv_jax.algorithms.moea_hv import moea_hv
+from moeahv_jax.algorithms.nsga3 import nsga3
+from moeahv_jax.core.checks import check_choice
+
+ALGORITHMS: dict[str, Callable[..., Algorithm]] = {
+    factory.__name__: factory for factory in (moea_hv, ibea, nsga3)
+}
+
+
+def factory_of(name: str) -> Callable[..., Algorithm]:
+    """The function that makes the named algorithm. Case and hyphens do not matter."""
+    return ALGORITHMS[check_choice("algorithm", name.lower().replace("-", "_"), ALGORITHMS)]

@@ -1,0 +1,75 @@
+"""IBEA, the indicator-based evolutionary algorithm."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from moeahv_jax.algorithms.base import Algorithm, Genetic, State
+from moeahv_jax.core.checks import check_choice, check_count, check_positive
+from moeahv_jax.core.pytree import pytree, static
+from moeahv_jax.indicators.greedy import remove_least_contributors
+from moeahv_jax.operators.fitness import INDICATORS, REFERENCE, penalties, remove_least_fit
+from moeahv_jax.operators.fronts import split
+from moeahv_jax.operators.population import Population, rescale
+
+
+@pytree
+class Ibea(Genetic):
+    kappa: Any
+    indicator: str = static()
+    survival: str = static()
+    dominance_sort: bool = static()
+
+    def _mating_costs(self, state: State) -> tuple[Array, ...]:
+        feasible = state.population.feasible
+        f = rescale(state.f, feasible)
+        return (penalties(f, feasible, INDICATORS[self.indicator], self.kappa)[0],)
+
+    def _survivors(self, key: Array, everyone: Population, memory: Any) -> tuple[Array, Any]:
+        kept, contested, excess = split(everyone, self.pop_size, by_dominance=self.dominance_sort)
+        f = rescale(everyone.f, contested)
+        if self.survival == "fitness":
+            left = remove_least_fit(f, contested, excess, INDICATORS[self.indicator], self.kappa)
+        else:
+            ref = jnp.full(f.shape[1], REFERENCE, f.dtype)
+            left = remove_least_contributors(f, ref, contested, excess)
+        return kept | left, memory
+
+
+def ibea(
+    pop_size: int = 100,
+    kappa: float | Array = 0.03,
+    *,
+    indicator: str = "hypervolume",
+    survival: str = "fitness",
+    dominance_sort: bool = False,
+) -> Algorithm:
+    """IBEA (Zitzler and Kuenzli, 2004): tournaments and survival by a pairwise indicator.
+
+    On objectives scaled to [0, 1], the fitness of `a` is
+    `-sum(exp(-I(b, a) / (c * kappa)) for b != a)`, where `c` is the largest `|I|`. Survival
+    removes the worst individual, updates the others, and repeats.
+
+    Args:
+        pop_size: the number of individuals, and of children in a generation.
+        kappa: the smaller it is, the more only an individual's closest rival counts.
+        indicator: `"hypervolume"` is the volume that `a` dominates and `b` does not, with
+            reference point 2, or `HV(a) - HV(b)` where `b` weakly dominates `a`. `"epsilon"` is
+            `max(b - a)`.
+        survival: the worst has the least `"fitness"`, or the least exact hypervolume
+            `"contribution"`.
+        dominance_sort: keep the fronts that fit, drop those behind the first that does not, and
+            scale, rate and remove within that front alone.
+
+    >>> ibea(50, indicator="epsilon").pop_size
+    50
+    """
+    return Ibea(
+        name="ibea",
+        pop_size=check_count("pop_size", pop_size, 2),
+        kappa=check_positive("kappa", kappa),
+        indicator=check_choice("indicator", indicator, INDICATORS),
+        survival=check_choice("survival", survival, ("contribution", "fitness")),
+        dominance_sort=bool(dominance_sort),
+    )

@@ -1,0 +1,44 @@
+"""MOEA-HV."""
+
+from jax import Array
+
+from moeahv_jax.algorithms.base import Algorithm
+from moeahv_jax.algorithms.chain import chain
+from moeahv_jax.algorithms.ibea import ibea
+from moeahv_jax.algorithms.nsga3 import nsga3
+from moeahv_jax.core.checks import check_count, is_traced
+from moeahv_jax.core.pytree import replace
+from moeahv_jax.indicators.inputs import Values
+
+
+def moea_hv(
+    pop_size: int = 100,
+    kappa: float | Array = 0.03,
+    ibea_generations: int | Array = 100,
+    survival: str = "contribution",
+    indicator: str = "hypervolume",
+    *,
+    directions: Values | None = None,
+) -> Algorithm:
+    """MOEA-HV: IBEA with a dominance sort and exact hypervolume survival, then NSGA-III.
+
+    From the paper "Hypervolume-Based Multi-Objective Evolutionary Algorithm", which runs it for
+    100 + 500 generations.
+
+    Args:
+        pop_size: the number of individuals, and of children in a generation.
+        kappa: the paper's k, the scale of IBEA's fitness.
+        ibea_generations: the length of the first stage. A run's `generations` counts both.
+        survival: the first stage removes the least hypervolume `"contribution"`, or the least
+            IBEA `"fitness"`. Tournaments use the fitness in both cases.
+        indicator: `"hypervolume"` or `"epsilon"`, as in `ibea`.
+        directions: as in `nsga3`.
+
+    >>> moea_hv(pop_size=60).name
+    'moea_hv'
+    """
+    if not is_traced(ibea_generations):
+        check_count("ibea_generations", ibea_generations, 0)
+    first = ibea(pop_size, kappa, indicator=indicator, survival=survival, dominance_sort=True)
+    second = nsga3(pop_size, directions=directions)
+    return replace(chain(first, second, switch_at=ibea_generations), name="moea_hv")

@@ -1,0 +1,52 @@
+"""Checks of the arguments that `run` and `minimize` share or own."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from moeahv_jax.algorithms.base import Algorithm
+from moeahv_jax.core.checks import check_count
+from moeahv_jax.problems.problem import Problem
+
+T = TypeVar("T")
+
+MAX_EVALUATIONS = 2**31 - 1
+
+_EXAMPLES = {Problem: 'get_problem("dtlz2") or Problem(...)', Algorithm: "moea_hv()"}
+
+
+def check_type(value: Any, kind: type[T]) -> T:
+    """`value` if it is a problem, or an algorithm."""
+    if not isinstance(value, kind):
+        role = kind.__name__.lower()
+        raise TypeError(f"{role} must be one such as {_EXAMPLES[kind]}, got {value!r}")
+    return value
+
+
+def as_list(values: Any, kind: type[T]) -> list[T]:
+    """One or several problems, or algorithms, as a list."""
+    several = isinstance(values, Sequence) and not isinstance(values, str)
+    if several and not values:
+        raise ValueError(f"the list of {kind.__name__.lower()}s is empty")
+    return [check_type(value, kind) for value in (values if several else [values])]
+
+
+def check_generations(generations: Any, algorithm: Algorithm) -> int:
+    """`generations` as an int whose evaluations can be counted."""
+    count = check_count("generations", generations, 0)
+    if (count + 1) * algorithm.pop_size > MAX_EVALUATIONS:
+        raise ValueError(f"{count:,} generations are past a run's {MAX_EVALUATIONS:,} evaluations")
+    return count
+
+
+def as_seeds(seeds: Iterable[int]) -> np.ndarray:
+    """`seeds` as an array."""
+    if not isinstance(seeds, Iterable) or getattr(seeds, "ndim", 1) == 0:
+        raise TypeError(f"seeds must be a sequence, such as range({seeds}) or [{seeds}]")
+    values = [check_count("a seed", seed, 0) for seed in seeds]
+    if not values:
+        raise ValueError("seeds is empty, so there is nothing to run")
+    if max(values) >= 2**32:
+        raise ValueError(f"a seed must be below 2**32, got {max(values)}")
+    return np.array(values, np.uint32)

@@ -1,0 +1,93 @@
+"""One pure run."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from moeahv_jax.algorithms.base import Algorithm
+from moeahv_jax.api.arguments import check_generations, check_type
+from moeahv_jax.core.checks import is_traced
+from moeahv_jax.indicators.inputs import Values, flip
+from moeahv_jax.io.result import Result
+from moeahv_jax.problems.problem import Problem
+from moeahv_jax.runner import loop
+from moeahv_jax.runner.yardstick import History, Yardstick, yardstick
+
+
+def result_of(run: loop.Run, history: History | None, problem: Problem, name: str) -> Result:
+    """A run, or a stack of runs, as the user sees it."""
+    if history is not None and not problem.has_front:
+        history = history._replace(igd=None)
+    return Result(
+        x=problem.space._trim(run.state.x),
+        f=flip(run.state.f, problem.maximize),
+        violation=run.state.violation,
+        evaluations=run.evaluations,
+        failures=run.failures,
+        history=history,
+        seeds=None,
+        compile_seconds=None,
+        run_seconds=None,
+        problem=problem.name,
+        algorithm=name,
+        maximize=problem.maximize,
+    )
+
+
+@functools.partial(jax.jit, static_argnames="capacity")
+def _run(
+    key: Array,
+    problem: Problem,
+    algorithm: Algorithm,
+    generations: Any,
+    measure: Yardstick | None,
+    capacity: int,
+) -> Result:
+    first = loop.start(key, problem.space, algorithm, problem._assess)
+    record = None if measure is None else measure.record
+    last, history = loop.advance(first, algorithm, problem._assess, generations, record, capacity)
+    return result_of(last, history, problem, algorithm.name)
+
+
+def run(
+    key: Array,
+    problem: Problem,
+    algorithm: Algorithm,
+    generations: int | Array,
+    *,
+    history: bool = False,
+    ref: Values | float | None = None,
+) -> Result:
+    """One run as a pure function, for your own `jit` and `vmap`.
+
+    It follows the random stream of `minimize` with seed `s` when `key` is `jax.random.key(s)`.
+
+    Args:
+        key: a JAX random key.
+        problem: what to optimise.
+        algorithm: how.
+        generations: how many follow the first population. It may be traced if `history` is off.
+        history: whether to record the quality after each generation.
+        ref: the reference point for the history, as in `score`.
+
+    Returns:
+        A `Result`, which is a pytree, without the axis of seeds.
+
+    >>> import jax, moeahv_jax as mo
+    >>> def final(kappa):
+    ...     return mo.run(jax.random.key(0), mo.get_problem("zdt1"), mo.ibea(20, kappa), 5).f
+    >>> jax.vmap(final)(jax.numpy.array([0.03, 0.06])).shape
+    (2, 20, 2)
+    """
+    check_type(problem, Problem)
+    check_type(algorithm, Algorithm)
+    if not hasattr(key, "dtype") or jnp.issubdtype(key.dtype, jnp.signedinteger):
+        raise TypeError(f"key must be a JAX random key such as jax.random.key(0), got {key!r}")
+    capacity = (
+        check_generations(generations, algorithm) if history or not is_traced(generations) else 0
+    )
+    measure = yardstick(problem, ref) if history else None
+    return _run(key, problem, algorithm, generations, measure, capacity if history else 0)

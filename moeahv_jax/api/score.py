@@ -1,0 +1,55 @@
+"""The quality of finished runs."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from moeahv_jax.api.arguments import check_type
+from moeahv_jax.indicators.distance import squared, squared_excess
+from moeahv_jax.indicators.inputs import Values, apply, flip
+from moeahv_jax.io.result import Result
+from moeahv_jax.problems.problem import Problem
+from moeahv_jax.runner.yardstick import Yardstick, yardstick
+
+
+class Score(NamedTuple):
+    """One value for each run. The distances are None where the true front is not known."""
+
+    hv: Any
+    igd: Any
+    igd_plus: Any
+
+
+def _score(f: Array, feasible: Array, measure: Yardstick) -> Score:
+    measure = jax.tree.map(lambda leaf: leaf.astype(f.dtype), measure)
+    distances = (measure.distance(gap, f, feasible) for gap in (squared, squared_excess))
+    return Score(measure.volume(f, feasible), *distances)
+
+
+def score(problem: Problem, result: Result, ref: Values | float | None = None) -> Score:
+    """HV, IGD and IGD+ of each run's feasible, non-dominated individuals.
+
+    Args:
+        problem: the problem that was run.
+        result: its runs.
+        ref: the reference point, in the user's signs. Without it, the problem must have a true
+            front, and HV is the dominated share of a box: from the lesser of 0 and the front's
+            minimum, to a tenth past the front's maximum. Distances are never scaled.
+
+    >>> import moeahv_jax as mo
+    >>> problem = mo.get_problem("zdt1")
+    >>> result = mo.minimize(problem, mo.nsga3(20), generations=5, seeds=range(2))
+    >>> mo.score(problem, result).igd.shape
+    (2,)
+    """
+    measure = yardstick(check_type(problem, Problem), ref)
+    if np.shape(result.f)[-1] != problem.n_obj:
+        raise ValueError(f"the result's f has shape {np.shape(result.f)}, unlike that of {problem}")
+    f, feasible = (
+        flip(np.asarray(result.f, float), problem.maximize),
+        np.asarray(result.violation) == 0,
+    )
+    values = jax.device_get(apply(_score, f, mask=feasible, maximize=False, shared=(measure,)))
+    return values if problem.has_front else Score(values.hv, None, None)

@@ -1,0 +1,51 @@
+"""The `moeahv` command."""
+
+import os
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from moeahv_jax import __version__
+from moeahv_jax.cli.run import run
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for _command in (run,):
+    app.command()(_command)
+
+
+@app.callback(invoke_without_command=True)
+def _overview(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """Hypervolume, and the evolutionary algorithms it guides."""
+    if version or context.invoked_subcommand is None:
+        print(__version__ if version else context.get_help())
+        raise typer.Exit
+
+
+def _one_line(error: Exception) -> str:
+    if hasattr(error, "format_message"):
+        text = error.format_message()
+    elif isinstance(error, OSError) and error.filename and error.strerror:
+        text = f"{error.filename}: {error.strerror}"
+    elif isinstance(error, ValueError | TypeError | OSError | ImportError):
+        text = str(error)
+    else:
+        text = f"{type(error).__name__}: {error}"
+    return " ".join(text.split())
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status. An error is one line on standard error."""
+    try:
+        return app(args=arguments, prog_name="moeahv", standalone_mode=False) or 0
+    except (KeyboardInterrupt, typer.Abort):
+        return 130
+    except Exception as error:
+        if os.environ.get("MOEAHV_TRACEBACK"):
+            raise
+        print(f"moeahv: {_one_line(error)}", file=sys.stderr)
+        return getattr(error, "exit_code", 1)

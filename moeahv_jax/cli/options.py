@@ -1,0 +1,49 @@
+"""Options and settings that several commands share."""
+
+import inspect
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+import typer
+
+from moeahv_jax.algorithms.base import Algorithm
+from moeahv_jax.algorithms.catalog import factory_of
+
+Seeds = Annotated[int, typer.Option(min=1, help="The number of runs; seeds count from 0.")]
+PopSize = Annotated[int, typer.Option(help="Individuals in a population.")]
+NObj = Annotated[int | None, typer.Option(help="Objectives, for test problems that scale.")]
+NVar = Annotated[int | None, typer.Option(help="Variables, for test problems that scale.")]
+X64 = Annotated[bool, typer.Option("--x64", help="Run in float64.")]
+Cache = Annotated[bool, typer.Option(help="Keep compiled programs on disk for the next time.")]
+
+
+def _use_disk_cache(wanted: bool) -> None:
+    """A cache folder that the user has chosen for JAX stays."""
+    if not wanted:
+        jax.config.update("jax_enable_compilation_cache", False)
+    elif not jax.config.values["jax_compilation_cache_dir"]:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "moeahv_jax").expanduser()
+            folder.mkdir(parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return  # A cache is a convenience; the command works without one.
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def configure(*, x64: bool, cache: bool) -> None:
+    """Set JAX up for a command."""
+    if x64:
+        jax.config.update("jax_enable_x64", True)
+    _use_disk_cache(cache)
+
+
+def build_algorithm(name: str, **options: Any) -> Algorithm:
+    """The named algorithm with those options that were given."""
+    factory = factory_of(name)
+    given = {option: value for option, value in options.items() if value is not None}
+    for option in given.keys() - inspect.signature(factory).parameters.keys():
+        raise ValueError(f"{factory.__name__} has no --{option.replace('_', '-')}")
+    return factory(**given)

@@ -1,0 +1,1 @@
+"""Loops, random bits, pytrees and argument checks that every layer builds on."""

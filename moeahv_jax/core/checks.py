@@ -1,0 +1,53 @@
+"""Argument checks whose errors name the cause."""
+
+import difflib
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any value holds a JAX tracer, and so cannot be inspected."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def check_count(name: str, value: Any, minimum: int) -> int:
+    """`value` as an int of at least `minimum`."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets a shape, so it must be a plain integer, not a traced value")
+    is_array = isinstance(value, jax.Array | np.ndarray) and value.ndim == 0
+    number = value.item() if is_array else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if number < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {number}")
+    return int(number)
+
+
+def check_positive(name: str, value: Any) -> Any:
+    """`value` as a finite positive float. Traced values pass unchecked."""
+    if is_traced(value):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    if array.ndim:
+        raise ValueError(
+            f"{name} must be one number, got shape {array.shape}; to sweep it, "
+            "hand minimize a list of algorithms or build the algorithm inside jax.vmap"
+        )
+    if not 0 < array < np.inf:
+        raise ValueError(f"{name} must be positive and finite, got {value}")
+    return float(array)
+
+
+def check_choice(kind: str, name: Any, known: Collection[str]) -> str:
+    """`name` if it is known; the error suggests the nearest known name."""
+    if isinstance(name, str) and name in known:
+        return name
+    nearest = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
+    hint = f"did you mean {nearest[0]!r}? " if nearest else ""
+    raise ValueError(f"unknown {kind} {name!r}; {hint}(known: {', '.join(known)})")

@@ -1,0 +1,103 @@
+"""Control flow and indexing in the forms that XLA runs fast and that stay lazy under vmap."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+T = TypeVar("T")
+
+# Rows that one pass over the accumulator takes in. More rows only add compile time.
+_UNROLL = 8
+
+
+def fold(step: Callable[[T, Any], T], start: T, rows: Any) -> T:
+    """Accumulate `step(total, row)` over the leading axis of `rows`.
+
+    This is how every all-pairs reduction is written. On a CPU it is some thirty times faster than
+    reducing a broadcast n x n array, which it never stores.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+    # A remainder would be compiled as a second copy of the step.
+    unroll = next((u for u in (_UNROLL, 10, 7, 6, 5, 4) if count % u == 0), _UNROLL)
+    return lax.scan(lambda total, row: (step(total, row), None), start, rows, unroll=unroll)[0]
+
+
+@custom_vmap
+def any_lane(flag: Array) -> Array:
+    """The flag itself; under vmap, one unbatched flag that says whether any lane has it set."""
+    return flag
+
+
+@any_lane.def_vmap
+def _any_lane_batched(_size: int, _batched: Any, flag: Array) -> tuple[Array, bool]:
+    return any_lane(flag.any()), False
+
+
+def select(flag: Array, chosen: T, other: T) -> T:
+    """`jnp.where` for one flag and two pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, other)
+
+
+def update_if(flag: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` where the flag is set, else `value`.
+
+    Unlike `lax.cond` on a batched flag, this skips the work when no lane needs it.
+    """
+    return lax.cond(any_lane(flag), lambda v: select(flag, update(v), v), lambda v: v, value)
+
+
+def materialise(array: Array) -> Array:
+    """`array`, computed by a kernel of its own.
+
+    XLA fuses a producer into its consumer even where that stops it from being vectorised, and
+    some versions drop an `optimization_barrier` first. No fusion crosses a conditional.
+    """
+    return lax.cond(lax.optimization_barrier(jnp.bool_(True)), lambda a: a, jnp.flip, array)
+
+
+def until_settled(pending: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
+    """A while loop whose `step` leaves a finished state as it is.
+
+    That spares vmap from copying the whole state to hold finished lanes still.
+    """
+    return lax.while_loop(lambda state: any_lane(pending(state)), step, start)
+
+
+def take(values: Array, index: Array) -> Array:
+    """`values[index]` for indices known to be in range."""
+    return values.at[index.astype(jnp.int32)].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
+
+
+def invert(permutation: Array) -> Array:
+    """The inverse permutation: ranks from an order, or an order from ranks."""
+    index = jnp.arange(len(permutation), dtype=jnp.int32)
+    return index.at[permutation.astype(jnp.int32)].set(
+        index, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+    )
+
+
+def add_at(totals: Array, index: Array, values: Array) -> Array:
+    """`totals` with `values` added at `index`; indices past the end are dropped."""
+    return totals.at[index.astype(jnp.int32)].add(values, mode="drop", wrap_negative_indices=False)
+
+
+def map_in_chunks(function: Callable[..., T], arguments: Any, width: int) -> T:
+    """vmap `function(*arguments)` over the leading axis, at most `width` lanes at a time."""
+    count = len(jax.tree.leaves(arguments)[0])
+    if count <= width:
+        return jax.vmap(function)(*arguments)
+    chunks = -(-count // width)
+    width = -(-count // chunks)
+
+    def split(array: Array) -> Array:
+        padding = [(0, chunks * width - count)] + [(0, 0)] * (array.ndim - 1)
+        return jnp.pad(array, padding, mode="edge").reshape(chunks, width, *array.shape[1:])
+
+    results = lax.map(lambda chunk: jax.vmap(function)(*chunk), jax.tree.map(split, arguments))
+    return jax.tree.map(lambda r: r.reshape(chunks * width, *r.shape[2:])[:count], results)

@@ -1,0 +1,54 @@
+"""Immutable classes that are pytrees."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Mark a field as part of the structure: changing it compiles a new program."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+def assemble(cls: type[T], **fields: Any) -> T:
+    """An instance with these fields, past the checks of its constructor."""
+    node = object.__new__(cls)
+    vars(node).update(fields)
+    return node
+
+
+def replace(node: T, **changes: Any) -> T:
+    """A copy with some fields changed, past the checks of its constructor."""
+    return assemble(type(node), **(vars(node) | changes))
+
+
+def _is_written(method: Any) -> bool:
+    """Whether a `__repr__` exists and is not one that `dataclasses` generated and wrapped."""
+    return method is not None and not hasattr(method, "__wrapped__")
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass whose fields are leaves unless marked `static`.
+
+    JAX rebuilds pytrees from placeholders and stacked leaves, so rebuilding skips the constructor.
+    """
+    own_init = "__init__" in vars(cls)
+    own_repr = any(_is_written(vars(base).get("__repr__")) for base in cls.__mro__[:-1])
+    cls = dataclasses.dataclass(frozen=True, eq=False, init=not own_init, repr=not own_repr)(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    leaves = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
+        return children, tuple(getattr(node, name) for name in fixed)
+
+    def unflatten(structure: tuple[Any, ...], children: Any) -> T:
+        return assemble(cls, **dict(zip(fixed + leaves, (*structure, *children), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls

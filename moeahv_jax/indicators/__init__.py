@@ -1,0 +1,1 @@
+"""Dominance, hypervolume and distance indicators."""

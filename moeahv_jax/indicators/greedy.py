@@ -1,0 +1,58 @@
+"""Greedy removal of the least contributors, many at a time and yet exactly.
+
+Removing a point can only raise the contributions of the others, and only of its neighbours. So a
+point whose neighbours all contribute more keeps its present value until its own turn comes, and
+that turn comes no later than its place in the present order. Every such point whose place is
+within the number still to be removed can go at once. The outcome is that of removing one point at
+a time, ties going to the lexicographically earlier point, in a few rounds.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from moeahv_jax.core.loops import fold, take, until_settled
+from moeahv_jax.indicators.dominance import no_worse
+from moeahv_jax.indicators.grid import Grid, make_grid
+from moeahv_jax.indicators.hypervolume import grid_contributions
+from moeahv_jax.indicators.ordering import precedes
+from moeahv_jax.indicators.quadrant import lowest_below
+
+
+def _reach(grid: Grid) -> list[Array]:
+    """The far corner of a box around each row's own region. Its neighbours lie below it."""
+    ranks = jnp.stack(grid.ranks)
+    n, m = len(grid.counted), len(grid.ranks)
+
+    def along(rolled: Array) -> Array:
+        own, *others = rolled
+        (bound,) = lowest_below(others, jnp.where(grid.counted, own, n), others)
+        return jnp.maximum(bound, own)
+
+    return list(jax.vmap(along)(jnp.stack([jnp.roll(ranks, -k, axis=0) for k in range(m)])))
+
+
+def _certain_to_go(grid: Grid, left: Array) -> Array:
+    values = jnp.where(grid.counted, grid_contributions(grid), jnp.inf)
+    reach, order = _reach(grid), [values, grid.ranks[0]]
+    n = len(values)
+
+    def tally(ahead: Array, row: tuple[list[Array], tuple[Array, ...]]) -> Array:
+        # A neighbour that is ahead counts for so many that the row has to wait.
+        counted = jnp.where(no_worse(row[1], reach), n, ahead + 1)
+        return jnp.where(precedes(row[0], order), counted, ahead)
+
+    return grid.counted & (fold(tally, jnp.zeros(n, jnp.int32), (order, grid.ranks)) < left)
+
+
+def remove_least_contributors(points: Array, ref: Array, among: Array, excess: Array) -> Array:
+    """Who is left after `excess` removals from some rows that all lie inside the reference."""
+    grid = make_grid(points, ref, among)
+
+    def one_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        alive, left = state
+        going = _certain_to_go(grid._replace(counted=alive), left)
+        return alive & ~going, left - going.sum(dtype=jnp.int32)
+
+    alive, _ = until_settled(lambda state: state[1] > 0, one_round, (grid.counted, excess))
+    return take(alive, grid.place)

@@ -1,0 +1,61 @@
+"""A set in rank space, where the kernels do their geometry.
+
+Ranks are distinct, so kernels meet no ties, and small, so many fit a vector register. A kernel
+finds boxes as ranks and only then looks up their corners' coordinates. The volume is therefore a
+sum of positive products: nothing cancels, and its derivatives are those of a polynomial.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from moeahv_jax.core.loops import take
+from moeahv_jax.indicators.ordering import order_and_rank, sort_rows, to_keys
+
+
+class Grid(NamedTuple):
+    """Rows are renumbered in lexicographic order; number and rank `n` stand for the reference."""
+
+    source: Array  # (n,) where each row stood in the input
+    place: Array  # (n,) the number of each input row
+    counted: Array  # (n,) whether each row counts
+    ranks: tuple[Array, ...]  # for each objective, (n,) the rank of each row
+    rows: tuple[Array, ...]  # for each objective, (n + 1,) the row at each rank
+    levels: tuple[Array, ...]  # for each objective, (n + 1,) the coordinate at each rank
+
+
+def rank_dtype(n: int) -> jnp.dtype:
+    """The narrowest integer that holds 0 to `n`."""
+    return jnp.dtype(jnp.uint8 if n < 1 << 8 else jnp.int16 if n < 1 << 15 else jnp.int32)
+
+
+def make_grid(points: Array, ref: Array, counted: Array) -> Grid:
+    """Rank every objective. Ties go to the lexicographically earlier row, so dominance is kept."""
+    n = len(points)
+    source, place = sort_rows(points, counted)
+    counted = take(counted, source)
+    columns = jnp.stack([take(column, source) for column in points.T])
+    index = jnp.arange(n, dtype=jnp.int32)
+    later = jax.vmap(lambda c: order_and_rank(to_keys(c, counted)))(columns[1:])
+    orders, ranks = [index, *later[0]], [index, *later[1]]
+    padded = jnp.concatenate([jnp.where(counted, columns, ref[:, None]), ref[:, None]], axis=1)
+    rows = tuple(jnp.append(order, jnp.int32(n)) for order in orders)
+    levels = (padded[0], *(take(c, row) for c, row in zip(padded[1:], rows[1:], strict=True)))
+    narrow = tuple(rank.astype(rank_dtype(n)) for rank in ranks)
+    return Grid(source, place, counted, narrow, rows, levels)
+
+
+def product(*sides: Array) -> Array:
+    """Volumes of boxes from their sides. A side of no length cancels an infinite one."""
+    volume = sides[0]
+    for side in sides[1:]:
+        volume = volume * side
+    return jnp.where(jnp.isnan(volume), 0, volume)
+
+
+def box_volumes(grid: Grid, lower: list[Array], upper: list[Array], valid: Array) -> Array:
+    """The volumes of boxes whose corners are given as ranks; 0 for an invalid box."""
+    sides = zip(grid.levels, lower, upper, strict=True)
+    return jnp.where(valid, product(*(take(at, b) - take(at, a) for at, a, b in sides)), 0)

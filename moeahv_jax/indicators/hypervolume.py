@@ -1,0 +1,110 @@
+"""Exact hypervolume and contributions: the public functions, which pick a kernel by shape."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from moeahv_jax.core.loops import take
+from moeahv_jax.indicators import volume2d, volume3d
+from moeahv_jax.indicators.grid import Grid, make_grid
+from moeahv_jax.indicators.inputs import Flags, Operand, Values, apply, has_nan
+
+
+def inside(points: Array, ref: Array, mask: Array) -> Array:
+    """The rows that count: unmasked and strictly better than `ref` in every objective."""
+    for column, bound in zip(points.T, ref, strict=True):
+        mask = mask & (column < bound)
+    return mask
+
+
+def spoil(result: Array, points: Array, ref: Array, mask: Array) -> Array:
+    """`result`, or NaN if the reference or an unmasked row holds one."""
+    return jnp.where((has_nan(points) & mask).any() | jnp.isnan(ref).any(), jnp.nan, result)
+
+
+def _lengths(points: Array, ref: Array, counted: Array) -> tuple[Array, Array, Array]:
+    """One objective: the best row, its value and the second best value."""
+    values = jnp.append(ref, jnp.where(counted, points[:, 0], ref))
+    best = jnp.argmin(values)
+    return best - 1, values[best], values[jnp.argmin(values.at[best].set(jnp.inf))]
+
+
+def grid_contributions(grid: Grid) -> Array:
+    """The contribution of each row of a grid, in the grid's order."""
+    if len(grid.ranks) == 2:
+        y = jnp.where(grid.counted, take(grid.levels[1], grid.ranks[1]), grid.levels[1][-1])
+        return volume2d.exclusive_areas(grid.levels[0], y, grid.levels[1][-1], grid.ranks[0])
+    return volume3d.contributions(grid)
+
+
+def volume_of_set(points: Array, ref: Array, mask: Array) -> Array:
+    """`hypervolume` of one minimised set."""
+    n, m = points.shape
+    counted = inside(points, ref, mask)
+    if n == 0:
+        result = jnp.zeros((), points.dtype)
+    elif m == 1:
+        result = ref[0] - _lengths(points, ref, counted)[1]
+    elif m == 2:
+        result = volume2d.volume(points, ref, counted)
+    else:
+        result = volume3d.volume(make_grid(points, ref, counted))
+    return spoil(result, points, ref, mask)
+
+
+def contributions_of_set(points: Array, ref: Array, mask: Array) -> Array:
+    """`hv_contributions` of one minimised set."""
+    n, m = points.shape
+    counted = inside(points, ref, mask)
+    if n == 0:
+        result = jnp.zeros(0, points.dtype)
+    elif m == 1:
+        best, lowest, second = _lengths(points, ref, counted)
+        result = jnp.where(jnp.arange(n) == best, second - lowest, 0)
+    elif m == 2:
+        result = volume2d.contributions(points, ref, counted)
+    else:
+        grid = make_grid(points, ref, counted)
+        result = take(grid_contributions(grid), grid.place)
+    return jnp.where(mask, spoil(result, points, ref, mask), 0)
+
+
+def hypervolume(
+    points: Values, ref: Values | float, *, mask: Values | None = None, maximize: Flags = False
+) -> Array:
+    """The exact volume that the points dominate, up to the reference point.
+
+    Dominated rows, duplicates and rows that are not strictly better than `ref` in every objective
+    add nothing, and a set without other rows has volume 0. A NaN in `ref` or in an unmasked row
+    makes the result NaN.
+
+    Args:
+        points: `(..., n, m)`; leading axes are batches.
+        ref: `(..., m)`, or one number for all objectives.
+        mask: `(..., n)`, true where a row counts. Other rows may hold anything.
+        maximize: one flag, or one per objective.
+
+    Returns:
+        `(...)`, in the precision of `points`.
+
+    >>> float(hypervolume([[1, 3, 0], [1, 0, 2], [2, 1, 0]], ref=[4, 4, 4]))
+    38.0
+    """
+    return apply(volume_of_set, points, Operand("ref", ref, 1), mask=mask, maximize=maximize)
+
+
+def hv_contributions(
+    points: Values, ref: Values | float, *, mask: Values | None = None, maximize: Flags = False
+) -> Array:
+    """The volume that each row alone dominates: HV(S) - HV(S without the row).
+
+    Each is a sum of boxes, never a difference of volumes, so small ones keep their precision.
+    Dominated rows, duplicates and masked rows get 0. A dominated row does lower the contribution
+    of a row that is alone in dominating it. The arguments are those of `hypervolume`.
+
+    Returns:
+        `(..., n)`.
+
+    >>> hv_contributions([[1, 1], [2, 2]], ref=[3, 3]).tolist()
+    [3.0, 0.0]
+    """
+    return apply(contributions_of_set, points, Operand("ref", ref, 1), mask=mask, maximize=maximize)

@@ -1,0 +1,177 @@
+"""The front door of every indicator: shapes, precision, signs, masks and batches.
+
+Kernels behind it see one set at a time, as floats to be minimised, with a mask.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moeahv_jax.core.checks import is_traced
+from moeahv_jax.core.loops import map_in_chunks
+
+Values = Array | np.ndarray | Sequence[Any]
+Flags = bool | Array | np.ndarray | Sequence[bool]
+
+# Rows handled at once: what fits a CPU's cache, and what bounds an accelerator's memory.
+_CPU_ROWS, _ACCELERATOR_ROWS = 4096, 1 << 22
+
+
+class Operand(NamedTuple):
+    """A further argument in objective space: a point (`axes=1`) or a set of them (`axes=2`)."""
+
+    name: str
+    values: Any
+    axes: int
+
+
+def as_array(name: str, values: Any) -> Any:
+    """`values` as a real array. Host data stays on the host, at its own precision."""
+    if not isinstance(values, jax.Array | np.ndarray):
+        try:
+            values = jnp.asarray(values) if is_traced(values) else np.asarray(values)
+        except ValueError as error:
+            raise ValueError(
+                f"{name} is not a rectangular array; pad shorter sets and pass a mask"
+            ) from error
+    if values.dtype.kind not in "biuf" and not jnp.issubdtype(values.dtype, jnp.floating):
+        raise TypeError(f"{name} must hold real numbers, got dtype {values.dtype}")
+    return values
+
+
+def as_points(points: Values, n_obj: int | None = None) -> Any:
+    """`points` as an array; an empty list is a set of no rows."""
+    array = as_array("points", points)
+    return array.reshape(0, n_obj) if array.shape == (0,) and n_obj else array
+
+
+def as_maximize(maximize: Flags, n_obj: int) -> Any:
+    """`maximize` as one flag per objective."""
+    flags = maximize if isinstance(maximize, jax.Array) else as_array("maximize", maximize)
+    if flags.dtype != bool:
+        raise TypeError(f"maximize must be True, False or one of them per objective: {maximize!r}")
+    if flags.shape not in ((), (n_obj,)):
+        raise ValueError(f"maximize has shape {flags.shape}, but there are {n_obj} objectives")
+    return flags | np.zeros(n_obj, bool)
+
+
+def flip(values: Any, maximize: Any) -> Any:
+    """Negate the maximised objectives: from the user's signs to minimisation, or back."""
+    numpy = jnp if isinstance(values, jax.Array) or is_traced(maximize) else np
+    return numpy.where(numpy.broadcast_to(numpy.asarray(maximize), values.shape), -values, values)
+
+
+def has_nan(points: Array) -> Array:
+    """Which rows hold a NaN."""
+    return functools.reduce(jnp.logical_or, map(jnp.isnan, points.T))
+
+
+def _check_shapes(points: Any, operands: Sequence[Operand], mask: Any) -> tuple[int, ...]:
+    """The batch shape that all arguments broadcast to."""
+    others = [(name, values.shape) for name, values, _ in operands]
+    others += [] if mask is None else [("mask", mask.shape)]
+    shapes = " and ".join(f"{n} has shape {s}" for n, s in [("points", points.shape), *others])
+    if points.ndim < 2 or points.shape[-1] == 0:
+        raise ValueError(f"points must be (..., n, m), a row for each point: {shapes}")
+    batches = [points.shape[:-2]]
+    for name, values, axes in operands:
+        if values.ndim < axes or values.shape[-1] != points.shape[-1]:
+            form = "(..., m)" if axes == 1 else "(..., k, m)"
+            raise ValueError(f"{name} must be {form} for points (..., n, m): {shapes}")
+        batches.append(values.shape[:-axes])
+    if mask is not None:
+        if mask.shape[-1:] != points.shape[-2:-1]:
+            raise ValueError(f"mask must be (..., n) for points (..., n, m): {shapes}")
+        batches.append(mask.shape[:-1])
+    try:
+        return np.broadcast_shapes(*batches)
+    except ValueError:
+        raise ValueError(f"the batch axes do not broadcast: {shapes}") from None
+
+
+class _Plan(NamedTuple):
+    kernel: Callable[..., Any]
+    options: tuple[tuple[str, Any], ...]
+    axes: tuple[int, ...]
+    batch: tuple[int, ...]
+    working: np.dtype
+    returned: np.dtype
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _launch(plan: _Plan, arrays: list[Array], mask: Any, maximize: Any, shared: Any) -> Any:
+    arrays = [array.astype(plan.working) for array in arrays]
+    if maximize is not None:
+        arrays = [flip(array, maximize) for array in arrays]
+    rows = arrays[0].shape[-2]
+    arrays.append(jnp.ones(rows, bool) if mask is None else mask)
+
+    def kernel(*one_set: Array) -> Any:
+        return plan.kernel(*one_set, *shared, **dict(plan.options))
+
+    def flatten(array: Array, axes: int) -> Array:
+        core = array.shape[array.ndim - axes :]
+        return jnp.broadcast_to(array, plan.batch + core).reshape(math.prod(plan.batch), *core)
+
+    def finish(result: Array) -> Array:
+        result = result.reshape(plan.batch + result.shape[bool(plan.batch) :])
+        return result.astype(plan.returned) if result.dtype == plan.working else result
+
+    if not plan.batch:
+        return jax.tree.map(finish, kernel(*arrays))
+    budget = _CPU_ROWS if jax.default_backend() == "cpu" else _ACCELERATOR_ROWS
+    flat = [flatten(array, axes) for array, axes in zip(arrays, (*plan.axes, 1), strict=True)]
+    size = sum(array.shape[1] for array in flat if array.ndim == 3)
+    return jax.tree.map(finish, map_in_chunks(kernel, flat, max(1, budget // max(size, 1))))
+
+
+def apply(
+    kernel: Callable[..., Any],
+    points: Values,
+    *operands: Operand,
+    mask: Values | None,
+    maximize: Flags,
+    shared: tuple[Any, ...] = (),
+    **options: Any,
+) -> Any:
+    """Check the arguments and map `kernel(points, *operands, mask, *shared, **options)` over sets.
+
+    The points set the precision. 64-bit and integer points are worked on in float64 even with
+    x64 off, where only the result is rounded; traced values cannot be widened in that way.
+    """
+    operands = tuple(o._replace(values=as_array(o.name, o.values)) for o in operands)
+    n_obj = next((o.values.shape[-1] for o in operands if o.values.ndim), None)
+    array = as_points(points, n_obj)
+    operands = tuple(
+        o._replace(values=o.values + np.zeros(array.shape[-1], o.values.dtype))
+        if o.axes == 1 and o.values.ndim == 0 and array.ndim > 1
+        else o
+        for o in operands
+    )
+    flags = None if mask is None else as_array("mask", mask).copy()
+    if flags is not None and flags.dtype != bool:
+        if flags.size:
+            raise TypeError(f"mask must be boolean, got dtype {flags.dtype}")
+        flags = flags.astype(bool)
+    batch = _check_shapes(array, operands, flags)
+    signs = None if maximize is False else as_maximize(maximize, array.shape[-1])
+
+    arrays = [array, *(o.values for o in operands)]
+    narrow = array.dtype.itemsize <= 4 and jnp.issubdtype(array.dtype, jnp.floating)
+    wanted = np.dtype(np.float32 if narrow else np.float64)
+    returned = jax.dtypes.canonicalize_dtype(wanted)
+    working = returned if is_traced(arrays, flags, signs, shared) else wanted
+    # A copy, since JAX may read a NumPy array after the call has returned.
+    arrays = [np.array(a, working) if isinstance(a, np.ndarray) else a for a in arrays]
+    axes = (2, *(o.axes for o in operands))
+    plan = _Plan(kernel, tuple(options.items()), axes, batch, working, returned)
+    if working == returned:
+        return _launch(plan, arrays, flags, signs, shared)
+    with jax.core.eval_context(), jax.enable_x64(True):
+        return _launch(plan, arrays, flags, signs, shared)

@@ -1,0 +1,122 @@
+"""Exact lexicographic ranks without XLA's slow comparator sort.
+
+Small sets count, for each row, the rows before it. Large sets sort single integers that carry the
+row's index in their low bits. Both look at the first column alone and pay for the others only if
+it leaves the order open.
+"""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from moeahv_jax.core.loops import fold, invert, take, until_settled, update_if
+
+COUNTING_LIMIT = 768
+# Leading bits that the integer sorts resolve. Rows closer than that are few, and are swapped.
+_SORTED_BITS = 40
+_SWAP_ROUNDS = 6
+
+
+def to_keys(values: Array, counted: Array) -> Array:
+    """Integers in the order of the floats. Rows that do not count come last, in their own order."""
+    integer = jnp.dtype(f"int{8 * values.dtype.itemsize}")
+    largest = jnp.iinfo(integer).max
+    raw = lax.bitcast_convert_type(lax.stop_gradient(values), integer)
+    keys = jnp.where(raw < 0, -(raw & largest), raw)
+    # These keys are bit patterns of NaN. Keeping them distinct spares masked sets the tie-break.
+    spare = jnp.maximum(jnp.arange(1 - len(values), 1, dtype=integer), -(1 << 22))
+    return jnp.where(counted, keys, largest + spare)
+
+
+def precedes(first: Sequence[Array], second: Sequence[Array]) -> Array:
+    """Lexicographic order of rows that are given as columns."""
+    before = first[-1] < second[-1]
+    for a, b in zip(first[-2::-1], second[-2::-1], strict=True):
+        before = (a < b) | ((a == b) & before)
+    return before
+
+
+def _count_before(columns: Sequence[Array]) -> Array:
+    # A counter as wide as the keys keeps the comparison in one vector register.
+    start = jnp.zeros(len(columns[0]), f"int{8 * columns[0].dtype.itemsize}")
+    return fold(lambda n, row: n + precedes(row, columns), start, columns).astype(jnp.int32)
+
+
+def count_ahead(keys: Array, *groups: Array) -> Array:
+    """For each row, how many rows that equal it in all of `groups` have a lower key."""
+
+    def tally(ahead: Array, row: tuple[Array, tuple[Array, ...]]) -> Array:
+        before = row[0] < keys
+        for theirs, own in zip(row[1], groups, strict=True):
+            before &= theirs == own
+        return ahead + before
+
+    return fold(tally, jnp.zeros(len(keys), jnp.int32), (keys, groups))
+
+
+def stable_rank(*columns: Array) -> Array:
+    """Each row's place in lexicographic order, ties by index, by counting."""
+    return _count_before([*columns, jnp.arange(len(columns[0]), dtype=jnp.int32)])
+
+
+def _rank_by_counting(columns: Sequence[Array]) -> Array:
+    n = len(columns[0])
+    ranks = _count_before(columns[:1])
+    tied = ranks.sum() != n * (n - 1) // 2
+    return update_if(tied, lambda _: stable_rank(*columns), ranks)
+
+
+def _order_by_leading_bits(keys: Array) -> Array:
+    """A stable radix sort whose digits are as wide as the index leaves room for."""
+    width, index_bits = 8 * keys.dtype.itemsize, (len(keys) - 1).bit_length()
+    digit_bits = width - index_bits
+    unsigned = jnp.dtype(f"uint{width}")
+    words = lax.bitcast_convert_type(keys ^ jnp.iinfo(keys.dtype).min, unsigned)
+    index = jnp.arange(len(keys), dtype=unsigned)
+    order = None
+    for skipped in reversed(range(0, min(width, _SORTED_BITS), digit_bits)):
+        digits = (words if order is None else take(words, order)) << skipped >> index_bits
+        packed = lax.sort(digits << index_bits | index, is_stable=False)
+        places = (packed & ((1 << index_bits) - 1)).astype(jnp.int32)
+        order = places if order is None else take(order, places)
+    assert order is not None
+    return order
+
+
+def _order_by_sorting(columns: Sequence[Array]) -> Array:
+    index = jnp.arange(len(columns[0]), dtype=jnp.int32)
+
+    def inversions(order: Array) -> Array:
+        rows = [*(take(column, order) for column in columns), order]
+        return jnp.append(precedes([r[1:] for r in rows], [r[:-1] for r in rows]), False)
+
+    def swap_neighbours(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        order, wrong, rounds = state
+        up = wrong & ((index + rounds) % 2 == 0)
+        order = take(order, index + up - jnp.roll(up, 1))
+        return order, inversions(order), rounds + 1
+
+    order = _order_by_leading_bits(columns[0])
+    order, wrong, _ = until_settled(
+        lambda state: state[1].any() & (state[2] < _SWAP_ROUNDS),
+        swap_neighbours,
+        (order, inversions(order), jnp.int32(0)),
+    )
+    return update_if(
+        wrong.any(), lambda _: lax.sort([*columns, index], num_keys=len(columns))[-1], order
+    )
+
+
+def order_and_rank(*columns: Array) -> tuple[Array, Array]:
+    """The rows in lexicographic order of their integer keys, and each row's place in it."""
+    if len(columns[0]) <= COUNTING_LIMIT:
+        ranks = _rank_by_counting(columns)
+        return invert(ranks), ranks
+    order = _order_by_sorting(columns)
+    return order, invert(order)
+
+
+def sort_rows(points: Array, counted: Array) -> tuple[Array, Array]:
+    """`order_and_rank` of float rows, with those that do not count last."""
+    return order_and_rank(*(to_keys(column, counted) for column in points.T))

@@ -1,0 +1,37 @@
+"""Two objectives: a sweep along the first, with one strip between neighbouring points."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from moeahv_jax.core.loops import add_at, take
+from moeahv_jax.indicators.grid import product
+from moeahv_jax.indicators.ordering import sort_rows
+from moeahv_jax.indicators.scans import record_holders, running_min, shift
+
+
+def strips(points: Array, ref: Array, counted: Array) -> tuple[Array, Array, Array]:
+    """The rows in sweep order, the `n + 1` edges of the strips, and each row's second objective."""
+    order, _ = sort_rows(points, counted)
+    x, y = (take(jnp.where(counted, points[:, k], ref[k]), order) for k in range(2))
+    return order, jnp.append(x, ref[0]), y
+
+
+def volume(points: Array, ref: Array, counted: Array) -> Array:
+    """The area from the lowest point so far up to the reference, over all strips."""
+    _, edges, y = strips(points, ref, counted)
+    return product(jnp.diff(edges), ref[1] - running_min(y)).sum()
+
+
+def exclusive_areas(edges: Array, y: Array, ceiling: Array, labels: Array) -> Array:
+    """Give each strip's area between its two lowest points to the label of the lowest."""
+    lowest = running_min(y)
+    before = shift(lowest, ceiling)
+    second = running_min(jnp.where(y < before, before, y))
+    areas = product(jnp.diff(edges), second - lowest)
+    return add_at(jnp.zeros_like(y), take(labels, record_holders(lowest)), areas)
+
+
+def contributions(points: Array, ref: Array, counted: Array) -> Array:
+    """The area that each row alone covers."""
+    order, edges, y = strips(points, ref, counted)
+    return exclusive_areas(edges, y, ref[1], order)

@@ -1,0 +1,88 @@
+"""IBEA's fitness (Zitzler and Kuenzli), and survival by it.
+
+F(a) = -sum over b != a of exp(-I(b, a) / (c * kappa)). This module works with the *penalty*
+log(-F), which orders individuals in reverse and does not overflow for any kappa.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from moeahv_jax.core.loops import fold, take, until_settled
+from moeahv_jax.indicators.dominance import no_worse
+
+# The reference point, in every objective, for objectives scaled to [0, 1].
+REFERENCE = 2.0
+
+Indicator = Callable[[Sequence[Array], Sequence[Array]], Array]
+
+
+def _box(corner: Sequence[Array]) -> Array:
+    # In units of the whole box, so that many objectives do not overflow; c divides the unit out.
+    return functools.reduce(jnp.multiply, [1 - value / REFERENCE for value in corner])
+
+
+def hypervolume_indicator(b: Sequence[Array], a: Sequence[Array]) -> Array:
+    """I(b, a): HV(a) - HV(b) where b weakly dominates a, else HV({a, b}) - HV(b)."""
+    shared = _box([jnp.maximum(p, q) for p, q in zip(b, a, strict=True)])
+    return _box(a) - jnp.where(no_worse(b, a), _box(b), shared)
+
+
+def epsilon_indicator(b: Sequence[Array], a: Sequence[Array]) -> Array:
+    """I(b, a): the largest amount by which b is worse than a."""
+    return functools.reduce(jnp.maximum, [p - q for p, q in zip(b, a, strict=True)])
+
+
+INDICATORS: dict[str, Indicator] = {
+    "hypervolume": hypervolume_indicator,
+    "epsilon": epsilon_indicator,
+}
+
+
+def penalties(f: Array, among: Array, indicator: Indicator, kappa: Array) -> tuple[Array, Array]:
+    """The penalty of each of some rows of scaled objectives (else -inf), and c * kappa."""
+    columns, index = list(f.T), jnp.arange(len(f), dtype=jnp.int32)
+    rows = (columns, jnp.where(among, index, -1))
+
+    def against(row: tuple[list[Array], Array], otherwise: float) -> Array:
+        return jnp.where((row[1] >= 0) & (row[1] != index), indicator(row[0], columns), otherwise)
+
+    def widen(bounds: tuple[Array, Array], row: tuple[list[Array], Array]) -> tuple[Array, Array]:
+        return jnp.minimum(bounds[0], against(row, 1)), jnp.maximum(bounds[1], against(row, 0))
+
+    zeros = jnp.zeros(len(f), f.dtype)
+    least, most = fold(widen, (zeros + 1, zeros), rows)
+    c = jnp.where(among, jnp.maximum(most, -least), 0).max()
+    scale = (jnp.where(c > 0, c, 1) * kappa).astype(f.dtype)
+    total = fold(lambda t, row: t + jnp.exp((least - against(row, jnp.inf)) / scale), zeros, rows)
+    return jnp.where(among, jnp.log(total) - least / scale, -jnp.inf), scale
+
+
+def remove_least_fit(
+    f: Array, among: Array, excess: Array, indicator: Indicator, kappa: Array
+) -> Array:
+    """Who is left after removing the least fit and updating the others, `excess` times.
+
+    Taking a large term out of a sum leaves only rounding error of the small ones. So the updated
+    penalties serve as upper bounds, and the worst is summed afresh before it is removed.
+    """
+    columns, index = list(f.T), jnp.arange(len(f), dtype=jnp.int32)
+    start, scale = penalties(f, among, indicator, kappa)
+    slack = 16 * jnp.finfo(f.dtype).eps
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        alive, bounds, left = state
+        suspect = jnp.argmax(bounds)
+        point, others = list(take(f, suspect)), alive & (index != suspect)
+        terms = jnp.where(others, -indicator(columns, point) / scale, -jnp.inf)
+        exact = terms.max() + jnp.log(jnp.exp(terms - terms.max()).sum())
+        bounds = jnp.where(index == suspect, exact, bounds)
+        goes = (left > 0) & (jnp.argmax(bounds) == suspect)
+        share = jnp.exp(jnp.minimum(-indicator(point, columns) / scale - bounds, 0))
+        lowered = bounds + jnp.log(jnp.minimum(1 - share + slack * (1 + jnp.abs(bounds)), 1))
+        bounds = jnp.where(goes, jnp.where(others, lowered, -jnp.inf), bounds)
+        return jnp.where(goes, others, alive), bounds, left - goes
+
+    return until_settled(lambda state: state[2] > 0, step, (among, start, excess))[0]

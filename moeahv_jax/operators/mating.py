@@ -1,0 +1,21 @@
+"""The choice of parents."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from moeahv_jax.core import random
+from moeahv_jax.core.loops import take
+from moeahv_jax.indicators.ordering import precedes
+from moeahv_jax.operators.population import Population
+
+
+def tournament(key: Array, population: Population, count: int, *costs: Array) -> Array:
+    """Winners of binary tournaments: the least violation, then the least of each cost in turn.
+
+    Without costs, feasible parents are chosen at random.
+    """
+    size = len(population.violation)
+    first, second = (random.below(stream, count, size) for stream in random.split(key))
+    criteria = [population.violation, *costs]
+    upset = precedes([take(c, second) for c in criteria], [take(c, first) for c in criteria])
+    return jnp.where(upset, second, first)

@@ -1,0 +1,91 @@
+"""NSGA-III's survival (Deb and Jain): normalise, attach to reference lines, fill the emptiest."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array
+
+from moeahv_jax.core import random
+from moeahv_jax.core.loops import add_at, fold, take
+from moeahv_jax.indicators.ordering import count_ahead
+from moeahv_jax.operators.fronts import Split
+from moeahv_jax.operators.population import extent
+
+# The weight of an axis against the others in the search for its extreme point.
+_OFF_AXIS = 1e6
+
+
+def _solve_for_ones(matrix: Array) -> Array:
+    """Gauss-Jordan elimination. Each extreme point is largest on its own axis, so no pivoting."""
+    m = len(matrix)
+    rows = jnp.concatenate([matrix, jnp.ones((m, 1), matrix.dtype)], axis=1)
+    for k in range(m):
+        pivot = rows[k : k + 1] / rows[k, k]
+        rows = jnp.where(jnp.arange(m)[:, None] == k, pivot, rows - rows[:, k : k + 1] * pivot)
+    return rows[:, -1]
+
+
+def normalise(f: Array, among: Array, ideal: Array) -> Array:
+    """Objectives from the ideal point, in units of the extreme points' hyperplane.
+
+    Where that plane is singular or cuts an axis on the wrong side, the largest values serve.
+    """
+    m = f.shape[1]
+    shifted = jnp.where(among[:, None], f - ideal[None], 0)
+    largest = extent(shifted, among)[1]
+    scaled = shifted / jnp.where(largest > 0, largest, 1)[None]
+    weights = jnp.where(jnp.eye(m, dtype=bool), 1, _OFF_AXIS).astype(f.dtype)
+    weighted = [weights[k][:, None] * shifted[None, :, k] for k in range(m)]
+    achievement = jnp.where(among[None], functools.reduce(jnp.maximum, weighted), jnp.inf)
+    inverse = _solve_for_ones(take(scaled, jnp.argmin(achievement, axis=1)))
+    usable = jnp.all((inverse > 0) & (inverse < 1e6))
+    return scaled * jnp.where(usable, inverse, 1)[None]
+
+
+def attach(points: Array, directions: Array) -> tuple[Array, Array]:
+    """Each point's nearest reference line, of unit directions, and its squared distance to it."""
+    columns = list(points.T)
+
+    def closer(best: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Array, Array]:
+        along = functools.reduce(jnp.add, [c * row[0][k] for k, c in enumerate(columns)])
+        better = along > best[0]
+        return jnp.where(better, along, best[0]), jnp.where(better, row[1], best[1])
+
+    start = jnp.full(len(points), -1, points.dtype), jnp.zeros(len(points), jnp.int32)
+    along, line = fold(closer, start, (directions, jnp.arange(len(directions), dtype=jnp.int32)))
+    # The residual itself: length squared less `along` squared would lose a small distance.
+    residual = points - along[:, None] * take(directions, line)
+    return line, functools.reduce(jnp.add, [r * r for r in residual.T])
+
+
+def _lots(key: Array, n: int, priority: Array, priorities: int) -> Array:
+    """Distinct integers in the order of `priority`, and in random order within one."""
+    index_bits, priority_bits = (n - 1).bit_length(), (priorities - 1).bit_length()
+    noise = (random.bits(key, n) >> (1 + priority_bits + index_bits)).astype(jnp.int32)
+    return priority << (31 - priority_bits) | noise << index_bits | jnp.arange(n, dtype=jnp.int32)
+
+
+def fill_niches(key: Array, split: Split, line: Array, distance: Array, lines: int) -> Array:
+    """The survivors, when each free place goes to a random one of the emptiest niches.
+
+    An empty niche takes its nearest candidate and any other a random one, though not a second copy
+    of a point while it has a choice: on a discrete front, copies would crowd out whole points.
+    No loop is needed: a candidate's turn comes at its niche's count plus its place in the queue.
+    """
+    kept, contested, excess = split
+    n = len(line)
+    copying, queueing, drawing = random.split(key, 3)
+    count = take(add_at(jnp.zeros(lines, jnp.int32), line, kept.astype(jnp.int32)), line)
+    niche = jnp.where(contested, line, lines)
+    nearest = jnp.full(lines, jnp.inf, distance.dtype).at[niche].min(distance, mode="drop")
+    waits = (count > 0) | (distance > take(nearest, line))
+    zeros = jnp.zeros(n, jnp.int32)
+    copy = count_ahead(_lots(copying, n, zeros, 1), niche, distance) > 0
+    turn = count + count_ahead(_lots(queueing, n, jnp.where(copy, 2, waits), 3), niche)
+
+    # Only the order within the last turn matters, so turns before and after it can be lumped.
+    places = contested.sum(dtype=jnp.int32) - excess
+    served = jnp.cumsum(add_at(zeros, turn, contested.astype(jnp.int32)))
+    last = (served < places).sum(dtype=jnp.int32)
+    order = _lots(drawing, n, jnp.where(contested, jnp.sign(turn - last) + 1, 3), 4)
+    return kept | (count_ahead(order) < places)

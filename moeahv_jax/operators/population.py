@@ -1,0 +1,61 @@
+"""Evaluated candidates, and the one place that decides what has failed."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from moeahv_jax.core.loops import add_at, take
+
+
+class Population(NamedTuple):
+    """Candidates with their minimised objectives and constraint violation.
+
+    The violation is 0 for a feasible candidate and infinite for one whose evaluation failed.
+    """
+
+    x: Any
+    f: Array
+    violation: Array
+
+    @property
+    def feasible(self) -> Array:
+        return self.violation == 0
+
+
+def evaluated(x: Any, f: Array, violation: Array) -> Population:
+    """A population in which candidates with a value that is not finite have failed."""
+    sound = functools.reduce(jnp.logical_and, map(jnp.isfinite, f.T), ~jnp.isnan(violation))
+    return Population(x, f, jnp.where(sound, jnp.maximum(violation, 0), jnp.inf))
+
+
+def merge(*parts: Any) -> Any:
+    """Populations, or other pytrees of rows, one after the other."""
+    return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
+
+
+def pick(rows: Any, index: Array) -> Any:
+    """The rows at `index` of a population or another pytree of rows."""
+    return jax.tree.map(lambda array: take(array, index), rows)
+
+
+def positions(flags: Array, count: int) -> Array:
+    """Where the first `count` set flags are."""
+    index = jnp.arange(len(flags), dtype=jnp.int32)
+    slots = jnp.where(flags, jnp.cumsum(flags, dtype=jnp.int32) - 1, count)
+    return add_at(jnp.zeros(count, jnp.int32), slots, index)
+
+
+def extent(f: Array, among: Array) -> tuple[Array, Array]:
+    """The least and the largest value of each objective among some rows."""
+    columns, among = f.T, among[None]
+    return jnp.where(among, columns, jnp.inf).min(1), jnp.where(among, columns, -jnp.inf).max(1)
+
+
+def rescale(f: Array, among: Array) -> Array:
+    """Objectives scaled so that some rows span [0, 1]. Other rows and constant objectives are 0."""
+    low, high = extent(f, among)
+    span = jnp.where(high > low, high - low, 1)
+    return jnp.where(among[:, None], (f - low[None]) / span[None], 0)

@@ -1,0 +1,1 @@
+"""Problems, their search spaces, and the standard test problems."""

@@ -1,0 +1,33 @@
+"""Test problems by name."""
+
+import functools
+
+from moeahv_jax.core.checks import check_choice, check_count
+from moeahv_jax.problems import dtlz, zdt
+from moeahv_jax.problems.problem import Problem
+
+_BUILDERS = {name: suite.build for suite in (zdt, dtlz) for name in suite.NAMES}
+
+
+# The same request gives the same functions, and so finds its compiled programs again.
+@functools.cache
+def _build(name: str, n_obj: int | None, n_var: int | None) -> Problem:
+    return _BUILDERS[name](name, n_obj, n_var)
+
+
+def get_problem(name: str, *, n_obj: int | None = None, n_var: int | None = None) -> Problem:
+    """A standard test problem: `zdt1` to `zdt6`, or `dtlz1` to `dtlz7`.
+
+    Args:
+        name: in either case.
+        n_obj: the number of objectives, where the problem scales. DTLZ has 3 by default.
+        n_var: the number of variables. The default is the problem's usual one.
+
+    >>> get_problem("dtlz2", n_obj=5)
+    Problem('dtlz2', n_var=14, n_obj=5)
+    """
+    return _build(
+        check_choice("problem", name.lower() if isinstance(name, str) else name, _BUILDERS),
+        None if n_obj is None else check_count("n_obj", n_obj, 2),
+        None if n_var is None else check_count("n_var", n_var, 1),
+    )

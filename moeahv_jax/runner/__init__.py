@@ -1,0 +1,1 @@
+"""The pure run loop, and the batching around it."""

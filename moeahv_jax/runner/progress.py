@@ -1,0 +1,74 @@
+"""A progress bar for long work, in a terminal or a notebook."""
+
+import threading
+from typing import Any, Self
+
+from rich.console import Console
+from rich.progress import (
+    BarColumn,
+    Progress,
+    TaskProgressColumn,
+    TextColumn,
+    TimeElapsedColumn,
+    TimeRemainingColumn,
+)
+
+# Work that ends sooner than this shows nothing, unless the bar was asked for.
+_DELAY_SECONDS = 1.0
+_REFRESH_SECONDS = 0.2
+
+
+class ProgressBar:
+    """Shows on standard error if `wanted` is true, or if it is None and someone is watching."""
+
+    def __init__(self, total: int, wanted: bool | None) -> None:
+        console = Console(stderr=True)
+        watched = console.is_jupyter or (console.is_terminal and console.file.isatty())
+        self._shown = watched if wanted is None else wanted
+        self._delay = 0.0 if wanted else _DELAY_SECONDS
+        self._bar = Progress(
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            TaskProgressColumn(),
+            TimeElapsedColumn(),
+            TimeRemainingColumn(),
+            console=console,
+            auto_refresh=False,
+            transient=not wanted,
+            redirect_stdout=False,
+        )
+        self._task = self._bar.add_task("compiling", total=max(total, 1))
+        self._finished = threading.Event()
+        self._painter = threading.Thread(target=self._paint, daemon=True)
+
+    def __enter__(self) -> Self:
+        if self._shown:
+            self._painter.start()
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._finished.set()
+        if self._shown:
+            self._painter.join()
+
+    def describe(self, text: str) -> None:
+        self._bar.update(self._task, description=text)
+
+    def advance(self, amount: int) -> None:
+        self._bar.advance(self._task, amount)
+
+    def _paint(self) -> None:
+        if self._delay and self._finished.wait(self._delay):
+            return
+        if self._bar.console.is_jupyter:
+            # Rich's own live display needs ipywidgets, which a notebook may lack.
+            from IPython.display import display
+
+            handle = display(self._bar.get_renderable(), display_id=True)
+            while not self._finished.wait(_REFRESH_SECONDS):
+                handle.update(self._bar.get_renderable())
+            handle.update(self._bar.get_renderable())
+            return
+        with self._bar:
+            while not self._finished.wait(_REFRESH_SECONDS):
+                self._bar.refresh()

@@ -1,0 +1,82 @@
+"""Several problems behind one evaluation, so that their runs can share a program."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moeahv_jax.core.loops import update_if
+from moeahv_jax.core.pytree import assemble, replace
+from moeahv_jax.problems.problem import Problem
+
+
+def on_host(tree: Any) -> Any:
+    """A pytree as NumPy arrays of the dtypes that JAX would give it."""
+
+    def convert(leaf: Any) -> np.ndarray:
+        array = np.asarray(leaf)
+        return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+
+    return jax.tree.map(convert, tree)
+
+
+def stack(trees: Sequence[Any]) -> Any:
+    """Pytrees of one structure, with a new leading axis."""
+    return on_host(jax.tree.map(lambda *leaves: np.stack(leaves), *trees))
+
+
+def signature(tree: Any) -> Hashable:
+    """Equal for pytrees that can be stacked."""
+    leaves, structure = jax.tree.flatten(on_host(tree))
+    return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+
+
+def member(stacked: Any, index: Array) -> Any:
+    """One of some stacked pytrees. A lone one is not gathered, so vmap does not copy it."""
+    return jax.tree.map(lambda leaf: leaf[0 if len(leaf) == 1 else index], stacked)
+
+
+class Seat(NamedTuple):
+    """Where a problem stands in a roster."""
+
+    family: Any
+    instance: Any
+
+
+class Roster(NamedTuple):
+    """Problems in families: those that differ only in bounds and `params` are stacked into one."""
+
+    families: tuple[Problem, ...]
+
+    def assess(self, seat: Seat, x: Any) -> tuple[Array, Array]:
+        """Evaluate padded candidates. Under vmap, only families that some lane needs are run."""
+
+        def by(family: Problem) -> tuple[Array, Array]:
+            problem = member(family, seat.instance)
+            return problem._assess(problem.space._trim(x))
+
+        if len(self.families) == 1:
+            return by(self.families[0])
+        count = len(jax.tree.leaves(x)[0])
+        values = jnp.zeros((count, self.families[0].n_obj)), jnp.zeros(count)
+        for k, family in enumerate(self.families):
+            values = update_if(seat.family == k, lambda _, family=family: by(family), values)  # type: ignore[misc]
+        return values
+
+
+def make_roster(problems: Sequence[Problem]) -> tuple[Roster, list[Seat]]:
+    """The roster of these problems, and the seat of each."""
+    families: dict[Hashable, list[Problem]] = {}
+    seats = []
+    for problem in problems:
+        # A name or a true front must not part problems that are evaluated alike.
+        fields = {name: getattr(problem, name) for name in Problem.__dataclass_fields__}
+        plain = replace(assemble(Problem, **fields), name="problem")
+        key = signature(plain)
+        instances = families.setdefault(key, [])
+        seats.append(Seat(list(families).index(key), len(instances)))
+        instances.append(plain)
+    return Roster(tuple(stack(instances) for instances in families.values())), seats

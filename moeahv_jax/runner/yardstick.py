@@ -1,0 +1,74 @@
+"""The quality of a population: hypervolume, and distances to the true front."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moeahv_jax.algorithms.base import State
+from moeahv_jax.core.checks import is_traced
+from moeahv_jax.indicators.distance import Gap, least_gaps, root, squared
+from moeahv_jax.indicators.dominance import front_of_set
+from moeahv_jax.indicators.hypervolume import volume_of_set
+from moeahv_jax.indicators.inputs import Values, as_array, flip
+from moeahv_jax.problems.problem import Problem
+
+
+class History(NamedTuple):
+    """Quality over a run. Entry `g` of the last axis is after `g` generations, from 0 on.
+
+    The measures are those of `score`; `igd` is None where the true front is not known.
+    """
+
+    hv: Any
+    igd: Any
+
+
+class Yardstick(NamedTuple):
+    """What a population is measured against, in minimised objectives."""
+
+    ref: Any
+    unit: Any  # The volume that counts as 1.
+    front: Any
+    weights: Any  # Of the front's rows; 0 for padding.
+
+    def padded(self, rows: int) -> "Yardstick":
+        extra = (0, rows - len(self.front))
+        front, weights = np.pad(self.front, (extra, (0, 0))), np.pad(self.weights, extra)
+        return self._replace(front=front, weights=weights)
+
+    def volume(self, f: Array, feasible: Array) -> Array:
+        return volume_of_set(f, self.ref, feasible) / self.unit
+
+    def distance(self, gap: Gap, f: Array, feasible: Array) -> Array:
+        gaps = root(least_gaps(gap, f, self.front, front_of_set(f, feasible)))
+        return jnp.where(self.weights > 0, gaps * self.weights, 0).sum()
+
+    def record(self, state: State) -> History:
+        feasible = state.population.feasible
+        return History(self.volume(state.f, feasible), self.distance(squared, state.f, feasible))
+
+
+def yardstick(problem: Problem, ref: Values | float | None) -> Yardstick:
+    """The user's reference point or, without one, a box around the true front."""
+    m = problem.n_obj
+    front = (
+        flip(problem.pareto_front(), problem.maximize) if problem.has_front else np.zeros((0, m))
+    )
+    weights = np.full(len(front), 1 / max(len(front), 1))
+    if ref is not None:
+        point = as_array("ref", ref)
+        if point.shape not in ((), (m,)):
+            raise ValueError(f"ref has shape {point.shape}, but {problem.name} has {m} objectives")
+        if not is_traced(point) and not np.isfinite(point).all():
+            raise ValueError(f"ref must be finite, got {ref}")
+        return Yardstick(flip(point + np.zeros(m), problem.maximize), 1.0, front, weights)
+    if not problem.has_front:
+        raise ValueError(
+            f"the true front of {problem.name!r} is not known, so its hypervolume needs ref=, "
+            "a point worse than all that are of interest"
+        )
+    low, high = np.minimum(front.min(axis=0), 0), front.max(axis=0)
+    high += 0.1 * np.abs(high)
+    return Yardstick(high, np.prod(high - low), front, weights)

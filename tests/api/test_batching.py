@@ -1,0 +1,118 @@
+import chex
+import jax
+import jax.numpy as jnp
+import moocore
+import numpy as np
+import pytest
+
+import moeahv_jax as mo
+from moeahv_jax.runner import program
+from moeahv_jax.runner.fleet import Fleet, Job
+from tests.lowering import calls_outside
+
+ZDT1 = mo.get_problem("zdt1", n_var=6)
+
+
+def shifted(x, centre):
+    return jnp.stack([jnp.sum(x**2), jnp.sum((x - centre) ** 2)])
+
+
+def same_runs(first, second, rows=slice(None)):
+    chex.assert_trees_all_equal((first.x[rows], first.f[rows]), (second.x, second.f))
+
+
+@pytest.mark.optimised
+def test_a_run_does_not_depend_on_its_batch():
+    algorithm, options = mo.nsga3(20), {"generations": 40, "seeds": [5, 1, 9]}
+    alone = mo.minimize(ZDT1, algorithm, **options)
+    same_runs(alone, mo.minimize(ZDT1, algorithm, **options))
+    same_runs(alone, mo.minimize(ZDT1, algorithm, generations=40, seeds=[9, 5, 1]), [2, 0, 1])
+    wider = mo.Problem(shifted, mo.Real([-3] * 17, 3), params=1.0)
+    same_runs(alone, mo.minimize([wider, ZDT1], algorithm, **options)[1])
+    single = mo.run(jax.random.key(1), ZDT1, algorithm, 40)
+    np.testing.assert_allclose(single.x, alone.x[1], atol=1e-4)
+    assert not np.array_equal(alone.x[0], alone.x[1])
+
+
+def test_padding_bits_changes_nothing():
+    short, long = (mo.get_problem("zdt5", n_var=n) for n in (35, 80))
+    together = mo.minimize([short, long], mo.nsga3(10), generations=30)
+    assert [result.x.shape for result in together] == [(1, 10, 35), (1, 10, 80)]
+    assert together[0].x.dtype == bool
+    same_runs(together[0], mo.minimize(short, mo.nsga3(10), generations=30))
+
+
+def test_params_and_kappa_are_swept_in_one_program(compiled):
+    problems = [mo.Problem(shifted, mo.Real([-4, -4], 4), params=c) for c in (1.0, -2.0)]
+    algorithms = [mo.ibea(10, kappa) for kappa in (0.03, 5.0)]
+    table = mo.minimize(problems, algorithms, generations=60)
+    mo.minimize(problems[::-1], algorithms, generations=7, seeds=[3])
+    assert compiled == ["jit(advance_runs)"]
+    assert table[0][0].x.mean() > 0.2 > -0.5 > table[1][0].x.mean()
+    assert not np.array_equal(table[0][0].x, table[0][1].x)
+
+    def final(centre, kappa):
+        problem = mo.Problem(shifted, problems[0].space, params=centre)
+        return mo.run(jax.random.key(0), problem, mo.ibea(10, kappa), 60).x
+
+    swept = jax.vmap(final)(jnp.array([1.0, -2.0]), jnp.array([5.0, 0.03]))
+    np.testing.assert_allclose(swept, [table[0][1].x[0], table[1][0].x[0]], atol=1e-4)
+
+
+def test_history_follows_the_run_and_leaves_it_alone():
+    own = mo.Problem(shifted, mo.Real([-4] * 3, 4), params=1.0)
+    options = {"generations": 150, "seeds": [0, 1]}
+    known, unknown = mo.minimize([ZDT1, own], mo.nsga3(10), history=True, ref=[9, 9], **options)
+    assert known.history.hv.shape == known.history.igd.shape == (2, 151)
+    assert unknown.history.igd is None
+    for generations in (0, 130, 150):
+        plain = mo.minimize(ZDT1, mo.nsga3(10), generations=generations, seeds=[0, 1])
+        assert plain.history is None
+        front = plain.front(1).f
+        expected = moocore.hypervolume(front, ref=[9, 9]), moocore.igd(front, ZDT1.pareto_front())
+        np.testing.assert_allclose([h[1, generations] for h in known.history], expected, rtol=1e-5)
+    same_runs(known, plain)
+    single = mo.run(jax.random.key(1), ZDT1, mo.nsga3(10), 150, history=True, ref=[9, 9])
+    np.testing.assert_allclose(single.history.hv, known.history.hv[1], rtol=1e-4)
+
+
+def test_the_batched_program_and_the_indicators_stay_on_an_accelerator():
+    jobs = [Job(mo.get_problem(f"dtlz{k}"), mo.moea_hv(), None) for k in (1, 2, 7)]
+    fleet = Fleet(jobs, np.arange(4, dtype=np.uint32), 600)
+    arguments = fleet._arguments(np.arange(2), True, 600)
+    assert calls_outside(program.advance_runs, fleet._shared, *arguments) == []
+
+    def indicators(f):
+        by_ref = [function(f, 1.0) for function in (mo.hypervolume, mo.hv_contributions)]
+        by_front = [function(f, f) for function in (mo.igd, mo.igd_plus, mo.epsilon_additive)]
+        return by_ref, by_front, mo.pareto_rank(f), mo.is_nondominated(f)
+
+    for n, m in [(50, 1), (50, 2), (50, 3), (5000, 3)]:
+        assert calls_outside(indicators, np.zeros((3, n, m), np.float32)) == []
+
+
+def test_the_search_for_host_calls_finds_one():
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback"):
+        calls_outside(lambda x: jax.pure_callback(np.sin, x, x), np.float32(1))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "message"),
+    [
+        (("zdt1", mo.nsga3()), {}, "get_problem"),
+        ((ZDT1, mo.nsga3), {}, r"moea_hv\(\)"),
+        (([], mo.nsga3()), {}, "empty"),
+        ((ZDT1, mo.nsga3()), {"seeds": 5}, r"range\(5\)"),
+        ((ZDT1, mo.nsga3()), {"seeds": []}, "empty"),
+        ((ZDT1, mo.nsga3()), {"seeds": [-1]}, "at least 0"),
+        ((ZDT1, mo.nsga3()), {"seeds": [2**32]}, "below"),
+        ((ZDT1, mo.nsga3()), {"generations": -1}, "at least 0"),
+        ((ZDT1, mo.nsga3()), {"generations": 10**9}, "past"),
+        ((ZDT1, mo.nsga3()), {"history": True, "ref": [1, 1, 1]}, "2 objectives"),
+        ((mo.Problem(jnp.sin, mo.Real([0, 0], 1)), mo.nsga3()), {"history": True}, "needs ref="),
+    ],
+)
+def test_mistakes_are_named_before_compiling(arguments, options, message, compiled):
+    with pytest.raises((ValueError, TypeError), match=message):
+        mo.minimize(*arguments, **options)
+    assert not compiled

@@ -1,0 +1,32 @@
+import moocore
+import numpy as np
+import pytest
+
+import moeahv_jax as mo
+from benchmarks.quality import verdicts
+from moeahv_jax.core.pytree import replace
+
+pytestmark = pytest.mark.optimised
+
+
+def test_default_moea_hv_reaches_the_papers_quality_with_three_programs(precision, compiled):
+    rows = verdicts()
+    assert len(rows) == 13
+    assert [row for row in rows if not row.met] == []
+    assert compiled.count("jit(advance_runs)") == 3
+
+
+def test_the_score_is_the_protocols():
+    problem = mo.get_problem("zdt3")
+    front = problem.pareto_front()
+    f = np.concatenate([front[::30], [[0.5, 0.9], [-1, -1]]])[None]
+    violation = np.zeros(f.shape[:2])
+    violation[0, -1] = 1
+    result = replace(mo.Result(*[None] * 9, "", "", (False, False)), f=f, violation=violation)
+    low, high = np.minimum(front.min(axis=0), 0), 1.1 * front.max(axis=0)
+    expected = (
+        moocore.hypervolume((front[::30] - low) / (high - low), ref=[1, 1]),
+        moocore.igd(front[::30], front),
+        moocore.igd_plus(front[::30], front),
+    )
+    np.testing.assert_allclose(np.ravel(mo.score(problem, result)), expected, rtol=1e-6)

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+
+import moeahv_jax as mo
+
+
+def test_it_prints_the_statistics_of_the_library_call(moeahv):
+    status, out, err = moeahv(*"run ZDT1 -a nsga3 --seeds 3 --generations 5 --pop-size 8".split())
+    assert (status, err) == (0, "")
+    problem = mo.get_problem("zdt1")
+    quality = mo.score(problem, mo.minimize(problem, mo.nsga3(8), generations=5, seeds=range(3)))
+    rows = {line.split()[0]: line.split()[1:] for line in out.splitlines()}
+    for label, values in (("IGD", quality.igd), ("HV", quality.hv)):
+        expected = [values.mean(), values.std(ddof=1), np.median(values)]
+        np.testing.assert_allclose(np.array(rows[label], float), expected, rtol=1e-2)
+    assert rows["compile"][2] == "run"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("run dtlz22", "did you mean 'dtlz2'"),
+        ("run zdt1 -a nsga-3", "did you mean 'nsga3'"),
+        ("run zdt1 --seeds 0", "--seeds"),
+        ("run zdt1 --seeds ten", "--seeds"),
+        ("run zdt1 --pop-size 1", "pop_size must be at least 2"),
+        ("run zdt1 --kappa 0", "kappa must be positive"),
+        ("run zdt1 -a nsga3 --kappa 1", "nsga3 has no --kappa"),
+        ("run zdt1 --generations -1", "generations"),
+        ("run zdt1 --sedes 3", "--sedes"),
+        ("run", "Missing argument"),
+        ("walk", "walk"),
+    ],
+)
+def test_a_mistake_is_one_line(moeahv, arguments, message):
+    status, out, err = moeahv(*arguments.split())
+    assert status != 0
+    assert out == ""
+    assert err.count("\n") == 1
+    assert message in err
+
+
+def test_help_and_version(moeahv):
+    assert "--seeds" in moeahv("run", "--help")[1]
+    assert "run" in moeahv()[1]
+    assert moeahv("--version")[:2] == (0, mo.__version__ + "\n")

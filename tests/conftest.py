@@ -1,0 +1,48 @@
+import jax
+import pytest
+
+from moeahv_jax.cli import main, options
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(params=["float32", "float64"])
+def precision(request):
+    with jax.enable_x64(request.param == "float64"):
+        yield request.param
+
+
+@pytest.fixture
+def compiled():
+    """The names of the programs that XLA is asked to compile during the test."""
+    names = []
+
+    def listen(event, _seconds, fun_name="", **_):
+        if event == "/jax/core/compile/backend_compile_duration":
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def moeahv(capsys, tmp_path, monkeypatch):
+    """Run the command in this process and a scratch folder; return status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments):
+        x64 = jax.config.jax_enable_x64
+        try:
+            status = main([*map(str, arguments)])
+        finally:
+            jax.config.update("jax_enable_x64", x64)
+        return status, *capsys.readouterr()
+
+    # The command would switch the disk cache on for all later tests.
+    monkeypatch.setattr(options, "_use_disk_cache", lambda wanted: None)
+    return call

@@ -1,0 +1,130 @@
+"""Each vectorised survival step against its plain sequential version."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from moeahv_jax.indicators.greedy import remove_least_contributors
+from moeahv_jax.operators import fitness, fronts, niching
+from moeahv_jax.operators.population import evaluated
+from tests import oracles
+
+greedy = jax.jit(remove_least_contributors)
+least_fit = jax.jit(fitness.remove_least_fit, static_argnums=3)
+
+
+@pytest.mark.parametrize("m", [2, 3])
+def test_greedy_removal_on_fronts_and_clouds(m, x64):
+    ref, among = np.full(m, 2.0), np.arange(60) % 7 > 0
+    for seed in range(4):
+        for points in oracles.assorted_sets(seed, 60, m):
+            for count in (0, 1, 25, 48):
+                left = np.asarray(greedy(points, ref, among, np.int32(count)))
+                expected = oracles.remove_least_contributors(points[among], ref, count)
+                if len(np.unique(points[:, 0])) == 60:
+                    assert np.flatnonzero(left[among]).tolist() == expected
+                assert left.sum() == left[among].sum() == len(expected)
+
+
+@pytest.mark.parametrize("m", [2, 3])
+def test_greedy_removal_with_ties_and_copies(m, x64):
+    @given(oracles.masked_grids(14, m, 4), st.booleans(), st.integers(0, 13))
+    def check(case, on_a_plane, count):
+        points, ref = case[0].astype(float), np.full(m, 16.0)
+        if on_a_plane:
+            points[:, -1] = 12 - points[:, :-1].sum(axis=1)
+        left = greedy(points, ref, np.ones(14, bool), np.int32(count))
+        assert np.flatnonzero(left).tolist() == oracles.remove_least_contributors(
+            points, ref, count
+        )
+
+    check()
+
+
+@pytest.mark.parametrize("name", ["hypervolume", "epsilon"])
+def test_fitness_survival(name, precision):
+    among = np.arange(30) % 9 > 0
+    for seed, kappa in enumerate([0.03, 0.03, 0.05, 0.002, 0.5]):
+        for points in oracles.assorted_sets(seed, 30, 3)[:2].clip(0, 1).astype(precision):
+            left = least_fit(points, among, np.int32(15), fitness.INDICATORS[name], kappa)
+            expected = oracles.remove_least_fit(points[among].astype(float), name, kappa, 15)
+            assert np.flatnonzero(np.asarray(left)[among]).tolist() == expected
+
+
+@pytest.mark.parametrize("name", ["hypervolume", "epsilon"])
+def test_fitness_values(name, x64):
+    points = np.random.default_rng(0).random((16, 2))
+    ours, _ = fitness.penalties(points, np.ones(16, bool), fitness.INDICATORS[name], 0.03)
+    expected = oracles.ibea_penalties(oracles.pairwise_indicator(points, name), 0.03, range(16))
+    np.testing.assert_allclose(ours, expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("n", [40, 600])
+def test_split_keeps_whole_fronts_and_then_the_least_violation(n):
+    rng, size = np.random.default_rng(0), n // 2
+    split = jax.jit(lambda f, violation: fronts.split(evaluated(None, f, violation), size))
+    for infeasible in (0, 0.3, 0.8):
+        f = rng.integers(0, 12, (n, 2)).astype(np.float32)
+        violation = np.where(rng.random(n) < infeasible, rng.random(n), 0).astype(np.float32)
+        f[0, 0], f[1, 1], violation[2] = np.nan, -np.inf, np.nan
+        kept, contested, excess = map(np.asarray, split(f, violation))
+        violation[:3] = np.inf
+        ranks = np.full(n, n)
+        ranks[violation == 0] = oracles.peel_fronts(f[violation == 0])
+        last = np.sort(ranks)[size - 1]
+        if last < n:
+            assert (kept == (ranks < last)).all()
+            assert (contested == (ranks == last)).all()
+        else:
+            assert set(np.flatnonzero(kept)) == set(np.argsort(violation)[:size])
+            assert not contested.any()
+        assert (kept | contested).sum() - excess == size
+
+
+def test_niching_chooses_as_often_as_the_sequential_rule():
+    rng, runs = np.random.default_rng(0), 1500
+    fill = jax.jit(jax.vmap(functools.partial(niching.fill_niches, lines=6), (0, None, None, None)))
+    for size in (7, 10, 15):
+        kept, contested = np.arange(24) < 4, np.arange(24) >= 6
+        line, distance = rng.integers(0, 6, 24), rng.random(24)
+        split = fronts.Split(kept, contested, np.int32(22 - size))
+        ours = np.asarray(fill(jax.random.split(jax.random.key(size), runs), split, line, distance))
+        theirs = [
+            oracles.fill_niches(rng, kept, contested, line, distance, size) for _ in range(runs)
+        ]
+        assert (ours.sum(axis=1) == size).all()
+        ours, theirs = ours.mean(axis=0), np.mean(theirs, axis=0)
+        np.testing.assert_allclose(ours, theirs, atol=0.07)
+        np.testing.assert_array_equal(ours % 1 == 0, theirs % 1 == 0)
+
+
+def test_a_niche_takes_distinct_points_before_copies():
+    split = fronts.Split(np.zeros(8, bool), np.ones(8, bool), np.int32(5))
+    distance = np.float32([0, 0, 0, 0, 0, 0, 1, 2])
+    left = jax.jit(niching.fill_niches, static_argnums=4)(
+        jax.random.key(0), split, np.zeros(8, np.int32), distance, 1
+    )
+    assert sorted(distance[np.asarray(left)]) == [0, 1, 2]
+
+
+def test_attaching_keeps_a_small_distance_in_float32():
+    rng = np.random.default_rng(0)
+    lines = oracles.sphere(rng, 15, 3)
+    points = np.concatenate([rng.random((30, 3)), lines + 1e-5 * rng.random((15, 3))])
+    distances = (np.cross(points[:, None], lines[None]) ** 2).sum(axis=2)
+    line, distance = jax.jit(niching.attach)(points, lines)
+    np.testing.assert_array_equal(line, distances.argmin(axis=1))
+    np.testing.assert_allclose(np.sqrt(distance), np.sqrt(distances.min(axis=1)), atol=3e-7)
+
+
+def test_normalisation_finds_the_intercepts_or_falls_back():
+    normalise, among = jax.jit(niching.normalise), np.ones(4, bool)
+    plane = np.array([[0.9, 0.05, 0.05], [0.1, 0.8, 0.1], [0.1, 0.1, 0.8], [0.4, 0.3, 0.3]])
+    ideal = np.array([1.0, -2, 0])
+    np.testing.assert_allclose(normalise(plane * [1, 2, 3] + ideal, among, ideal), plane, atol=1e-6)
+    line = np.array([[1.0, 2, 0], [2, 4, 0], [3, 6, 0], [4, 8, 0]])
+    np.testing.assert_allclose(normalise(line, among, np.zeros(3)), line / [4, 8, 1])

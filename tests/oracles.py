@@ -1,0 +1,105 @@
+"""Point sets, and slow, plain versions of what the package computes."""
+
+import itertools
+
+import moocore
+import numpy as np
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+
+def sphere(rng, *shape):
+    points = np.abs(rng.normal(size=shape))
+    return points / np.linalg.norm(points, axis=-1, keepdims=True)
+
+
+def assorted_sets(seed, n, m):
+    """A front, a cloud, a front with ties and copies, and a coarse grid; some rows are past 1.1."""
+    rng = np.random.default_rng(seed)
+    rounded = np.round(sphere(rng, n, m) * 12) / 10
+    return np.stack(
+        [sphere(rng, n, m), 1.2 * rng.random((n, m)), rounded, rng.integers(1, 7, (n, m)) / 5]
+    )
+
+
+def masked_grids(n, m, side):
+    """Integer points from 0 to `side`, and a mask."""
+    points = arrays(np.int64, (n, m), elements=st.integers(0, side), fill=st.nothing())
+    return st.tuples(points, arrays(bool, n, fill=st.nothing()))
+
+
+def count_cells(points, side):
+    """Hypervolume and contributions of integer points up to `side`, cell by cell."""
+    cells = np.array(list(itertools.product(range(side), repeat=points.shape[1])))
+    covers = (points[:, None] <= cells[None]).all(axis=2)
+    return covers.any(axis=0).sum(), (covers & (covers.sum(axis=0) == 1)).sum(axis=1)
+
+
+def moocore_contributions(points, ref):
+    return moocore.hv_contributions(np.array(points, float), ref=ref, ignore_dominated=False)
+
+
+def peel_fronts(points):
+    no_worse = (points[:, None] <= points[None]).all(axis=2)
+    dominates = no_worse & ~no_worse.T
+    ranks = np.full(len(points), -1)
+    while (ranks < 0).any():
+        ranks[(ranks < 0) & ~dominates[ranks < 0].any(axis=0)] = ranks.max() + 1
+    return ranks
+
+
+def remove_least_contributors(points, ref, count):
+    """One at a time; ties go to the lexicographically first."""
+    alive = list(np.lexsort(points.T[::-1]))
+    for _ in range(count):
+        alive.pop(int(np.argmin(moocore_contributions(points[alive], ref).round(13))))
+    return sorted(alive)
+
+
+def pairwise_indicator(points, name):
+    """I[b, a], from the definitions."""
+    ref = np.full(points.shape[1], 2.0)
+
+    def value(b, a):
+        if name == "epsilon":
+            return (b - a).max()
+        covered = [a] if (b <= a).all() else [a, b]
+        return moocore.hypervolume(covered, ref=ref) - moocore.hypervolume([b], ref=ref)
+
+    return np.array([[value(b, a) for a in points] for b in points])
+
+
+def ibea_penalties(indicator, kappa, alive):
+    exponents = -indicator / (np.abs(indicator).max() * kappa)
+    np.fill_diagonal(exponents, -np.inf)
+    return np.logaddexp.reduce(exponents[np.ix_(alive, alive)], axis=0)
+
+
+def remove_least_fit(points, name, kappa, count):
+    indicator, alive = pairwise_indicator(points, name), list(range(len(points)))
+    for _ in range(count):
+        alive.pop(int(np.argmax(ibea_penalties(indicator, kappa, alive))))
+    return alive
+
+
+def fill_niches(rng, kept, contested, line, distance, size):
+    """Deb and Jain's niching, one place at a time."""
+    chosen = kept.copy()
+    while chosen.sum() < size:
+        waiting = contested & ~chosen
+        counts = {niche: (chosen & (line == niche)).sum() for niche in set(line[waiting])}
+        niche = rng.choice([n for n in counts if counts[n] == min(counts.values())])
+        members = np.flatnonzero(waiting & (line == niche))
+        nearest = members[np.argmin(distance[members])]
+        chosen[rng.choice(members) if counts[niche] else nearest] = True
+    return chosen
+
+
+def finite_differences(function, x, step=1e-6):
+    """The Jacobian, with the axes of `x` last."""
+    x = np.asarray(x, float)
+    moves = step * np.eye(x.size).reshape(-1, *x.shape)
+    slopes = [
+        (np.asarray(function(x + d)) - np.asarray(function(x - d))) / (2 * step) for d in moves
+    ]
+    return np.stack(slopes, axis=-1).reshape(np.shape(slopes[0]) + x.shape)

@@ -1,0 +1,47 @@
+import io
+import sys
+import types
+
+import pytest
+
+from moeahv_jax.runner import progress
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+def work(wanted):
+    with progress.ProgressBar(4, wanted) as bar:
+        bar.describe("[4] runs")
+        bar.advance(4)
+
+
+@pytest.mark.parametrize(
+    ("stream", "wanted", "delay", "shown"),
+    [
+        (Terminal, None, 0, True),
+        (Terminal, None, 60, False),
+        (Terminal, False, 0, False),
+        (io.StringIO, None, 0, False),
+        (io.StringIO, True, 60, True),
+    ],
+)
+def test_the_bar_shows_for_long_work_that_is_watched(stream, wanted, delay, shown, monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(progress, "_DELAY_SECONDS", delay)
+    monkeypatch.setattr(sys, "stderr", stream())
+    work(wanted)
+    assert ("[4] runs" in sys.stderr.getvalue()) if shown else sys.stderr.getvalue() == ""
+
+
+def test_a_notebook_gets_one_display_that_is_updated(monkeypatch):
+    frames = []
+    handle = types.SimpleNamespace(update=frames.append)
+    module = types.SimpleNamespace(display=lambda *_, **__: handle)
+    monkeypatch.setitem(sys.modules, "IPython.display", module)
+    monkeypatch.setattr("rich.console._is_jupyter", lambda: True)
+    monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)
+    work(None)
+    assert "100%" in frames[-1]._repr_mimebundle_([], [])["text/plain"]
