@@ -8,6 +8,7 @@ from jax import Array
 from moeahv_jax.algorithms.base import Algorithm, Genetic, State
 from moeahv_jax.core.checks import check_choice, check_count, check_positive
 from moeahv_jax.core.pytree import pytree, static
+from moeahv_jax.indicators.dominance import rank_of_set
 from moeahv_jax.indicators.greedy import remove_least_contributors
 from moeahv_jax.operators.fitness import INDICATORS, REFERENCE, penalties, remove_least_fit
 from moeahv_jax.operators.fronts import split
@@ -24,7 +25,9 @@ class Ibea(Genetic):
     def _mating_costs(self, state: State) -> tuple[Array, ...]:
         feasible = state.population.feasible
         f = rescale(state.f, feasible)
-        return (penalties(f, feasible, INDICATORS[self.indicator], self.kappa)[0],)
+        penalty = penalties(f, feasible, INDICATORS[self.indicator], self.kappa)[0]
+        # By fitness alone, four runs in ten lose a piece of DTLZ7's front, and half of DTLZ4's.
+        return (rank_of_set(state.f, feasible), penalty) if self.dominance_sort else (penalty,)
 
     def _survivors(self, key: Array, everyone: Population, memory: Any) -> tuple[Array, Any]:
         kept, contested, excess = split(everyone, self.pop_size, by_dominance=self.dominance_sort)
@@ -59,8 +62,9 @@ def ibea(
             `max(b - a)`.
         survival: the worst has the least `"fitness"`, or the least exact hypervolume
             `"contribution"`.
-        dominance_sort: keep the fronts that fit, drop those behind the first that does not, and
-            scale, rate and remove within that front alone.
+        dominance_sort: let the front decide first. Tournaments use the fitness within a front.
+            Survival keeps the fronts that fit, drops those behind the first that does not, and
+            scales, rates and removes within that one alone.
 
     >>> ibea(50, indicator="epsilon").pop_size
     50

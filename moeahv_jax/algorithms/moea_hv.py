@@ -30,7 +30,7 @@ def moea_hv(
         kappa: the paper's k, the scale of IBEA's fitness.
         ibea_generations: the length of the first stage. A run's `generations` counts both.
         survival: the first stage removes the least hypervolume `"contribution"`, or the least
-            IBEA `"fitness"`. Tournaments use the fitness in both cases.
+            IBEA `"fitness"`. In both cases tournaments go by front, then by fitness.
         indicator: `"hypervolume"` or `"epsilon"`, as in `ibea`.
         directions: as in `nsga3`.
 

@@ -57,6 +57,9 @@ class ProgressBar:
     def advance(self, amount: int) -> None:
         self._bar.advance(self._task, amount)
 
+    def _table(self) -> Any:
+        return self._bar.make_tasks_table(self._bar.tasks)
+
     def _paint(self) -> None:
         if self._delay and self._finished.wait(self._delay):
             return
@@ -64,10 +67,10 @@ class ProgressBar:
             # Rich's own live display needs ipywidgets, which a notebook may lack.
             from IPython.display import display
 
-            handle = display(self._bar.get_renderable(), display_id=True)
+            handle = display(self._table(), display_id=True)
             while not self._finished.wait(_REFRESH_SECONDS):
-                handle.update(self._bar.get_renderable())
-            handle.update(self._bar.get_renderable())
+                handle.update(self._table())
+            handle.update(self._table())
             return
         with self._bar:
             while not self._finished.wait(_REFRESH_SECONDS):

@@ -50,7 +50,7 @@ def problem(bounds=([0] * 3, [1] * 3), **changes):
 def results(request):
     problems = [problem(**changes) for changes in CASES.values()]
     algorithm = ALGORITHMS[request.param](pop_size=20)
-    runs = mo.minimize(problems, algorithm, generations=150, seeds=range(4))
+    runs = mo.minimize(problems, algorithm, generations=150, seeds=range(16))
     return dict(zip(CASES, runs, strict=True))
 
 
@@ -74,7 +74,7 @@ def test_failed_evaluations_lose_and_are_counted(results):
         assert (result.failures > 0).all()
         assert (result.x[..., 0] <= 0.7).all()
         assert np.isfinite(result.f).all()
-        assert volume(result) > 0.6
+        assert volume(result) > 0.57  # The whole front up to 0.7 has 0.635.
         assert "failed" in repr(result)
     result = results["always failing"]
     assert (result.failures == result.evaluations).all()
@@ -108,5 +108,5 @@ def test_front_is_unique_non_dominated_and_in_the_users_signs(results):
     np.testing.assert_allclose(problem().evaluate(x), f, atol=1e-6)
     best = moocore.filter_dominated(result.f[1], maximise=[False, True])
     np.testing.assert_array_equal(f, best[np.argsort(best[:, 0])])
-    with pytest.raises(IndexError, match="no run 4"):
-        result.front(4)
+    with pytest.raises(IndexError, match="no run 16"):
+        result.front(16)
