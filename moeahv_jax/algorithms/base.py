@@ -10,11 +10,13 @@ import numpy as np
 from jax import Array
 
 from moeahv_jax.core import random
+from moeahv_jax.core.loops import positions
 from moeahv_jax.core.pytree import pytree, static
+from moeahv_jax.core.random import Key
 from moeahv_jax.indicators.inputs import as_array
 from moeahv_jax.operators.mating import tournament
-from moeahv_jax.operators.population import Population, evaluated, merge, pick, positions
-from moeahv_jax.operators.variation import breed, parents_for
+from moeahv_jax.operators.population import Population, evaluated, merge, pick
+from moeahv_jax.operators.variation import breed, couples_for
 from moeahv_jax.problems.spaces import Space, as_space
 
 
@@ -80,31 +82,31 @@ class Algorithm(abc.ABC):
         """The number of candidates that one `ask` returns."""
         return self.pop_size
 
-    def init(self, key: Array, space: Space, x: Any, f: Any, violation: Any = None) -> State:
+    def init(self, key: Key, space: Space, x: Any, f: Any, violation: Any = None) -> State:
         """The first state, from `pop_size` candidates, their objectives and their violation."""
         return _init(self, key, as_space(space), *_as_arrays(x, f, violation))
 
-    def ask(self, key: Array, state: State) -> Any:
+    def ask(self, key: Key, state: State) -> Any:
         """The next `batch_size` candidates to evaluate."""
         return _ask(self, key, state)
 
-    def tell(self, key: Array, state: State, x: Any, f: Any, violation: Any = None) -> State:
+    def tell(self, key: Key, state: State, x: Any, f: Any, violation: Any = None) -> State:
         """The next state, from the candidates that `ask` returned and their values.
 
         A candidate with NaN or an infinity among its values has failed, and loses to all others.
         """
         return _tell(self, key, state, *_as_arrays(x, f, violation))
 
-    def _begin(self, key: Array, space: Space, population: Population) -> Any:
+    def _begin(self, key: Key, space: Space, population: Population) -> Any:
         """The memory that the algorithm starts with. Refuse here what it cannot work on."""
         return ()
 
     @abc.abstractmethod
-    def _propose(self, key: Array, state: State) -> Any:
+    def _propose(self, key: Key, state: State) -> Any:
         """The children."""
 
     @abc.abstractmethod
-    def _survive(self, key: Array, state: State, children: Population) -> tuple[Population, Any]:
+    def _survive(self, key: Key, state: State, children: Population) -> tuple[Population, Any]:
         """The next population and memory."""
 
     def __repr__(self) -> str:
@@ -121,19 +123,19 @@ class Algorithm(abc.ABC):
 
 # The three steps are compiled here, so that they are fast when called bare.
 @jax.jit
-def _init(algorithm: Algorithm, key: Array, space: Space, x: Any, f: Any, violation: Any) -> State:
+def _init(algorithm: Algorithm, key: Key, space: Space, x: Any, f: Any, violation: Any) -> State:
     space = jax.tree.map(jnp.asarray, space)
     population = _as_population(space, algorithm.pop_size, x, f, violation)
     return State(space, population, jnp.int32(0), algorithm._begin(key, space, population))
 
 
 @jax.jit
-def _ask(algorithm: Algorithm, key: Array, state: State) -> Any:
+def _ask(algorithm: Algorithm, key: Key, state: State) -> Any:
     return algorithm._propose(key, state)
 
 
 @jax.jit
-def _tell(algorithm: Algorithm, key: Array, state: State, x: Any, f: Any, violation: Any) -> State:
+def _tell(algorithm: Algorithm, key: Key, state: State, x: Any, f: Any, violation: Any) -> State:
     children = _as_population(state.space, algorithm.batch_size, x, f, violation)
     if children.f.shape[1] != state.f.shape[1]:
         raise ValueError(f"f has shape {children.f.shape}; the population's is {state.f.shape}")
@@ -149,18 +151,20 @@ class Genetic(Algorithm):
         """What decides a tournament between feasible individuals; the lower wins."""
         return ()
 
+    def _parents(self, key: Key, state: State) -> Array:
+        """Two rows of individuals; each column is a couple."""
+        count = 2 * couples_for(self.batch_size)
+        return tournament(key, state.population, count, *self._mating_costs(state)).reshape(2, -1)
+
     @abc.abstractmethod
-    def _survivors(self, key: Array, everyone: Population, memory: Any) -> tuple[Array, Any]:
+    def _survivors(self, key: Key, state: State, everyone: Population) -> tuple[Array, Any]:
         """Flags for the `pop_size` survivors, and the next memory."""
 
-    def _propose(self, key: Array, state: State) -> Any:
+    def _propose(self, key: Key, state: State) -> Any:
         mating, varying = random.split(key)
-        count = self.batch_size
-        costs = self._mating_costs(state)
-        parents = tournament(mating, state.population, parents_for(count), *costs)
-        return breed(varying, state.space, state.x, parents, count)
+        return breed(varying, state.space, state.x, self._parents(mating, state), self.batch_size)
 
-    def _survive(self, key: Array, state: State, children: Population) -> tuple[Population, Any]:
+    def _survive(self, key: Key, state: State, children: Population) -> tuple[Population, Any]:
         everyone = merge(state.population, children)
-        survivors, memory = self._survivors(key, everyone, state.memory)
+        survivors, memory = self._survivors(key, state, everyone)
         return pick(everyone, positions(survivors, self.pop_size)), memory

@@ -1,20 +1,24 @@
 """Algorithms in stages."""
 
 import functools
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax.algorithms.base import Algorithm, State
+from moeahv_jax.algorithms.base import Algorithm, Genetic, State
 from moeahv_jax.core import random
 from moeahv_jax.core.checks import check_count, is_traced
 from moeahv_jax.core.loops import update_if
 from moeahv_jax.core.pytree import pytree
+from moeahv_jax.core.random import Key
 from moeahv_jax.operators.population import Population
+from moeahv_jax.operators.variation import couples_for
 from moeahv_jax.problems.spaces import Space
+
+T = TypeVar("T")
 
 _NEVER = 2**31 - 1
 
@@ -36,33 +40,61 @@ class Chain(Algorithm):
         spans = zip(self.stages, [0, *steps], [*steps, _NEVER], strict=True)
         return ((k, *span) for k, span in enumerate(spans))
 
-    def _begin(self, key: Array, space: Space, population: Population) -> Any:
+    def _begin(self, key: Key, space: Space, population: Population) -> Any:
         return tuple(stage._begin(key, space, population) for stage in self.stages)
 
-    def _propose(self, key: Array, state: State) -> Any:
-        children = jax.tree.map(lambda x: x[: self.batch_size], state.x)
+    def _by_stage(self, hook: str, state: State, blank: T, key: Key) -> T:
+        """What the present stage's hook returns, which has the shapes of `blank`."""
         for k, stage, start, end in self._spans():
             own = state._replace(steps=state.steps - start, memory=state.memory[k])
-            active = (start <= state.steps) & (state.steps < end)
-            children = update_if(active, _instead(stage._propose, key, own), children)
-        return children
+            call = functools.partial(getattr(stage, hook), key, own)
+            blank = update_if((start <= state.steps) & (state.steps < end), _instead(call), blank)
+        return blank
 
-    def _survive(self, key: Array, state: State, children: Population) -> tuple[Population, Any]:
-        population, memory = state.population, list(state.memory)
+    def _outcome(self, hook: str, state: State, blank: T, key: Key, rows: Any) -> tuple[T, Any]:
+        """Likewise for a hook that also returns the stage's next memory."""
+        memory = list(state.memory)
         for k, stage, start, end in self._spans():
             own = state._replace(steps=state.steps - start, memory=memory[k])
+            call = functools.partial(getattr(stage, hook), key, own, rows)
             active = (start <= state.steps) & (state.steps < end)
-            survive = _instead(stage._survive, key, own, children)
-            population, memory[k] = update_if(active, survive, (population, memory[k]))
-            if k:
-                begin = _instead(stage._begin, random.derive(key, _NEVER), state.space, population)
-                memory[k] = update_if(state.steps + 1 == start, begin, memory[k])
+            blank, memory[k] = update_if(active, _instead(call), (blank, memory[k]))
+        return blank, tuple(memory)
+
+    def _hand_over(self, key: Key, state: State, population: Population, memory: Any) -> Any:
+        """The population and memory, with the stage begun whose first step comes next."""
+        memory = list(memory)
+        for k, stage, start, _ in list(self._spans())[1:]:
+            begin = functools.partial(stage._begin, random.derive(key, k), state.space, population)
+            memory[k] = update_if(state.steps + 1 == start, _instead(begin), memory[k])
         return population, tuple(memory)
 
+    def _propose(self, key: Key, state: State) -> Any:
+        blank = jax.tree.map(lambda x: x[: self.batch_size], state.x)
+        return self._by_stage("_propose", state, blank, key)
 
-def _instead(function: Any, *arguments: Any) -> Any:
+    def _survive(self, key: Key, state: State, children: Population) -> tuple[Population, Any]:
+        outcome = self._outcome("_survive", state, state.population, key, children)
+        return self._hand_over(key, state, *outcome)
+
+
+@pytree
+class GeneticChain(Genetic, Chain):
+    """Stages that differ only in mating and survival, so that all else is compiled once."""
+
+    def _parents(self, key: Key, state: State) -> Array:
+        blank = jnp.zeros((2, couples_for(self.batch_size)), jnp.int32)
+        return self._by_stage("_parents", state, blank, key)
+
+    def _survivors(self, key: Key, state: State, everyone: Population) -> tuple[Array, Any]:
+        return self._outcome("_survivors", state, everyone.feasible, key, everyone)
+
+    def _survive(self, key: Key, state: State, children: Population) -> tuple[Population, Any]:
+        return self._hand_over(key, state, *Genetic._survive(self, key, state, children))
+
+
+def _instead(call: Callable[[], T]) -> Callable[[T], T]:
     """An update that ignores the old value."""
-    call = functools.partial(function, *arguments)
     return lambda _: call()
 
 
@@ -91,4 +123,8 @@ def chain(*stages: Algorithm, switch_at: int | Array | Sequence[int | Array]) ->
         times = [check_count("switch_at", time, 0) for time in times]
         if times != sorted(times):
             raise ValueError(f"switch_at counts from the start, so it must not fall: {times}")
-    return Chain(name="chain", pop_size=sizes[0], stages=stages, switch_at=tuple(times))
+    # A chain within a chain has its own stages to begin, which only its `_survive` does.
+    plain = all(isinstance(stage, Genetic) and not isinstance(stage, Chain) for stage in stages)
+    return (GeneticChain if plain else Chain)(
+        name="chain", pop_size=sizes[0], stages=stages, switch_at=tuple(times)
+    )

@@ -8,6 +8,7 @@ from jax import Array
 from moeahv_jax.algorithms.base import Algorithm, Genetic, State
 from moeahv_jax.core.checks import check_choice, check_count, check_positive
 from moeahv_jax.core.pytree import pytree, static
+from moeahv_jax.core.random import Key
 from moeahv_jax.indicators.dominance import rank_of_set
 from moeahv_jax.indicators.greedy import remove_least_contributors
 from moeahv_jax.operators.fitness import INDICATORS, REFERENCE, penalties, remove_least_fit
@@ -29,7 +30,7 @@ class Ibea(Genetic):
         # By fitness alone, four runs in ten lose a piece of DTLZ7's front, and half of DTLZ4's.
         return (rank_of_set(state.f, feasible), penalty) if self.dominance_sort else (penalty,)
 
-    def _survivors(self, key: Array, everyone: Population, memory: Any) -> tuple[Array, Any]:
+    def _survivors(self, key: Key, state: State, everyone: Population) -> tuple[Array, Any]:
         kept, contested, excess = split(everyone, self.pop_size, by_dominance=self.dominance_sort)
         f = rescale(everyone.f, contested)
         if self.survival == "fitness":
@@ -37,7 +38,7 @@ class Ibea(Genetic):
         else:
             ref = jnp.full(f.shape[1], REFERENCE, f.dtype)
             left = remove_least_contributors(f, ref, contested, excess)
-        return kept | left, memory
+        return kept | left, ()
 
 
 def ibea(

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moeahv_jax.algorithms.base import Algorithm, Genetic
+from moeahv_jax.algorithms.base import Algorithm, Genetic, State
 from moeahv_jax.core.checks import check_count, is_traced
 from moeahv_jax.core.lattice import largest_lattice
 from moeahv_jax.core.pytree import pytree
+from moeahv_jax.core.random import Key
 from moeahv_jax.indicators.inputs import Values, as_array
 from moeahv_jax.operators.fronts import split
 from moeahv_jax.operators.niching import attach, fill_niches, normalise
@@ -23,7 +24,7 @@ class Nsga3(Genetic):
 
     directions: Any
 
-    def _begin(self, key: Array, space: Space, population: Population) -> Array:
+    def _begin(self, key: Key, space: Space, population: Population) -> Array:
         n_obj = population.f.shape[1]
         if self.directions is not None and self.directions.shape[1] != n_obj:
             raise ValueError(
@@ -31,8 +32,8 @@ class Nsga3(Genetic):
             )
         return extent(population.f, population.feasible)[0]
 
-    def _survivors(self, key: Array, everyone: Population, memory: Array) -> tuple[Array, Array]:
-        ideal = jnp.minimum(memory, extent(everyone.f, everyone.feasible)[0])
+    def _survivors(self, key: Key, state: State, everyone: Population) -> tuple[Array, Array]:
+        ideal = jnp.minimum(state.memory, extent(everyone.f, everyone.feasible)[0])
         fronts = split(everyone, self.pop_size)
         among = (fronts.kept | fronts.contested) & everyone.feasible
         lines = self.directions

@@ -26,6 +26,18 @@ def fold(step: Callable[[T, Any], T], start: T, rows: Any) -> T:
     return lax.scan(lambda total, row: (step(total, row), None), start, rows, unroll=unroll)[0]
 
 
+def count_of(flags: Array) -> Array:
+    """The number of set flags.
+
+    XLA compiles a plain sum as three kernels, and one of two operands as a single kernel.
+    """
+    ones, zero = flags.astype(jnp.int32), jnp.int32(0)
+    total, seen = lax.reduce(
+        (ones, ones), (zero, zero), lambda a, b: (a[0] + b[0], a[1] | b[1]), (0,)
+    )
+    return total * seen
+
+
 @custom_vmap
 def any_lane(flag: Array) -> Array:
     """The flag itself; under vmap, one unbatched flag that says whether any lane has it set."""
@@ -85,6 +97,26 @@ def invert(permutation: Array) -> Array:
 def add_at(totals: Array, index: Array, values: Array) -> Array:
     """`totals` with `values` added at `index`; indices past the end are dropped."""
     return totals.at[index.astype(jnp.int32)].add(values, mode="drop", wrap_negative_indices=False)
+
+
+def min_at(lowest: Array, index: Array, values: Array) -> Array:
+    """`lowest`, lowered to `values` at `index`; indices past the end are dropped."""
+    return lowest.at[index.astype(jnp.int32)].min(values, mode="drop", wrap_negative_indices=False)
+
+
+def positions(flags: Array, count: int) -> Array:
+    """Where the first `count` set flags are; 0 for those that are missing."""
+    index = jnp.arange(len(flags), dtype=jnp.int32)
+    slots = jnp.where(flags, jnp.cumsum(flags, dtype=jnp.int32) - 1, count)
+    return add_at(jnp.zeros(count, jnp.int32), slots, index)
+
+
+def lanes_for(rows: int) -> int:
+    """How many sets of so many rows to work on at once.
+
+    On a CPU it is what fits the cache, and on an accelerator what bounds the memory.
+    """
+    return max(1, (4096 if jax.default_backend() == "cpu" else 1 << 20) // max(rows, 1))
 
 
 def map_in_chunks(function: Callable[..., T], arguments: Any, width: int) -> T:

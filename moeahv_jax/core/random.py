@@ -2,8 +2,11 @@
 
 Entry i of a draw depends on the key and i but not on the draw's length, so padding a problem with
 unused variables leaves its runs unchanged. The hash also costs a small part of Threefry's time to
-compile and run on a CPU. It is not cryptographic. Keys are ordinary JAX keys.
+compile and run on a CPU. It is not cryptographic. Every function takes a JAX key or a `Stream`.
 """
+
+import hashlib
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +18,16 @@ from moeahv_jax.core.loops import materialise
 _GOLDEN = np.uint32(0x9E3779B9)
 
 
+class Stream(NamedTuple):
+    """A key as two separate words, whose arithmetic fuses into the draw that uses them."""
+
+    high: Array
+    low: Array
+
+
+Key = Array | Stream
+
+
 def _mix(word: Array) -> Array:
     """A bijection on 32 bits in which each input bit flips half the output bits."""
     word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
@@ -22,35 +35,41 @@ def _mix(word: Array) -> Array:
     return word ^ (word >> 16)
 
 
-def _words(key: Array) -> tuple[Array, Array]:
+def as_stream(key: Key) -> Stream:
+    """The stream of a JAX key of any implementation."""
+    if isinstance(key, Stream):
+        return key
     data = jax.random.key_data(key)
     if data.shape == (2,):
-        return data[0], data[1]
+        return Stream(data[0], data[1])
     if data.shape != (4,):
         raise ValueError(f"expected one random key, got a batch of shape {data.shape[:-1]}")
-    return data[0] ^ _mix(data[2]), data[1] ^ _mix(data[3])
+    return Stream(data[0] ^ _mix(data[2]), data[1] ^ _mix(data[3]))
 
 
-def _absorb(high: Array, low: Array, number: Array) -> tuple[Array, Array]:
-    high = high ^ _mix(low + (number + 1) * _GOLDEN)
+def as_jax_key(key: Key) -> Array:
+    """A key for `jax.random`."""
+    return jax.random.wrap_key_data(jnp.stack(derive(key, 0)), impl="threefry2x32")
+
+
+def derive(key: Key, number: int | Array) -> Stream:
+    """The independent stream with this number."""
+    high, low = as_stream(key)
+    high = high ^ _mix(low + (jnp.asarray(number).astype(jnp.uint32) + 1) * _GOLDEN)
     low = low ^ _mix(high + _GOLDEN)
-    return high ^ _mix(low), low
+    return Stream(high ^ _mix(low), low)
 
 
-def derive(key: Array, number: int | Array) -> Array:
-    """The key of the independent stream with this number."""
-    words = _absorb(*_words(key), jnp.asarray(number).astype(jnp.uint32))
-    return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+def split(key: Key, count: int = 2) -> list[Stream]:
+    """`count` independent streams. A draw mixes its key well, so distant constants suffice here."""
+    high, low = as_stream(key)
+    salts = np.frombuffer(hashlib.shake_128().digest(8 * count), "<u4").reshape(count, 2)
+    return [Stream(low + first, high * _GOLDEN + second) for first, second in salts]
 
 
-def split(key: Array, count: int = 2) -> list[Array]:
-    """The keys of `count` independent streams."""
-    return [derive(key, number) for number in range(count)]
-
-
-def bits(key: Array, count: int) -> Array:
+def bits(key: Key, count: int) -> Array:
     """Uniform 32-bit words."""
-    return _absorb(*_words(key), lax.iota(jnp.uint32, count))[0]
+    return derive(key, lax.iota(jnp.uint32, count)).high
 
 
 def as_rows(draw: Array, rows: int) -> Array:
@@ -63,12 +82,12 @@ def to_unit(words: Array) -> Array:
     return ((words >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23
 
 
-def uniform(key: Array, count: int) -> Array:
+def uniform(key: Key, count: int) -> Array:
     """Uniform floats strictly between 0 and 1."""
     return to_unit(bits(key, count))
 
 
-def below(key: Array, count: int, limit: int | Array) -> Array:
+def below(key: Key, count: int, limit: int | Array) -> Array:
     """Integers from 0 to `limit - 1`, uniform to within `limit / 2**32`."""
     limits = jnp.broadcast_to(jnp.asarray(limit).astype(jnp.uint32), (count,))
     return (bits(key, count) % limits).astype(jnp.int32)

@@ -9,7 +9,10 @@ from jax import Array, lax
 from moeahv_jax.core.loops import fold, take
 from moeahv_jax.indicators.inputs import Flags, Operand, Values, apply, as_array, has_nan
 from moeahv_jax.indicators.ordering import sort_rows
+from moeahv_jax.indicators.grid import make_grid
+from moeahv_jax.indicators.quadrant import PAIRS_LIMIT
 from moeahv_jax.indicators.scans import shift
+from moeahv_jax.indicators.volume3d import on_front
 
 # Rows whose fronts are settled together, one after the other.
 _BLOCK = 512
@@ -34,13 +37,11 @@ def front_by_pairs(points: Array, counted: Array) -> Array:
     return counted & (fold(lambda n, row: n + beats(row, columns), start, rivals) == 0)
 
 
-def _sweep_order(points: Array, counted: Array) -> tuple[list[Array], Array, Array]:
-    """The sorted columns, the place of each row's first duplicate, and each input row's place."""
-    order, place = sort_rows(points, counted)
+def _first_copies(points: Array, order: Array) -> tuple[list[Array], Array]:
+    """The columns in lexicographic order, and the place of each row's first duplicate."""
     columns = [take(column, order) for column in lax.stop_gradient(points).T]
     fresh = functools.reduce(jnp.logical_or, [c != shift(c, jnp.nan) for c in columns])
-    first = lax.cummax(jnp.where(fresh, jnp.arange(len(points), dtype=jnp.int32), 0))
-    return columns, first, place
+    return columns, lax.cummax(jnp.where(fresh, jnp.arange(len(points), dtype=jnp.int32), 0))
 
 
 def _depths(columns: list[Array], first: Array) -> Array:
@@ -85,15 +86,25 @@ def rank_of_set(points: Array, mask: Array) -> Array:
     if n == 0:
         return jnp.zeros(0, jnp.int32)
     counted = mask & ~has_nan(points)
-    columns, first, place = _sweep_order(points, counted)
-    ranks = take(_depths(columns, first), place)
+    order, place = sort_rows(points, counted)
+    ranks = take(_depths(*_first_copies(points, order)), place)
     last = jnp.where(counted, ranks, 0).max() + 1
     return jnp.where(counted, ranks, jnp.where(mask, last, n))
 
 
 def front_of_set(points: Array, mask: Array) -> Array:
     """`is_nondominated` of one minimised set."""
-    return front_by_pairs(points, mask & ~has_nan(points))
+    (n, m), counted = points.shape, mask & ~has_nan(points)
+    if n <= PAIRS_LIMIT or m > 3:
+        return front_by_pairs(points, counted)
+    if m == 3:
+        grid = make_grid(points, jnp.zeros(3, points.dtype), counted)
+        order, place, unbeaten = grid.source, grid.place, on_front(grid)
+    else:
+        order, place = sort_rows(points, counted)
+        last = take(lax.stop_gradient(points[:, -1]), order)
+        unbeaten = ~(shift(lax.cummin(last), jnp.nan) <= last)
+    return counted & take(take(unbeaten, _first_copies(points, order)[1]), place)
 
 
 def _dominates(a: Array, b: Array, _mask: Array) -> Array:

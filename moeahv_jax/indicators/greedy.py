@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax.core.loops import fold, take, until_settled
+from moeahv_jax.core.loops import count_of, fold, take, until_settled
 from moeahv_jax.indicators.dominance import no_worse
 from moeahv_jax.indicators.grid import Grid, make_grid
 from moeahv_jax.indicators.hypervolume import grid_contributions
@@ -26,7 +26,7 @@ def _reach(grid: Grid) -> list[Array]:
 
     def along(rolled: Array) -> Array:
         own, *others = rolled
-        (bound,) = lowest_below(others, jnp.where(grid.counted, own, n), others)
+        (bound,) = lowest_below(others, jnp.where(grid.counted, own, n))
         return jnp.maximum(bound, own)
 
     return list(jax.vmap(along)(jnp.stack([jnp.roll(ranks, -k, axis=0) for k in range(m)])))
@@ -52,7 +52,7 @@ def remove_least_contributors(points: Array, ref: Array, among: Array, excess: A
     def one_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
         alive, left = state
         going = _certain_to_go(grid._replace(counted=alive), left)
-        return alive & ~going, left - going.sum(dtype=jnp.int32)
+        return alive & ~going, left - count_of(going)
 
     alive, _ = until_settled(lambda state: state[1] > 0, one_round, (grid.counted, excess))
     return take(alive, grid.place)

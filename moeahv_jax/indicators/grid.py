@@ -5,6 +5,7 @@ finds boxes as ranks and only then looks up their corners' coordinates. The volu
 sum of positive products: nothing cancels, and its derivatives are those of a polynomial.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -24,6 +25,11 @@ class Grid(NamedTuple):
     ranks: tuple[Array, ...]  # for each objective, (n,) the rank of each row
     rows: tuple[Array, ...]  # for each objective, (n + 1,) the row at each rank
     levels: tuple[Array, ...]  # for each objective, (n + 1,) the coordinate at each rank
+
+
+    def visible(self, axis: int) -> Array:
+        """The ranks in an objective, with `n` for rows that do not count."""
+        return jnp.where(self.counted, self.ranks[axis], len(self.counted))
 
 
 def rank_dtype(n: int) -> jnp.dtype:
@@ -55,7 +61,21 @@ def product(*sides: Array) -> Array:
     return jnp.where(jnp.isnan(volume), 0, volume)
 
 
-def box_volumes(grid: Grid, lower: list[Array], upper: list[Array], valid: Array) -> Array:
-    """The volumes of boxes whose corners are given as ranks; 0 for an invalid box."""
-    sides = zip(grid.levels, lower, upper, strict=True)
-    return jnp.where(valid, product(*(take(at, b) - take(at, a) for at, a, b in sides)), 0)
+class Boxes(NamedTuple):
+    """Boxes by the ranks of their corners in each objective. A lower rank of -1 is unbounded."""
+
+    lower: list[Array]
+    upper: list[Array]
+    valid: Array
+
+    def volumes(self, levels: Sequence[Array]) -> Array:
+        """The volumes of bounded boxes; 0 for an invalid one."""
+        sides = zip(levels, self.lower, self.upper, strict=True)
+        return jnp.where(self.valid, product(*(take(at, b) - take(at, a) for at, a, b in sides)), 0)
+
+    def corners(self, levels: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+        """The coordinates of the lower and the upper corners. An invalid box ends at -inf."""
+        floors = [jnp.pad(at, (1, 0), constant_values=-jnp.inf) for at in levels]
+        lower = [take(at, a.astype(jnp.int32) + 1) for at, a in zip(floors, self.lower, strict=True)]
+        upper = (take(at, b) for at, b in zip(levels, self.upper, strict=True))
+        return lower, [jnp.where(self.valid, edge, -jnp.inf) for edge in upper]

@@ -4,9 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from moeahv_jax.core.loops import take
-from moeahv_jax.indicators import volume2d, volume3d
+from moeahv_jax.indicators import volume2d, volume3d, volumend
 from moeahv_jax.indicators.grid import Grid, make_grid
 from moeahv_jax.indicators.inputs import Flags, Operand, Values, apply, has_nan
+from moeahv_jax.indicators.work import MAX_WORK, check_work, most_boxes
 
 
 def inside(points: Array, ref: Array, mask: Array) -> Array:
@@ -33,12 +34,13 @@ def grid_contributions(grid: Grid) -> Array:
     if len(grid.ranks) == 2:
         y = jnp.where(grid.counted, take(grid.levels[1], grid.ranks[1]), grid.levels[1][-1])
         return volume2d.exclusive_areas(grid.levels[0], y, grid.levels[1][-1], grid.ranks[0])
-    return volume3d.contributions(grid)
+    return (volume3d if len(grid.ranks) == 3 else volumend).contributions(grid)
 
 
-def volume_of_set(points: Array, ref: Array, mask: Array) -> Array:
+def volume_of_set(points: Array, ref: Array, mask: Array, max_work: float | None = MAX_WORK) -> Array:
     """`hypervolume` of one minimised set."""
     n, m = points.shape
+    check_work(most_boxes(n, m), max_work, f"the exact hypervolume of {n:,} points in {m}-D")
     counted = inside(points, ref, mask)
     if n == 0:
         result = jnp.zeros((), points.dtype)
@@ -47,13 +49,14 @@ def volume_of_set(points: Array, ref: Array, mask: Array) -> Array:
     elif m == 2:
         result = volume2d.volume(points, ref, counted)
     else:
-        result = volume3d.volume(make_grid(points, ref, counted))
+        result = (volume3d if m == 3 else volumend).volume(make_grid(points, ref, counted))
     return spoil(result, points, ref, mask)
 
 
-def contributions_of_set(points: Array, ref: Array, mask: Array) -> Array:
+def contributions_of_set(points: Array, ref: Array, mask: Array, max_work: float | None = MAX_WORK) -> Array:
     """`hv_contributions` of one minimised set."""
     n, m = points.shape
+    check_work(m * most_boxes(n, m), max_work, f"the exact contributions of {n:,} points in {m}-D")
     counted = inside(points, ref, mask)
     if n == 0:
         result = jnp.zeros(0, points.dtype)
@@ -69,7 +72,7 @@ def contributions_of_set(points: Array, ref: Array, mask: Array) -> Array:
 
 
 def hypervolume(
-    points: Values, ref: Values | float, *, mask: Values | None = None, maximize: Flags = False
+    points: Values, ref: Values | float, *, mask: Values | None = None, maximize: Flags = False, max_work: float | None = MAX_WORK
 ) -> Array:
     """The exact volume that the points dominate, up to the reference point.
 
@@ -77,11 +80,17 @@ def hypervolume(
     add nothing, and a set without other rows has volume 0. A NaN in `ref` or in an unmasked row
     makes the result NaN.
 
+    It is differentiable in `points` and `ref`. At a tie the derivative is that of a nearby set in
+    which the lexicographically earlier row is better, so a weakly dominated row has gradient 0 and
+    the first of duplicates gets all of theirs.
+
     Args:
         points: `(..., n, m)`; leading axes are batches.
         ref: `(..., m)`, or one number for all objectives.
         mask: `(..., n)`, true where a row counts. Other rows may hold anything.
         maximize: one flag, or one per objective.
+        max_work: with four or more objectives, refuse a shape whose worst case has more boxes
+            than this; see `hv_estimate` for those. None lifts the limit.
 
     Returns:
         `(...)`, in the precision of `points`.
@@ -89,17 +98,18 @@ def hypervolume(
     >>> float(hypervolume([[1, 3, 0], [1, 0, 2], [2, 1, 0]], ref=[4, 4, 4]))
     38.0
     """
-    return apply(volume_of_set, points, Operand("ref", ref, 1), mask=mask, maximize=maximize)
+    return apply(volume_of_set, points, Operand("ref", ref, 1), mask=mask, maximize=maximize, max_work=max_work)
 
 
 def hv_contributions(
-    points: Values, ref: Values | float, *, mask: Values | None = None, maximize: Flags = False
+    points: Values, ref: Values | float, *, mask: Values | None = None, maximize: Flags = False, max_work: float | None = MAX_WORK
 ) -> Array:
     """The volume that each row alone dominates: HV(S) - HV(S without the row).
 
     Each is a sum of boxes, never a difference of volumes, so small ones keep their precision.
     Dominated rows, duplicates and masked rows get 0. A dominated row does lower the contribution
-    of a row that is alone in dominating it. The arguments are those of `hypervolume`.
+    of a row that is alone in dominating it. The arguments are those of `hypervolume`; the work is
+    `m` times as much. With four or more objectives, derivatives are in reverse mode only.
 
     Returns:
         `(..., n)`.
@@ -107,4 +117,4 @@ def hv_contributions(
     >>> hv_contributions([[1, 1], [2, 2]], ref=[3, 3]).tolist()
     [3.0, 0.0]
     """
-    return apply(contributions_of_set, points, Operand("ref", ref, 1), mask=mask, maximize=maximize)
+    return apply(contributions_of_set, points, Operand("ref", ref, 1), mask=mask, maximize=maximize, max_work=max_work)

@@ -14,13 +14,10 @@ import numpy as np
 from jax import Array
 
 from moeahv_jax.core.checks import is_traced
-from moeahv_jax.core.loops import map_in_chunks
+from moeahv_jax.core.loops import lanes_for, map_in_chunks
 
 Values = Array | np.ndarray | Sequence[Any]
 Flags = bool | Array | np.ndarray | Sequence[bool]
-
-# Rows handled at once: what fits a CPU's cache, and what bounds an accelerator's memory.
-_CPU_ROWS, _ACCELERATOR_ROWS = 4096, 1 << 22
 
 
 class Operand(NamedTuple):
@@ -45,12 +42,6 @@ def as_array(name: str, values: Any) -> Any:
     return values
 
 
-def as_points(points: Values, n_obj: int | None = None) -> Any:
-    """`points` as an array; an empty list is a set of no rows."""
-    array = as_array("points", points)
-    return array.reshape(0, n_obj) if array.shape == (0,) and n_obj else array
-
-
 def as_maximize(maximize: Flags, n_obj: int) -> Any:
     """`maximize` as one flag per objective."""
     flags = maximize if isinstance(maximize, jax.Array) else as_array("maximize", maximize)
@@ -72,22 +63,22 @@ def has_nan(points: Array) -> Array:
     return functools.reduce(jnp.logical_or, map(jnp.isnan, points.T))
 
 
-def _check_shapes(points: Any, operands: Sequence[Operand], mask: Any) -> tuple[int, ...]:
+def _check_shapes(label: str, points: Any, operands: Sequence[Operand], mask: Any) -> tuple[int, ...]:
     """The batch shape that all arguments broadcast to."""
     others = [(name, values.shape) for name, values, _ in operands]
     others += [] if mask is None else [("mask", mask.shape)]
-    shapes = " and ".join(f"{n} has shape {s}" for n, s in [("points", points.shape), *others])
+    shapes = " and ".join(f"{n} has shape {s}" for n, s in [(label, points.shape), *others])
     if points.ndim < 2 or points.shape[-1] == 0:
-        raise ValueError(f"points must be (..., n, m), a row for each point: {shapes}")
+        raise ValueError(f"{label} must be (..., n, m), a row for each point: {shapes}")
     batches = [points.shape[:-2]]
     for name, values, axes in operands:
         if values.ndim < axes or values.shape[-1] != points.shape[-1]:
             form = "(..., m)" if axes == 1 else "(..., k, m)"
-            raise ValueError(f"{name} must be {form} for points (..., n, m): {shapes}")
+            raise ValueError(f"{name} must be {form} for {label} (..., n, m): {shapes}")
         batches.append(values.shape[:-axes])
     if mask is not None:
         if mask.shape[-1:] != points.shape[-2:-1]:
-            raise ValueError(f"mask must be (..., n) for points (..., n, m): {shapes}")
+            raise ValueError(f"mask must be (..., n) for {label} (..., n, m): {shapes}")
         batches.append(mask.shape[:-1])
     try:
         return np.broadcast_shapes(*batches)
@@ -125,10 +116,9 @@ def _launch(plan: _Plan, arrays: list[Array], mask: Any, maximize: Any, shared: 
 
     if not plan.batch:
         return jax.tree.map(finish, kernel(*arrays))
-    budget = _CPU_ROWS if jax.default_backend() == "cpu" else _ACCELERATOR_ROWS
     flat = [flatten(array, axes) for array, axes in zip(arrays, (*plan.axes, 1), strict=True)]
     size = sum(array.shape[1] for array in flat if array.ndim == 3)
-    return jax.tree.map(finish, map_in_chunks(kernel, flat, max(1, budget // max(size, 1))))
+    return jax.tree.map(finish, map_in_chunks(kernel, flat, lanes_for(size)))
 
 
 def apply(
@@ -138,16 +128,19 @@ def apply(
     mask: Values | None,
     maximize: Flags,
     shared: tuple[Any, ...] = (),
+    label: str = "points",
     **options: Any,
 ) -> Any:
     """Check the arguments and map `kernel(points, *operands, mask, *shared, **options)` over sets.
 
-    The points set the precision. 64-bit and integer points are worked on in float64 even with
+    The sets of points decide the precision. 64-bit and integer ones are worked on in float64 even with
     x64 off, where only the result is rounded; traced values cannot be widened in that way.
     """
     operands = tuple(o._replace(values=as_array(o.name, o.values)) for o in operands)
     n_obj = next((o.values.shape[-1] for o in operands if o.values.ndim), None)
-    array = as_points(points, n_obj)
+    array = as_array(label, points)
+    if array.shape == (0,) and n_obj:
+        array = array.reshape(0, n_obj)
     operands = tuple(
         o._replace(values=o.values + np.zeros(array.shape[-1], o.values.dtype))
         if o.axes == 1 and o.values.ndim == 0 and array.ndim > 1
@@ -159,11 +152,12 @@ def apply(
         if flags.size:
             raise TypeError(f"mask must be boolean, got dtype {flags.dtype}")
         flags = flags.astype(bool)
-    batch = _check_shapes(array, operands, flags)
+    batch = _check_shapes(label, array, operands, flags)
     signs = None if maximize is False else as_maximize(maximize, array.shape[-1])
 
     arrays = [array, *(o.values for o in operands)]
-    narrow = array.dtype.itemsize <= 4 and jnp.issubdtype(array.dtype, jnp.floating)
+    sets = [array, *(o.values for o in operands if o.axes == 2)]
+    narrow = all(a.dtype.itemsize <= 4 and jnp.issubdtype(a.dtype, jnp.floating) for a in sets)
     wanted = np.dtype(np.float32 if narrow else np.float64)
     returned = jax.dtypes.canonicalize_dtype(wanted)
     working = returned if is_traced(arrays, flags, signs, shared) else wanted

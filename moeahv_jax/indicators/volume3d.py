@@ -17,20 +17,15 @@ point up to the second, and of the strips that appear when c's top or cover is t
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax.core.loops import add_at, take
-from moeahv_jax.indicators.grid import Grid, box_volumes
+from moeahv_jax.core.loops import add_at, min_at, take
+from moeahv_jax.indicators.grid import Boxes, Grid
 from moeahv_jax.indicators.quadrant import lowest_below
 
 
-def _hide(grid: Grid, axis: int) -> Array:
-    return jnp.where(grid.counted, grid.ranks[axis], len(grid.counted))
-
-
-def _tops_and_covers(grid: Grid, count: int) -> tuple[list[Array], list[Array]]:
-    """The y ranks of each row's first `count` tops, and the z ranks of its covers."""
-    x, y, z = grid.ranks
-    tops = lowest_below([x, z], _hide(grid, 1), [x, z], count)
-    return tops, lowest_below([x, y], _hide(grid, 2), [x, y], count)
+def _neighbours(grid: Grid, axis: int, count: int = 1) -> list[Array]:
+    """The lowest ranks in one objective of the rows before each row in the other two."""
+    others = [ranks for k, ranks in enumerate(grid.ranks) if k != axis]
+    return lowest_below(others, grid.visible(axis), count)
 
 
 def _rank_of(grid: Grid, axis: int, known_axis: int, known: Array) -> Array:
@@ -39,22 +34,48 @@ def _rank_of(grid: Grid, axis: int, known_axis: int, known: Array) -> Array:
     return take(ranks, take(grid.rows[known_axis], known))
 
 
+def on_front(grid: Grid) -> Array:
+    """The rows that count and that no earlier row weakly dominates."""
+    return grid.counted & (grid.ranks[1] < _neighbours(grid, 1)[0])
+
+
+def _strips(grid: Grid) -> tuple[list[Array], list[Array], Array]:
+    """The 2n strips: their lower (x, y), their (end, wall, lid), and which exist."""
+    x, y, z = grid.ranks
+    (right,), (top,), (cover,) = (_neighbours(grid, axis) for axis in range(3))
+    exists = grid.counted & (y < top)
+    # Under its top, a point's strip ends at the first point that it covers. Under the point
+    # itself, it ends at the first that has it for a top. Without those, at its right neighbour.
+    own_x = jnp.where(exists, x, len(x))
+    ends = [min_at(right, take(grid.rows[k], at), own_x) for k, at in ((2, cover), (1, top))]
+    lower = [jnp.tile(x, 2), jnp.concatenate([y, _rank_of(grid, 1, 2, cover)])]
+    upper = [jnp.concatenate(pair) for pair in (ends, (top, y), (z, cover))]
+    return lower, upper, jnp.tile(exists, 2)
+
+
 def volume(grid: Grid) -> Array:
     """Each strip, from its lid up to the reference."""
-    x, y, z = grid.ranks
-    (top,), (cover,) = _tops_and_covers(grid, 1)
-    wall, lid = jnp.concatenate([top, y]), jnp.concatenate([z, cover])
-    (end,) = lowest_below([y, z], _hide(grid, 0), [wall, lid])
-    lower = [jnp.tile(x, 2), jnp.concatenate([y, _rank_of(grid, 1, 2, cover)]), lid]
-    on_front = jnp.tile(grid.counted & (y < top), 2)
-    return box_volumes(grid, lower, [end, wall, jnp.full_like(lid, len(x))], on_front).sum()
+    lower, (end, wall, lid), exists = _strips(grid)
+    ceiling = jnp.full_like(lid, len(grid.counted))
+    return Boxes([*lower, lid], [end, wall, ceiling], exists).volumes(grid.levels).sum()
+
+
+def free_boxes(grid: Grid) -> Boxes:
+    """What no row dominates: the space under each strip, and all that lies before the first row."""
+    n = len(grid.counted)
+    (x, y), upper, exists = _strips(grid)
+    y = jnp.where(upper[2] < n, y.astype(jnp.int32), -1)
+    lower = [jnp.append(r.astype(jnp.int32), -1) for r in (x, y, jnp.full_like(y, -1))]
+    first = [grid.visible(0).min(), n, n]
+    upper = [jnp.append(r.astype(jnp.int32), edge) for r, edge in zip(upper, first, strict=True)]
+    return Boxes(lower, upper, jnp.append(exists, True))
 
 
 def contributions(grid: Grid) -> Array:
     """The volume that each row of the grid alone covers."""
     x, y, z = grid.ranks
     n = len(x)
-    (top, next_top), (cover, next_cover) = _tops_and_covers(grid, 2)
+    (top, next_top), (cover, next_cover) = (_neighbours(grid, axis, 2) for axis in (1, 2))
     # The last strip lies before every point in x, and has the reference for wall and lid.
     far, near = jnp.full(1, n, x.dtype), jnp.zeros(1, x.dtype)
     wall = jnp.concatenate([top, next_top, y, y, far])
@@ -62,11 +83,11 @@ def contributions(grid: Grid) -> Array:
     exists = [y < top, (y < next_top) & (top < n), z < cover, (z < next_cover) & (cover < n)]
     valid = jnp.append(jnp.concatenate([grid.counted & flags for flags in exists]), True)
 
-    owner, end = lowest_below([y, z], _hide(grid, 0), [wall, lid], 2)
+    owner, end = lowest_below([y, z], grid.visible(0), 2, corners=[wall, lid])
     lower = [
         jnp.maximum(owner, jnp.concatenate([x, x, x, x, near])),
         jnp.maximum(take(jnp.pad(y, (0, 1)), owner), _rank_of(grid, 1, 2, lid)),
         take(jnp.pad(z, (0, 1)), owner),
     ]
-    volumes = box_volumes(grid, lower, [end, wall, lid], valid)
+    volumes = Boxes(lower, [end, wall, lid], valid).volumes(grid.levels)
     return add_at(jnp.zeros(n, volumes.dtype), owner, volumes)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax.core.loops import select, until_settled, update_if
+from moeahv_jax.core.loops import count_of, select, until_settled, update_if
 from moeahv_jax.indicators.dominance import front_by_pairs, rank_of_set
 from moeahv_jax.indicators.ordering import stable_rank
 from moeahv_jax.operators.population import Population
@@ -23,14 +23,10 @@ class Split(NamedTuple):
     excess: Array
 
 
-def _count(flags: Array) -> Array:
-    return flags.sum(dtype=jnp.int32)
-
-
 def _peel(f: Array, feasible: Array, size: int) -> tuple[Array, Array]:
     def pending(state: tuple[Array, Array]) -> Array:
         reached = state[0] | state[1]
-        return _count(reached) < jnp.minimum(size, _count(feasible))
+        return count_of(reached) < jnp.minimum(size, count_of(feasible))
 
     def next_front(state: tuple[Array, Array]) -> tuple[Array, Array]:
         kept = state[0] | state[1]
@@ -58,8 +54,8 @@ def split(population: Population, size: int, *, by_dominance: bool = True) -> Sp
     by_fronts = _peel if len(feasible) <= _PEELING_LIMIT else _sort
     groups = by_fronts(population.f, feasible, size) if by_dominance else (nobody, feasible)
     kept, contested = update_if(
-        _count(feasible) < size,
+        count_of(feasible) < size,
         lambda _: (stable_rank(population.violation) < size, nobody),
         groups,
     )
-    return Split(kept, contested, _count(kept | contested) - size)
+    return Split(kept, contested, count_of(kept | contested) - size)

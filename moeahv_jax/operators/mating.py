@@ -5,11 +5,12 @@ from jax import Array
 
 from moeahv_jax.core import random
 from moeahv_jax.core.loops import take
+from moeahv_jax.core.random import Key
 from moeahv_jax.indicators.ordering import precedes
 from moeahv_jax.operators.population import Population
 
 
-def tournament(key: Array, population: Population, count: int, *costs: Array) -> Array:
+def tournament(key: Key, population: Population, count: int, *costs: Array) -> Array:
     """Winners of binary tournaments: the least violation, then the least of each cost in turn.
 
     Without costs, feasible parents are chosen at random.

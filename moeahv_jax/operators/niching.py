@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from moeahv_jax.core import random
-from moeahv_jax.core.loops import add_at, fold, take
+from moeahv_jax.core.loops import add_at, count_of, fold, min_at, take
+from moeahv_jax.core.random import Key
 from moeahv_jax.indicators.ordering import count_ahead
 from moeahv_jax.operators.fronts import Split
 from moeahv_jax.operators.population import extent
@@ -58,14 +59,14 @@ def attach(points: Array, directions: Array) -> tuple[Array, Array]:
     return line, functools.reduce(jnp.add, [r * r for r in residual.T])
 
 
-def _lots(key: Array, n: int, priority: Array, priorities: int) -> Array:
+def _lots(key: Key, n: int, priority: Array, priorities: int) -> Array:
     """Distinct integers in the order of `priority`, and in random order within one."""
     index_bits, priority_bits = (n - 1).bit_length(), (priorities - 1).bit_length()
     noise = (random.bits(key, n) >> (1 + priority_bits + index_bits)).astype(jnp.int32)
     return priority << (31 - priority_bits) | noise << index_bits | jnp.arange(n, dtype=jnp.int32)
 
 
-def fill_niches(key: Array, split: Split, line: Array, distance: Array, lines: int) -> Array:
+def fill_niches(key: Key, split: Split, line: Array, distance: Array, lines: int) -> Array:
     """The survivors, when each free place goes to a random one of the emptiest niches.
 
     An empty niche takes its nearest candidate and any other a random one, though not a second copy
@@ -77,15 +78,15 @@ def fill_niches(key: Array, split: Split, line: Array, distance: Array, lines: i
     copying, queueing, drawing = random.split(key, 3)
     count = take(add_at(jnp.zeros(lines, jnp.int32), line, kept.astype(jnp.int32)), line)
     niche = jnp.where(contested, line, lines)
-    nearest = jnp.full(lines, jnp.inf, distance.dtype).at[niche].min(distance, mode="drop")
+    nearest = min_at(jnp.full(lines, jnp.inf, distance.dtype), niche, distance)
     waits = (count > 0) | (distance > take(nearest, line))
     zeros = jnp.zeros(n, jnp.int32)
     copy = count_ahead(_lots(copying, n, zeros, 1), niche, distance) > 0
     turn = count + count_ahead(_lots(queueing, n, jnp.where(copy, 2, waits), 3), niche)
 
     # Only the order within the last turn matters, so turns before and after it can be lumped.
-    places = contested.sum(dtype=jnp.int32) - excess
+    places = count_of(contested) - excess
     served = jnp.cumsum(add_at(zeros, turn, contested.astype(jnp.int32)))
-    last = (served < places).sum(dtype=jnp.int32)
+    last = count_of(served < places)
     order = _lots(drawing, n, jnp.where(contested, jnp.sign(turn - last) + 1, 3), 4)
     return kept | (count_ahead(order) < places)

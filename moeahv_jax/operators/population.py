@@ -41,13 +41,6 @@ def pick(rows: Any, index: Array) -> Any:
     return jax.tree.map(lambda array: take(array, index), rows)
 
 
-def positions(flags: Array, count: int) -> Array:
-    """Where the first `count` set flags are."""
-    index = jnp.arange(len(flags), dtype=jnp.int32)
-    slots = jnp.where(flags, jnp.cumsum(flags, dtype=jnp.int32) - 1, count)
-    return add_at(jnp.zeros(count, jnp.int32), slots, index)
-
-
 def extent(f: Array, among: Array) -> tuple[Array, Array]:
     """The least and the largest value of each objective among some rows."""
     columns, among = f.T, among[None]

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from moeahv_jax.core import random
 from moeahv_jax.core.loops import take, until_settled
+from moeahv_jax.core.random import Key
 from moeahv_jax.operators.population import pick
 from moeahv_jax.problems.spaces import Binary, Real, Space
 
@@ -22,7 +23,7 @@ from moeahv_jax.problems.spaces import Binary, Real, Space
 ETA = 20.0
 
 
-def simulated_binary(key: Array, a: Array, b: Array) -> tuple[Array, Array]:
+def simulated_binary(key: Key, a: Array, b: Array) -> tuple[Array, Array]:
     """SBX: each variable is crossed with chance 1/2, and then goes to either child."""
     words = random.bits(key, a.size)
     crossed, swapped, expands = (words & bit != 0 for bit in (1, 2, 4))
@@ -45,7 +46,7 @@ def polynomial_step(u: Array, x: Array, lower: Array, upper: Array) -> Array:
     return jnp.clip(jnp.where(down, x + step, x - step), lower, upper)
 
 
-def one_point(key: Array, a: Array, b: Array, size: Array) -> tuple[Array, Array]:
+def one_point(key: Key, a: Array, b: Array, size: Array) -> tuple[Array, Array]:
     """Exchange what follows a random cut between two of the `size` variables."""
     cut = 1 + random.below(key, len(a), jnp.maximum(size - 1, 1))[:, None]
     head = jnp.arange(a.shape[1])[None] < cut
@@ -53,7 +54,7 @@ def one_point(key: Array, a: Array, b: Array, size: Array) -> tuple[Array, Array
 
 
 def mutate(
-    key: Array, x: Array, size: Array, rate: Array, change: Callable[[Array, Array, Array], Array]
+    key: Key, x: Array, size: Array, rate: Array, change: Callable[[Key, Array, Array], Array]
 ) -> Array:
     """With chance `rate`, replace each of `size` variables by `change(key, value, column)`.
 
@@ -79,17 +80,17 @@ def mutate(
 
 
 @functools.singledispatch
-def offspring(space: Space, key: Array, a: Any, b: Any, rate: Array) -> Any:
+def offspring(space: Space, key: Key, a: Any, b: Any, rate: Array) -> Any:
     """Two children of each pair of parents; each variable mutates with chance `rate`."""
     raise TypeError(f"no variation is defined for {type(space).__name__}")
 
 
 @offspring.register
-def _real(space: Real, key: Array, a: Array, b: Array, rate: Array) -> Array:
+def _real(space: Real, key: Key, a: Array, b: Array, rate: Array) -> Array:
     crossing, mutating = random.split(key)
     lower, upper = space.lower.reshape(-1), space.upper.reshape(-1)
 
-    def move(key: Array, value: Array, column: Array) -> Array:
+    def move(key: Key, value: Array, column: Array) -> Array:
         u = random.uniform(key, len(value))
         return polynomial_step(u, value, take(lower, column), take(upper, column))
 
@@ -99,19 +100,19 @@ def _real(space: Real, key: Array, a: Array, b: Array, rate: Array) -> Array:
 
 
 @offspring.register
-def _binary(space: Binary, key: Array, a: Array, b: Array, rate: Array) -> Array:
+def _binary(space: Binary, key: Key, a: Array, b: Array, rate: Array) -> Array:
     crossing, mutating = random.split(key)
     x = jnp.concatenate(one_point(crossing, a, b, space.size))
     return mutate(mutating, x, space.size.astype(jnp.int32), rate, lambda _key, bit, _column: ~bit)
 
 
-def parents_for(count: int) -> int:
-    """The number of parents that `breed` needs for `count` children."""
-    return count + count % 2
+def couples_for(count: int) -> int:
+    """The number of couples that `breed` needs for `count` children."""
+    return (count + 1) // 2
 
 
-def breed(key: Array, space: Space, x: Any, parents: Array, count: int) -> Any:
-    """`count` children of the rows of `x` at `parents`, first half paired with second half."""
-    a, b = (pick(x, half) for half in parents.reshape(2, -1))
+def breed(key: Key, space: Space, x: Any, parents: Array, count: int) -> Any:
+    """`count` children of the rows of `x`; each column of `parents` is a couple."""
+    a, b = (pick(x, row) for row in parents)
     children = offspring(space, key, a, b, 1 / jnp.asarray(space.size, jnp.float32))
     return jax.tree.map(lambda rows: rows[:count], children)

@@ -12,6 +12,7 @@ from jax import Array
 from moeahv_jax.core import random
 from moeahv_jax.core.checks import check_count, is_traced
 from moeahv_jax.core.pytree import pytree, replace, static
+from moeahv_jax.core.random import Key
 
 
 class Space(abc.ABC):
@@ -25,7 +26,7 @@ class Space(abc.ABC):
         """The number of variables in a candidate."""
 
     @abc.abstractmethod
-    def sample(self, key: Array, count: int) -> Any:
+    def sample(self, key: Key, count: int) -> Any:
         """A stack of `count` candidates, drawn uniformly."""
 
     @abc.abstractmethod
@@ -52,7 +53,7 @@ class ArraySpace(Space):
     def n_var(self) -> int:
         return math.prod(self.shape)
 
-    def _shares(self, key: Array, count: int) -> Array:
+    def _shares(self, key: Key, count: int) -> Array:
         """A uniform number between 0 and 1 for each variable of `count` candidates."""
         draw = random.uniform(key, count * self.n_var)
         return random.as_rows(draw, count).reshape(count, *self.shape)
@@ -120,7 +121,7 @@ class Real(Bounded):
         lower, upper = _checked_bounds(lower, upper)
         vars(self).update(shape=lower.shape, size=lower.size, lower=lower, upper=upper)
 
-    def sample(self, key: Array, count: int) -> Array:
+    def sample(self, key: Key, count: int) -> Array:
         share = self._shares(key, count)
         lower, upper = jnp.asarray(self.lower)[None], jnp.asarray(self.upper)[None]
         return jnp.minimum(lower + share * (upper - lower), upper)
@@ -138,7 +139,7 @@ class Binary(ArraySpace):
         n = check_count("the number of bits", n, 1)
         vars(self).update(shape=(n,), size=n)
 
-    def sample(self, key: Array, count: int) -> Array:
+    def sample(self, key: Key, count: int) -> Array:
         return self._shares(key, count) < 0.5
 
 

@@ -9,6 +9,8 @@ from jax import Array, lax
 
 from moeahv_jax.algorithms.base import Algorithm, State
 from moeahv_jax.core import random
+from moeahv_jax.core.loops import count_of
+from moeahv_jax.core.random import Key, Stream
 from moeahv_jax.operators.population import evaluated
 from moeahv_jax.problems.spaces import Space
 
@@ -18,31 +20,29 @@ Assess = Callable[[Any], tuple[Array, Array]]
 class Run(NamedTuple):
     """All that a run carries from one step to the next."""
 
-    key: Array  # Raw key data, so that it can rest in a NumPy array.
+    key: Stream
     state: State
     evaluations: Array
     failures: Array
 
 
-def _keys(key_data: Array, step: Array | int) -> list[Array]:
+def _keys(key: Stream, step: Array | int) -> list[Stream]:
     """Keys for asking and telling. They depend on the step's number, not on the steps before."""
-    return random.split(
-        random.derive(jax.random.wrap_key_data(key_data, impl="threefry2x32"), step)
-    )
+    return random.split(random.derive(key, step))
 
 
 def _failures(f: Array, violation: Array) -> Array:
-    return jnp.isinf(evaluated(None, f, violation).violation).sum(dtype=jnp.int32)
+    return count_of(jnp.isinf(evaluated(None, f, violation).violation))
 
 
-def start(key: Array, space: Space, algorithm: Algorithm, assess: Assess) -> Run:
+def start(key: Key, space: Space, algorithm: Algorithm, assess: Assess) -> Run:
     """A run with its first population drawn and evaluated."""
-    key_data = jax.random.key_data(random.derive(key, 0))
-    sampling, beginning = _keys(key_data, 0)
+    stream = random.as_stream(key)
+    sampling, beginning = _keys(stream, 0)
     x = space.sample(sampling, algorithm.pop_size)
     f, violation = assess(x)
     state = algorithm.init(beginning, space, x, f, violation)
-    return Run(key_data, state, jnp.int32(algorithm.pop_size), _failures(f, violation))
+    return Run(stream, state, jnp.int32(algorithm.pop_size), _failures(f, violation))
 
 
 def step(run: Run, algorithm: Algorithm, assess: Assess) -> Run:
