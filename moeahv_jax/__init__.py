@@ -13,7 +13,11 @@ from moeahv_jax.api.run import run
 from moeahv_jax.api.score import score
 from moeahv_jax.indicators.distance import epsilon_additive, igd, igd_plus
 from moeahv_jax.indicators.dominance import dominates, is_nondominated, pareto_rank
+from moeahv_jax.indicators.estimate import hv_contributions_estimate, hv_estimate
 from moeahv_jax.indicators.hypervolume import hv_contributions, hypervolume
+from moeahv_jax.indicators.improvement import hv_improvement
+from moeahv_jax.indicators.subset import hv_select
+from moeahv_jax.io.points import read_points
 from moeahv_jax.io.result import Result
 from moeahv_jax.problems.catalog import get_problem
 from moeahv_jax.problems.problem import Problem
@@ -32,6 +36,10 @@ __all__ = [
     "epsilon_additive",
     "get_problem",
     "hv_contributions",
+    "hv_contributions_estimate",
+    "hv_estimate",
+    "hv_improvement",
+    "hv_select",
     "hypervolume",
     "ibea",
     "igd",
@@ -41,6 +49,7 @@ __all__ = [
     "moea_hv",
     "nsga3",
     "pareto_rank",
+    "read_points",
     "run",
     "score",
 ]

@@ -10,7 +10,7 @@ from moeahv_jax.core.checks import check_choice, check_count, check_positive
 from moeahv_jax.core.pytree import pytree, static
 from moeahv_jax.core.random import Key
 from moeahv_jax.indicators.dominance import rank_of_set
-from moeahv_jax.indicators.greedy import remove_least_contributors
+from moeahv_jax.operators.contribution import remove_by_contribution
 from moeahv_jax.operators.fitness import INDICATORS, REFERENCE, penalties, remove_least_fit
 from moeahv_jax.operators.fronts import split
 from moeahv_jax.operators.population import Population, rescale
@@ -22,6 +22,7 @@ class Ibea(Genetic):
     indicator: str = static()
     survival: str = static()
     dominance_sort: bool = static()
+    exact: bool | None = static()
 
     def _mating_costs(self, state: State) -> tuple[Array, ...]:
         feasible = state.population.feasible
@@ -37,7 +38,7 @@ class Ibea(Genetic):
             left = remove_least_fit(f, contested, excess, INDICATORS[self.indicator], self.kappa)
         else:
             ref = jnp.full(f.shape[1], REFERENCE, f.dtype)
-            left = remove_least_contributors(f, ref, contested, excess)
+            left = remove_by_contribution(key, f, ref, contested, excess, self.exact)
         return kept | left, ()
 
 
@@ -48,6 +49,7 @@ def ibea(
     indicator: str = "hypervolume",
     survival: str = "fitness",
     dominance_sort: bool = False,
+    exact: bool | None = None,
 ) -> Algorithm:
     """IBEA (Zitzler and Kuenzli, 2004): tournaments and survival by a pairwise indicator.
 
@@ -66,6 +68,8 @@ def ibea(
         dominance_sort: let the front decide first. Tournaments use the fitness within a front.
             Survival keeps the fronts that fit, drops those behind the first that does not, and
             scales, rates and removes within that one alone.
+        exact: whether contributions are exact or estimated. By default they are exact with up to
+            three objectives, and with four while parents and children are at most 400.
 
     >>> ibea(50, indicator="epsilon").pop_size
     50
@@ -77,4 +81,5 @@ def ibea(
         indicator=check_choice("indicator", indicator, INDICATORS),
         survival=check_choice("survival", survival, ("contribution", "fitness")),
         dominance_sort=bool(dominance_sort),
+        exact=None if exact is None else bool(exact),
     )

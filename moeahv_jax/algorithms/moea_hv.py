@@ -19,6 +19,7 @@ def moea_hv(
     indicator: str = "hypervolume",
     *,
     directions: Values | None = None,
+    exact: bool | None = None,
 ) -> Algorithm:
     """MOEA-HV: IBEA with a dominance sort and exact hypervolume survival, then NSGA-III.
 
@@ -33,12 +34,15 @@ def moea_hv(
             IBEA `"fitness"`. In both cases tournaments go by front, then by fitness.
         indicator: `"hypervolume"` or `"epsilon"`, as in `ibea`.
         directions: as in `nsga3`.
+        exact: whether contributions are exact or estimated, as in `ibea`.
 
     >>> moea_hv(pop_size=60).name
     'moea_hv'
     """
     if not is_traced(ibea_generations):
         check_count("ibea_generations", ibea_generations, 0)
-    first = ibea(pop_size, kappa, indicator=indicator, survival=survival, dominance_sort=True)
+    first = ibea(
+        pop_size, kappa, indicator=indicator, survival=survival, dominance_sort=True, exact=exact
+    )
     second = nsga3(pop_size, directions=directions)
     return replace(chain(first, second, switch_at=ibea_generations), name="moea_hv")

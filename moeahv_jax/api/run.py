@@ -4,12 +4,11 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.api.arguments import check_generations, check_type
-from moeahv_jax.core.checks import is_traced
+from moeahv_jax.core.checks import check_key, is_traced
 from moeahv_jax.indicators.inputs import Values, flip
 from moeahv_jax.io.result import Result
 from moeahv_jax.problems.problem import Problem
@@ -84,8 +83,7 @@ def run(
     """
     check_type(problem, Problem)
     check_type(algorithm, Algorithm)
-    if not hasattr(key, "dtype") or jnp.issubdtype(key.dtype, jnp.signedinteger):
-        raise TypeError(f"key must be a JAX random key such as jax.random.key(0), got {key!r}")
+    check_key(key)
     capacity = (
         check_generations(generations, algorithm) if history or not is_traced(generations) else 0
     )

@@ -37,6 +37,8 @@ def score(problem: Problem, result: Result, ref: Values | float | None = None) -
         ref: the reference point, in the user's signs. Without it, the problem must have a true
             front, and HV is the dominated share of a box: from the lesser of 0 and the front's
             minimum, to a tenth past the front's maximum. Distances are never scaled.
+            HV is estimated where it could need over a million boxes: for 100 individuals, from
+            eight objectives on.
 
     >>> import moeahv_jax as mo
     >>> problem = mo.get_problem("zdt1")

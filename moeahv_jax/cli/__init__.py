@@ -8,10 +8,11 @@ from typing import Annotated
 import typer
 
 from moeahv_jax import __version__
+from moeahv_jax.cli.hv import hv
 from moeahv_jax.cli.run import run
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _command in (run,):
+for _command in (run, hv):
     app.command()(_command)
 
 

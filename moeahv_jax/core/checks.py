@@ -51,3 +51,13 @@ def check_choice(kind: str, name: Any, known: Collection[str]) -> str:
     nearest = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
     hint = f"did you mean {nearest[0]!r}? " if nearest else ""
     raise ValueError(f"unknown {kind} {name!r}; {hint}(known: {', '.join(known)})")
+
+
+def check_key(key: Any) -> Any:
+    """`key` if it is one JAX random key, of the new kind or the old."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (shape == () if typed else dtype == np.uint32 and shape in ((2,), (4,))):
+        got = repr(key) if shape is None else f"{dtype} of shape {shape}"
+        raise TypeError(f"key must be one JAX random key, such as jax.random.key(0); got {got}")
+    return key

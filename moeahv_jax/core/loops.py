@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
@@ -106,9 +107,16 @@ def min_at(lowest: Array, index: Array, values: Array) -> Array:
 
 def positions(flags: Array, count: int) -> Array:
     """Where the first `count` set flags are; 0 for those that are missing."""
-    index = jnp.arange(len(flags), dtype=jnp.int32)
-    slots = jnp.where(flags, jnp.cumsum(flags, dtype=jnp.int32) - 1, count)
-    return add_at(jnp.zeros(count, jnp.int32), slots, index)
+    # Counting bits in words takes a fraction of the time of XLA's cumulative sum.
+    rows = jnp.pad(flags, (0, -len(flags) % 32)).reshape(-1, 32)
+    bit = np.uint32(1) << np.arange(32, dtype=np.uint32)[None]
+    words = jnp.where(rows, bit, np.uint32(0)).sum(axis=1, dtype=jnp.uint32)
+    totals = lax.population_count(words)
+    before = (jnp.cumsum(totals, dtype=jnp.uint32) - totals)[:, None]
+    slots = jnp.where(rows, before + lax.population_count(words[:, None] & (bit - 1)), count)
+    return add_at(
+        jnp.zeros(count, jnp.int32), slots.reshape(-1), jnp.arange(rows.size, dtype=jnp.int32)
+    )
 
 
 def lanes_for(rows: int) -> int:
@@ -122,6 +130,8 @@ def lanes_for(rows: int) -> int:
 def map_in_chunks(function: Callable[..., T], arguments: Any, width: int) -> T:
     """vmap `function(*arguments)` over the leading axis, at most `width` lanes at a time."""
     count = len(jax.tree.leaves(arguments)[0])
+    if min(count, width) == 1 and count:
+        return lax.map(lambda one: function(*one), arguments)
     if count <= width:
         return jax.vmap(function)(*arguments)
     chunks = -(-count // width)

@@ -97,8 +97,8 @@ def walk(grid: Grid, visit: Callable[[T, Block], T], start: T, *, owners: bool =
         total = visit(total, Block(free, killer, owner))
 
         rivals = [jnp.delete(definers[j], j - 1, axis=0).max(axis=0) for j in range(1, m)]
-        born = [killer[j] > jnp.maximum(rivals[j - 1], owner[j]) for j in range(1, m)]
-        born = (jnp.stack(born + [absent == n] * owners) & (valid & (row < n))[None]).reshape(-1)
+        beyond = [killer[j] > jnp.maximum(rivals[j - 1], owner[j]) for j in range(1, m)]
+        born = (jnp.stack(beyond + [absent == n] * owners) & (valid & (row < n))[None]).reshape(-1)
         replaced, parent = jnp.divmod(positions(born, born.size), size)
         children = jnp.where(
             jnp.arange(width)[None] == replaced[:, None],

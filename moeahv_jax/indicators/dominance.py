@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from moeahv_jax.core.loops import fold, take
+from moeahv_jax.indicators.grid import make_grid
 from moeahv_jax.indicators.inputs import Flags, Operand, Values, apply, as_array, has_nan
 from moeahv_jax.indicators.ordering import sort_rows
-from moeahv_jax.indicators.grid import make_grid
 from moeahv_jax.indicators.quadrant import PAIRS_LIMIT
-from moeahv_jax.indicators.scans import shift
+from moeahv_jax.indicators.scans import prefix_min, shift
 from moeahv_jax.indicators.volume3d import on_front
 
 # Rows whose fronts are settled together, one after the other.
@@ -41,7 +41,7 @@ def _first_copies(points: Array, order: Array) -> tuple[list[Array], Array]:
     """The columns in lexicographic order, and the place of each row's first duplicate."""
     columns = [take(column, order) for column in lax.stop_gradient(points).T]
     fresh = functools.reduce(jnp.logical_or, [c != shift(c, jnp.nan) for c in columns])
-    return columns, lax.cummax(jnp.where(fresh, jnp.arange(len(points), dtype=jnp.int32), 0))
+    return columns, -prefix_min(jnp.where(fresh, -jnp.arange(len(points), dtype=jnp.int32), 0))
 
 
 def _depths(columns: list[Array], first: Array) -> Array:
@@ -103,7 +103,7 @@ def front_of_set(points: Array, mask: Array) -> Array:
     else:
         order, place = sort_rows(points, counted)
         last = take(lax.stop_gradient(points[:, -1]), order)
-        unbeaten = ~(shift(lax.cummin(last), jnp.nan) <= last)
+        unbeaten = ~(shift(prefix_min(last), jnp.nan) <= last)
     return counted & take(take(unbeaten, _first_copies(points, order)[1]), place)
 
 

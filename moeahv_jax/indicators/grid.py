@@ -8,11 +8,10 @@ sum of positive products: nothing cancels, and its derivatives are those of a po
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax.core.loops import take
+from moeahv_jax.core.loops import count_of, lanes_for, map_in_chunks, take
 from moeahv_jax.indicators.ordering import order_and_rank, sort_rows, to_keys
 
 
@@ -25,7 +24,6 @@ class Grid(NamedTuple):
     ranks: tuple[Array, ...]  # for each objective, (n,) the rank of each row
     rows: tuple[Array, ...]  # for each objective, (n + 1,) the row at each rank
     levels: tuple[Array, ...]  # for each objective, (n + 1,) the coordinate at each rank
-
 
     def visible(self, axis: int) -> Array:
         """The ranks in an objective, with `n` for rows that do not count."""
@@ -41,10 +39,11 @@ def make_grid(points: Array, ref: Array, counted: Array) -> Grid:
     """Rank every objective. Ties go to the lexicographically earlier row, so dominance is kept."""
     n = len(points)
     source, place = sort_rows(points, counted)
-    counted = take(counted, source)
-    columns = jnp.stack([take(column, source) for column in points.T])
     index = jnp.arange(n, dtype=jnp.int32)
-    later = jax.vmap(lambda c: order_and_rank(to_keys(c, counted)))(columns[1:])
+    counted, columns = index < count_of(counted), take(points, source).T
+    later = map_in_chunks(
+        lambda c: order_and_rank(to_keys(c, counted)), [columns[1:]], lanes_for(n)
+    )
     orders, ranks = [index, *later[0]], [index, *later[1]]
     padded = jnp.concatenate([jnp.where(counted, columns, ref[:, None]), ref[:, None]], axis=1)
     rows = tuple(jnp.append(order, jnp.int32(n)) for order in orders)
@@ -76,6 +75,8 @@ class Boxes(NamedTuple):
     def corners(self, levels: Sequence[Array]) -> tuple[list[Array], list[Array]]:
         """The coordinates of the lower and the upper corners. An invalid box ends at -inf."""
         floors = [jnp.pad(at, (1, 0), constant_values=-jnp.inf) for at in levels]
-        lower = [take(at, a.astype(jnp.int32) + 1) for at, a in zip(floors, self.lower, strict=True)]
+        lower = [
+            take(at, a.astype(jnp.int32) + 1) for at, a in zip(floors, self.lower, strict=True)
+        ]
         upper = (take(at, b) for at, b in zip(levels, self.upper, strict=True))
         return lower, [jnp.where(self.valid, edge, -jnp.inf) for edge in upper]

@@ -22,7 +22,7 @@ def spoil(result: Array, points: Array, ref: Array, mask: Array) -> Array:
     return jnp.where((has_nan(points) & mask).any() | jnp.isnan(ref).any(), jnp.nan, result)
 
 
-def _lengths(points: Array, ref: Array, counted: Array) -> tuple[Array, Array, Array]:
+def two_lowest(points: Array, ref: Array, counted: Array) -> tuple[Array, Array, Array]:
     """One objective: the best row, its value and the second best value."""
     values = jnp.append(ref, jnp.where(counted, points[:, 0], ref))
     best = jnp.argmin(values)
@@ -37,7 +37,9 @@ def grid_contributions(grid: Grid) -> Array:
     return (volume3d if len(grid.ranks) == 3 else volumend).contributions(grid)
 
 
-def volume_of_set(points: Array, ref: Array, mask: Array, max_work: float | None = MAX_WORK) -> Array:
+def volume_of_set(
+    points: Array, ref: Array, mask: Array, max_work: float | None = MAX_WORK
+) -> Array:
     """`hypervolume` of one minimised set."""
     n, m = points.shape
     check_work(most_boxes(n, m), max_work, f"the exact hypervolume of {n:,} points in {m}-D")
@@ -45,7 +47,7 @@ def volume_of_set(points: Array, ref: Array, mask: Array, max_work: float | None
     if n == 0:
         result = jnp.zeros((), points.dtype)
     elif m == 1:
-        result = ref[0] - _lengths(points, ref, counted)[1]
+        result = ref[0] - two_lowest(points, ref, counted)[1]
     elif m == 2:
         result = volume2d.volume(points, ref, counted)
     else:
@@ -53,7 +55,9 @@ def volume_of_set(points: Array, ref: Array, mask: Array, max_work: float | None
     return spoil(result, points, ref, mask)
 
 
-def contributions_of_set(points: Array, ref: Array, mask: Array, max_work: float | None = MAX_WORK) -> Array:
+def contributions_of_set(
+    points: Array, ref: Array, mask: Array, max_work: float | None = MAX_WORK
+) -> Array:
     """`hv_contributions` of one minimised set."""
     n, m = points.shape
     check_work(m * most_boxes(n, m), max_work, f"the exact contributions of {n:,} points in {m}-D")
@@ -61,7 +65,7 @@ def contributions_of_set(points: Array, ref: Array, mask: Array, max_work: float
     if n == 0:
         result = jnp.zeros(0, points.dtype)
     elif m == 1:
-        best, lowest, second = _lengths(points, ref, counted)
+        best, lowest, second = two_lowest(points, ref, counted)
         result = jnp.where(jnp.arange(n) == best, second - lowest, 0)
     elif m == 2:
         result = volume2d.contributions(points, ref, counted)
@@ -72,7 +76,12 @@ def contributions_of_set(points: Array, ref: Array, mask: Array, max_work: float
 
 
 def hypervolume(
-    points: Values, ref: Values | float, *, mask: Values | None = None, maximize: Flags = False, max_work: float | None = MAX_WORK
+    points: Values,
+    ref: Values | float,
+    *,
+    mask: Values | None = None,
+    maximize: Flags = False,
+    max_work: float | None = MAX_WORK,
 ) -> Array:
     """The exact volume that the points dominate, up to the reference point.
 
@@ -98,11 +107,23 @@ def hypervolume(
     >>> float(hypervolume([[1, 3, 0], [1, 0, 2], [2, 1, 0]], ref=[4, 4, 4]))
     38.0
     """
-    return apply(volume_of_set, points, Operand("ref", ref, 1), mask=mask, maximize=maximize, max_work=max_work)
+    return apply(
+        volume_of_set,
+        points,
+        Operand("ref", ref, 1),
+        mask=mask,
+        maximize=maximize,
+        max_work=max_work,
+    )
 
 
 def hv_contributions(
-    points: Values, ref: Values | float, *, mask: Values | None = None, maximize: Flags = False, max_work: float | None = MAX_WORK
+    points: Values,
+    ref: Values | float,
+    *,
+    mask: Values | None = None,
+    maximize: Flags = False,
+    max_work: float | None = MAX_WORK,
 ) -> Array:
     """The volume that each row alone dominates: HV(S) - HV(S without the row).
 
@@ -117,4 +138,11 @@ def hv_contributions(
     >>> hv_contributions([[1, 1], [2, 2]], ref=[3, 3]).tolist()
     [3.0, 0.0]
     """
-    return apply(contributions_of_set, points, Operand("ref", ref, 1), mask=mask, maximize=maximize, max_work=max_work)
+    return apply(
+        contributions_of_set,
+        points,
+        Operand("ref", ref, 1),
+        mask=mask,
+        maximize=maximize,
+        max_work=max_work,
+    )

@@ -63,7 +63,9 @@ def has_nan(points: Array) -> Array:
     return functools.reduce(jnp.logical_or, map(jnp.isnan, points.T))
 
 
-def _check_shapes(label: str, points: Any, operands: Sequence[Operand], mask: Any) -> tuple[int, ...]:
+def _check_shapes(
+    label: str, points: Any, operands: Sequence[Operand], mask: Any
+) -> tuple[int, ...]:
     """The batch shape that all arguments broadcast to."""
     others = [(name, values.shape) for name, values, _ in operands]
     others += [] if mask is None else [("mask", mask.shape)]
@@ -133,8 +135,8 @@ def apply(
 ) -> Any:
     """Check the arguments and map `kernel(points, *operands, mask, *shared, **options)` over sets.
 
-    The sets of points decide the precision. 64-bit and integer ones are worked on in float64 even with
-    x64 off, where only the result is rounded; traced values cannot be widened in that way.
+    The sets of points decide the precision. 64-bit and integer ones are worked on in float64 even
+    with x64 off, where only the result is rounded; traced values cannot be widened in that way.
     """
     operands = tuple(o._replace(values=as_array(o.name, o.values)) for o in operands)
     n_obj = next((o.values.shape[-1] for o in operands if o.values.ndim), None)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-from moeahv_jax.core.loops import fold, invert, take, until_settled, update_if
+from moeahv_jax.core.loops import fold, invert, materialise, take, until_settled, update_if
 
 COUNTING_LIMIT = 768
 # Leading bits that the integer sorts resolve. Rows closer than that are few, and are swapped.
@@ -87,25 +87,32 @@ def _order_by_leading_bits(keys: Array) -> Array:
 def _order_by_sorting(columns: Sequence[Array]) -> Array:
     index = jnp.arange(len(columns[0]), dtype=jnp.int32)
 
-    def inversions(order: Array) -> Array:
-        rows = [*(take(column, order) for column in columns), order]
+    def inversions(rows: list[Array]) -> Array:
         return jnp.append(precedes([r[1:] for r in rows], [r[:-1] for r in rows]), False)
 
-    def swap_neighbours(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        order, wrong, rounds = state
-        up = wrong & ((index + rounds) % 2 == 0)
-        order = take(order, index + up - jnp.roll(up, 1))
-        return order, inversions(order), rounds + 1
+    def swap_neighbours(
+        state: tuple[list[Array], Array, Array],
+    ) -> tuple[list[Array], Array, Array]:
+        rows, wrong, rounds = state
+        up = wrong & ((index + rounds) & 1 == 0)
+        source = index + up - jnp.roll(up, 1)
+        rows = [take(column, source) for column in rows]
+        return rows, inversions(rows), rounds + 1
+
+    def repair(order: Array) -> Array:
+        rows = [*(materialise(take(column, order)) for column in columns), order]
+        (*_, order), wrong, _ = until_settled(
+            lambda state: state[1].any() & (state[2] < _SWAP_ROUNDS),
+            swap_neighbours,
+            (rows, inversions(rows), jnp.int32(0)),
+        )
+        return update_if(
+            wrong.any(), lambda _: lax.sort([*columns, index], num_keys=len(columns))[-1], order
+        )
 
     order = _order_by_leading_bits(columns[0])
-    order, wrong, _ = until_settled(
-        lambda state: state[1].any() & (state[2] < _SWAP_ROUNDS),
-        swap_neighbours,
-        (order, inversions(order), jnp.int32(0)),
-    )
-    return update_if(
-        wrong.any(), lambda _: lax.sort([*columns, index], num_keys=len(columns))[-1], order
-    )
+    first = materialise(take(columns[0], order))
+    return update_if((first[1:] <= first[:-1]).any(), repair, order)
 
 
 def order_and_rank(*columns: Array) -> tuple[Array, Array]:

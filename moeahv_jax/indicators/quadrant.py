@@ -8,10 +8,9 @@ from jax import Array, lax
 
 from moeahv_jax.core.loops import fold, invert, lanes_for, map_in_chunks, min_at, take
 from moeahv_jax.indicators.ordering import order_and_rank
+from moeahv_jax.indicators.scans import prefix_min, shift
 
 PAIRS_LIMIT = 512
-# The table has at most this many blocks a side.
-_MOST_BLOCKS = 4096
 
 
 def _merge(first: Sequence[Array], second: Sequence[Array]) -> list[Array]:
@@ -36,45 +35,57 @@ def _by_pairs(
     return fold(admit, start, (list(ranks), values))
 
 
-def _within_blocks(a: Array, b: Array, values: Array, size: int, count: int, none: int) -> list[Array]:
-    """Answers from the rows that share a row's block of `a`, and are lower in `a` and in `b`."""
-    order = invert(a)
-    b, values = (
-        jnp.pad(take(column, order), (0, -len(a) % size), constant_values=none).reshape(-1, size)
-        for column in (b, values)
-    )
-    place = jnp.arange(size, dtype=b.dtype)
+def _in_blocks(order: Array, size: int, none: int, *columns: Array) -> list[Array]:
+    """Columns in an order, as rows of `size`."""
+    padding = (0, -len(order) % size)
+    return [
+        jnp.pad(take(c, order), padding, constant_values=none).reshape(-1, size) for c in columns
+    ]
+
+
+def _within_blocks(b: Array, values: Array, count: int, none: int) -> list[Array]:
+    """Answers from the earlier rows of a row's own block that are lower in `b`."""
+    place = jnp.arange(b.shape[1], dtype=b.dtype)
 
     def one_block(b: Array, values: Array) -> list[Array]:
         return _by_pairs([place, b], values, [place, b], count, none)
 
-    return [take(r.reshape(-1), a) for r in map_in_chunks(one_block, [b, values], lanes_for(size))]
+    return map_in_chunks(one_block, [b, values], lanes_for(len(place)))
 
 
-def _across_blocks(a: Array, b: Array, values: Array, blocks: int, count: int, none: int) -> list[Array]:
-    """Answers from the rows in lower blocks of both, given as block numbers, through a table."""
-    a, b = a.astype(jnp.int32), b.astype(jnp.int32)
-    cell, empty = a * blocks + b, jnp.full(blocks * blocks, none, values.dtype)
-    table = [min_at(empty, cell, values)]
-    if count == 2:
-        table.append(min_at(empty, cell, jnp.where(values == take(table[0], cell), none, values)))
+def _across_blocks(bins: Array, values: Array, count: int, none: int) -> list[Array]:
+    """Answers from the rows of earlier blocks that are in lower bins. There are as many of each."""
+    empty = jnp.full(len(bins) + 1, none, values.dtype)
 
-    def above(table: list[Array]) -> list[Array]:
-        start = [empty[:blocks]] * count
-        return lax.scan(lambda so_far, row: (_merge(so_far, row), so_far), start, table)[1]
+    def one_block(held: list[Array], block: tuple[Array, Array]) -> tuple[list[Array], list[Array]]:
+        # Entry k of `held` is the lowest of bin k - 1, so a running minimum covers the bins below.
+        bins, values = block
+        below, new = [prefix_min(held[0])], [min_at(empty, bins + 1, values)]
+        if count == 2:
+            beaten = jnp.maximum(held[0], shift(below[0], none))
+            below.append(prefix_min(jnp.minimum(held[1], beaten)))
+            others = jnp.where(values == take(new[0], bins + 1), none, values)
+            new.append(min_at(empty, bins + 1, others))
+        return _merge(held, new), [take(lowest, bins) for lowest in below]
 
-    table = above([t.T for t in above([t.reshape(blocks, blocks) for t in table])])
-    return [take(t.reshape(-1), b * blocks + a) for t in table]
+    return lax.scan(one_block, [empty] * count, (bins, values))[1]
 
 
 def _by_blocks(a: Array, b: Array, values: Array, count: int, none: int) -> list[Array]:
     """Cut both axes into blocks. A quadrant is a rectangle of whole blocks and two thin strips."""
     n = len(values)
-    size = max(min(256, 64 * math.ceil(math.sqrt(n) / 128)), 64 * math.ceil(n / _MOST_BLOCKS / 64))
-    block_a, block_b = (lax.div(rank, jnp.asarray(size, rank.dtype)) for rank in (a, b))
-    lowest = _across_blocks(block_a, block_b, values, -(-n // size), count, none)
-    lowest = _merge(lowest, _within_blocks(a, b, values, size, count, none))
-    return _merge(lowest, _within_blocks(b, block_a, values, size, count, none))
+    # The strips cost `size` a row, and the rectangles n / size**2.
+    size = 64 * math.ceil(max(min(math.sqrt(n) / 128, 4), n ** (1 / 3) / 26))
+    unit = jnp.asarray(size, a.dtype)
+    b_by_a, values_by_a = _in_blocks(invert(a), size, none, b, values)
+    bins = lax.div(jnp.minimum(b_by_a, n - 1), unit)
+    by_a = _merge(
+        _across_blocks(bins, values_by_a, count, none),
+        _within_blocks(b_by_a, values_by_a, count, none),
+    )
+    blocks_by_b, values_by_b = _in_blocks(invert(b), size, none, lax.div(a, unit), values)
+    by_b = _within_blocks(blocks_by_b, values_by_b, count, none)
+    return _merge([take(r.reshape(-1), a) for r in by_a], [take(r.reshape(-1), b) for r in by_b])
 
 
 def lowest_below(

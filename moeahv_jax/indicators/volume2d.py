@@ -35,3 +35,10 @@ def contributions(points: Array, ref: Array, counted: Array) -> Array:
     """The area that each row alone covers."""
     order, edges, y = strips(points, ref, counted)
     return exclusive_areas(edges, y, ref[1], order)
+
+
+def free_corners(points: Array, ref: Array, counted: Array) -> tuple[list[Array], list[Array]]:
+    """The lower and upper corners of the `n + 1` boxes that no row dominates."""
+    _, edges, y = strips(points, ref, counted)
+    left = shift(edges, -jnp.inf)
+    return [left, jnp.full_like(left, -jnp.inf)], [edges, jnp.append(ref[1], running_min(y))]

@@ -66,7 +66,7 @@ def free_boxes(grid: Grid) -> Boxes:
     (x, y), upper, exists = _strips(grid)
     y = jnp.where(upper[2] < n, y.astype(jnp.int32), -1)
     lower = [jnp.append(r.astype(jnp.int32), -1) for r in (x, y, jnp.full_like(y, -1))]
-    first = [grid.visible(0).min(), n, n]
+    first = [grid.visible(0).min(), jnp.int32(n), jnp.int32(n)]
     upper = [jnp.append(r.astype(jnp.int32), edge) for r, edge in zip(upper, first, strict=True)]
     return Boxes(lower, upper, jnp.append(exists, True))
 

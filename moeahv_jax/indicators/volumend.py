@@ -46,7 +46,9 @@ def _add_compensated(total: tuple[Array, Array], term: Array) -> tuple[Array, Ar
 @jax.custom_jvp
 def _volume(grid: Grid, levels: tuple[Array, ...]) -> Array:
     zero = jnp.zeros((), levels[0].dtype)
-    return walk(grid, lambda t, block: _add_compensated(t, _covered(block, levels)), (zero, zero))[0]
+    return walk(grid, lambda t, block: _add_compensated(t, _covered(block, levels)), (zero, zero))[
+        0
+    ]
 
 
 @_volume.defjvp

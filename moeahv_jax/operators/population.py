@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax.core.loops import add_at, take
+from moeahv_jax.core.loops import take
 
 
 class Population(NamedTuple):

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,8 +11,10 @@ from moeahv_jax.algorithms.base import State
 from moeahv_jax.core.checks import is_traced
 from moeahv_jax.indicators.distance import Gap, least_gaps, root, squared
 from moeahv_jax.indicators.dominance import front_of_set
+from moeahv_jax.indicators.estimate import hv_estimate
 from moeahv_jax.indicators.hypervolume import volume_of_set
 from moeahv_jax.indicators.inputs import Values, as_array, flip
+from moeahv_jax.indicators.work import most_boxes
 from moeahv_jax.problems.problem import Problem
 
 
@@ -23,6 +26,13 @@ class History(NamedTuple):
 
     hv: Any
     igd: Any
+
+
+def affordable_volume(f: Array, ref: Array, mask: Array) -> Array:
+    """The hypervolume, estimated with fixed random numbers if it may need over a million boxes."""
+    if most_boxes(*f.shape) <= 10**6:
+        return volume_of_set(f, ref, mask)
+    return hv_estimate(jax.random.key(0), f, ref, mask=mask).value
 
 
 class Yardstick(NamedTuple):
@@ -39,7 +49,7 @@ class Yardstick(NamedTuple):
         return self._replace(front=front, weights=weights)
 
     def volume(self, f: Array, feasible: Array) -> Array:
-        return volume_of_set(f, self.ref, feasible) / self.unit
+        return affordable_volume(f, self.ref, feasible) / self.unit
 
     def distance(self, gap: Gap, f: Array, feasible: Array) -> Array:
         gaps = root(least_gaps(gap, f, self.front, front_of_set(f, feasible)))

@@ -85,9 +85,10 @@ def test_the_batched_program_and_the_indicators_stay_on_an_accelerator():
     def indicators(f):
         by_ref = [function(f, 1.0) for function in (mo.hypervolume, mo.hv_contributions)]
         by_front = [function(f, f) for function in (mo.igd, mo.igd_plus, mo.epsilon_additive)]
+        by_ref += [mo.hv_improvement(f, f, 1.0), mo.hv_select(f, 3, 1.0)]
         return by_ref, by_front, mo.pareto_rank(f), mo.is_nondominated(f)
 
-    for n, m in [(50, 1), (50, 2), (50, 3), (5000, 3)]:
+    for n, m in [(50, 1), (50, 2), (50, 3), (5000, 3), (50, 5)]:
         assert calls_outside(indicators, np.zeros((3, n, m), np.float32)) == []
 
 

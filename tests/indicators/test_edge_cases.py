@@ -10,47 +10,58 @@ import moeahv_jax as mo
 NAN, INF = np.nan, np.inf
 
 
-def test_every_row_order_gives_the_same_volume():
-    orders = list(itertools.permutations([(1, 3, 0), (1, 0, 2), (2, 1, 0)]))
-    assert mo.hypervolume(orders, (4, 4, 4)).tolist() == [38] * 6
+CASES = [
+    *(
+        (order, (4, 4, 4), 38, None)
+        for order in itertools.permutations([(1, 3, 0), (1, 0, 2), (2, 1, 0)])
+    ),
+    ([(1, 1), (2, 2)], (3, 3), 4, [3, 0]),
+    ([(1, 4), (3, 1), (3, 1)], (5, 5), 10, [2, 0, 0]),
+    ([(6, 6), (5, 1)], (5, 5), 0, [0, 0]),
+    ([], (5, 5), 0, []),
+    ([(-3, -1, -2)], (0, 0, 0), 6, [6]),
+    ([(2,), (3,)], (7,), 5, [1, 0]),
+    ([(1, 1), (0, INF)], (3, 3), 4, [4, 0]),
+    ([(1, 1), (-INF, 2)], (3, 3), INF, [2, INF]),
+    ([(-0.0, 1), (0.0, 0)], (3, 3), 9, [0, 3]),
+    ([(1, 1), (NAN, 0)], (3, 3), NAN, [NAN, NAN]),
+]
 
 
-@pytest.mark.parametrize(
-    ("points", "ref", "maximize", "volume", "contributions"),
-    [
-        ([(1, 1), (2, 2)], (3, 3), False, 4, [3, 0]),
-        ([(1, 4), (3, 1), (3, 1)], (5, 5), False, 10, [2, 0, 0]),
-        ([(6, 6), (5, 1)], (5, 5), False, 0, [0, 0]),
-        ([], (5, 5), False, 0, []),
-        ([(-3, -1, -2)], (0, 0, 0), False, 6, [6]),
-        ([(1, 4), (3, 6)], (5, 2), [False, True], 12, [4, 4]),
-        ([(1, 4), (3, 6)], 0, True, 18, [0, 14]),
-        ([(2,), (3,)], (7,), False, 5, [1, 0]),
-        ([(1, 1), (0, INF)], (3, 3), False, 4, [4, 0]),
-        ([(1, 1), (-INF, 2)], (3, 3), False, INF, [2, INF]),
-        ([(-0.0, 1), (0.0, 0)], (3, 3), False, 9, [0, 3]),
-    ],
-)
-def test_known_values(points, ref, maximize, volume, contributions):
-    assert mo.hypervolume(points, ref, maximize=maximize) == volume
-    assert mo.hv_contributions(points, ref, maximize=maximize).tolist() == contributions
+@pytest.mark.parametrize(("n", "m"), [(4, 1), (4, 2), (4, 3), (4, 5), (800, 2), (800, 3)])
+def test_known_values_in_every_kernel(n, m):
+    """Each case gets further objectives of length 1, and masked rows of NaN."""
+
+    @jax.jit
+    def measure(points, ref, mask):
+        volume = jax.value_and_grad(lambda p, r: mo.hypervolume(p, r, mask=mask), (0, 1))
+        return *volume(points, ref), mo.hv_contributions(points, ref, mask=mask)
+
+    for rows, corner, volume, contributions in (case for case in CASES if len(case[1]) <= m):
+        points, ref = np.full((n, m), NAN, np.float32), np.ones(m, np.float32)
+        mask = np.arange(n) >= n - len(rows)
+        points[mask] = 0
+        points[mask, : len(corner)], ref[: len(corner)] = (
+            np.reshape(rows, (-1, len(corner))),
+            corner,
+        )
+        value, (by_point, by_ref), values = jax.device_get(measure(points, ref, mask))
+        np.testing.assert_equal(value, volume)
+        assert not values[~mask].any()
+        if contributions is not None:
+            np.testing.assert_array_equal(values[mask], contributions)
+        if np.isfinite(volume):
+            assert not by_point[~(mask & (points < ref).all(axis=1))].any()
+            # Moving points and reference together changes nothing.
+            np.testing.assert_array_equal(by_ref, -by_point.sum(axis=0))
+            assert by_ref[-1] == volume or len(corner) == m
 
 
-@pytest.mark.parametrize("m", [1, 2, 3])
-def test_rows_that_do_not_count_reach_neither_value_nor_gradient(m):
-    points = np.repeat(np.float32([[1], [NAN], [INF], [3], [4]]), m, axis=1)
-    masks = np.array([[1, 0, 1, 1, 1], [0, 0, 1, 1, 1], [0, 0, 0, 0, 0], [1, 1, 1, 1, 1]], bool)
-
-    def volume(points, ref, mask):
-        return mo.hypervolume(points, ref, mask=mask)
-
-    each = jax.jit(jax.vmap(jax.value_and_grad(volume, (0, 1)), (None, None, 0)))
-    values, (by_point, by_ref) = each(points, np.full(m, 3, np.float32), masks)
-    np.testing.assert_array_equal(values, [2**m, 0, 0, NAN])
-    np.testing.assert_array_equal(by_point[0], [[-(2 ** (m - 1))] * m] + [[0] * m] * 4)
-    np.testing.assert_array_equal(by_ref[0], [2 ** (m - 1)] * m)
-    assert not by_point[1:3].any()
-    assert not by_ref[1:3].any()
+def test_lists_signs_and_a_single_number_as_reference():
+    assert mo.hypervolume([], (5, 5)) == 0
+    assert mo.hv_contributions([], (5, 5)).shape == (0,)
+    assert mo.hypervolume([(1, 4), (3, 6)], (5, 2), maximize=[False, True]) == 12
+    assert mo.hv_contributions([(1, 4), (3, 6)], 0, maximize=True).tolist() == [0, 14]
 
 
 def test_an_unmasked_nan_at_any_index():

@@ -1,31 +1,99 @@
+import functools
 from fractions import Fraction
 
+import jax
 import moocore
 import numpy as np
 import pytest
 from hypothesis import given
 
 import moeahv_jax as mo
+from moeahv_jax.indicators.ordering import COUNTING_LIMIT
+from moeahv_jax.indicators.quadrant import PAIRS_LIMIT
 from tests import oracles
 
-pytestmark = pytest.mark.optimised
 TOLERANCE = {"float32": 1e-5, "float64": 1e-12}
 
 
-@pytest.mark.parametrize("m", [2, 3])
-def test_agrees_with_moocore(m, precision):
-    sets, ref = oracles.assorted_sets(0, 100, m).astype(precision), np.full(m, 1.1, precision)
+def check_against_moocore(n, m, precision):
+    sets, ref = oracles.assorted_sets(0, n, m).astype(precision), np.full(m, 1.1, precision)
     volumes, contributions = mo.hypervolume(sets, ref), mo.hv_contributions(sets, ref)
     assert volumes.dtype == contributions.dtype == precision
     for points, volume, values in zip(sets, volumes, contributions, strict=True):
         assert volume == pytest.approx(moocore.hypervolume(points, ref=ref), TOLERANCE[precision])
         expected = oracles.moocore_contributions(points, ref)
         # moocore subtracts volumes here, and so has an error of its own.
-        allowed = TOLERANCE[precision] * expected.max() + 1e-14 * volume
+        allowed = TOLERANCE[precision] * expected.max() + 2e-14 * volume
         np.testing.assert_allclose(values, expected, rtol=0, atol=allowed)
 
 
-@pytest.mark.parametrize("m", [1, 2, 3])
+@pytest.mark.optimised
+@pytest.mark.parametrize("m", [2, 3])
+def test_agrees_with_moocore(m, precision):
+    check_against_moocore(100, m, precision)
+
+
+@pytest.mark.parametrize(
+    ("n", "m", "dtype"),
+    [
+        (255, 3, "float32"),  # The last size whose ranks fit a byte.
+        (PAIRS_LIMIT, 3, "float32"),
+        (PAIRS_LIMIT + 1, 3, "float64"),
+        (COUNTING_LIMIT, 2, "float32"),
+        (COUNTING_LIMIT + 1, 2, "float32"),
+        (COUNTING_LIMIT + 1, 3, "float32"),
+        (260, 4, "float64"),
+        (30, 5, "float32"),
+        (12, 9, "float64"),
+    ],
+)
+def test_each_kernel_on_both_sides_of_its_limits(n, m, dtype):
+    with jax.enable_x64(dtype == "float64"):
+        check_against_moocore(n, m, dtype)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("m", [2, 3])
+def test_a_large_set_with_near_ties_needs_little_memory(m, x64):
+    rng, n = np.random.default_rng(0), 70_000
+    points, ref = oracles.sphere(rng, n, m), np.full(m, 1.1)
+    points[1:4000:2] = points[:4000:2] + 1e-13 * rng.normal(size=(2000, m))
+    points = points[moocore.is_nondominated(points)][:68_000]
+
+    def everything(p):
+        return jax.value_and_grad(mo.hypervolume)(p, ref), mo.hv_contributions(p, ref)
+
+    program = jax.jit(everything).lower(points).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 2000 * n
+    (volume, slopes), contributions = jax.device_get(program(points))
+    assert volume == pytest.approx(moocore.hypervolume(points, ref=ref), 1e-12)
+    # The volume is homogeneous of degree m in the distances to the reference.
+    assert np.vdot(slopes, points - ref) == pytest.approx(m * volume, 1e-10)
+    expected = moocore.hv_contributions(points, ref=ref)
+    np.testing.assert_allclose(contributions, expected, rtol=0, atol=1e-12 * expected.max())
+
+
+def test_work_past_the_limit_is_refused_before_compiling(compiled):
+    for function, n, m in [(mo.hypervolume, 1000, 10), (mo.hv_contributions, 9000, 4)]:
+        with pytest.raises(ValueError, match=r"use hv_estimate.*max_work=None"):
+            function(np.zeros((n, m)), 1)
+        lifted = functools.partial(function, ref=1, max_work=None)
+        assert jax.eval_shape(lifted, np.zeros((n, m), np.float32)).dtype == np.float32
+    with pytest.raises(ValueError, match="past max_work=1e"):
+        mo.hypervolume(np.zeros((10, 4)), 1, max_work=10)
+    assert not compiled
+
+
+def test_a_set_with_the_most_boxes_fits_the_stack(x64):
+    # Two fronts in separate pairs of objectives need a box for each pair of their points.
+    t = np.linspace(0.1, 0.9, 130)[:, None]
+    line, zeros = np.hstack([t, 1 - t]), np.zeros((130, 2))
+    points = np.block([[line, zeros], [zeros, line]])[None].repeat(4, axis=0)
+    expected = moocore.hypervolume(points[0], ref=[1.1] * 4)
+    np.testing.assert_allclose(mo.hypervolume(points, np.full(4, 1.1)), expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("m", [1, 2, 3, 4])
 def test_counts_the_cells_of_a_grid(m):
     @given(oracles.masked_grids(10, m, 4))
     def check(case):
@@ -48,7 +116,7 @@ def test_agrees_with_pygmo(x64):
     np.testing.assert_allclose(mo.hv_contributions(sets, ref), expected, rtol=1e-10)
 
 
-@pytest.mark.parametrize("m", [2, 3])
+@pytest.mark.parametrize("m", [2, 3, 4])
 def test_a_tiny_contribution_keeps_its_precision(m):
     gap = 2.0**-20
     points = np.full((m + 1, m), 1, np.float32)

@@ -8,8 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from moeahv_jax.indicators import estimate
 from moeahv_jax.indicators.greedy import remove_least_contributors
-from moeahv_jax.operators import fitness, fronts, niching
+from moeahv_jax.operators import contribution, fitness, fronts, niching
 from moeahv_jax.operators.population import evaluated
 from tests import oracles
 
@@ -30,7 +31,7 @@ def test_greedy_removal_on_fronts_and_clouds(m, x64):
                 assert left.sum() == left[among].sum() == len(expected)
 
 
-@pytest.mark.parametrize("m", [2, 3])
+@pytest.mark.parametrize("m", [2, 3, 4])
 def test_greedy_removal_with_ties_and_copies(m, x64):
     @given(oracles.masked_grids(14, m, 4), st.booleans(), st.integers(0, 13))
     def check(case, on_a_plane, count):
@@ -128,3 +129,24 @@ def test_normalisation_finds_the_intercepts_or_falls_back():
     np.testing.assert_allclose(normalise(plane * [1, 2, 3] + ideal, among, ideal), plane, atol=1e-6)
     line = np.array([[1.0, 2, 0], [2, 4, 0], [3, 6, 0], [4, 8, 0]])
     np.testing.assert_allclose(normalise(line, among, np.zeros(3)), line / [4, 8, 1])
+
+
+def test_removal_by_estimates_equals_estimating_afresh_each_time(x64):
+    sides = 2 - oracles.sphere(np.random.default_rng(0), 30, 6)
+    slowness, alive = estimate.rays(jax.random.key(0), 64, 6, np.float64), np.arange(30) > 2
+    left = jax.jit(contribution.remove_least_estimated)(sides, alive, np.int32(15), slowness)
+    afresh = jax.jit(estimate.exclusive_volumes)
+    for _ in range(15):
+        alive = alive & (
+            np.arange(30) != np.where(alive, afresh(sides, alive, slowness), 9e9).argmin()
+        )
+    np.testing.assert_array_equal(left, alive)
+
+
+def test_the_rule_for_exact_contributions():
+    sizes = [(20_000, 3), (400, 4), (402, 4), (20, 5)]
+    assert [contribution.is_exact(n, m, None) for n, m in sizes] == [True, True, False, False]
+    assert contribution.is_exact(200, 5, True)
+    assert not contribution.is_exact(200, 2, False)
+    with pytest.raises(ValueError, match="past the work limit"):
+        contribution.is_exact(200, 10, True)

@@ -1,0 +1,259 @@
+"""Estimates of hypervolume and contributions, for any number of objectives.
+
+Seen from the reference point, each row is a box. With many objectives the boxes fill a vanishing
+share of the space around them, and a uniform sample would miss them all and claim no error. So half
+of the samples are uniform, which suits few objectives, and half come from the boxes themselves.
+Each is weighted by the density of that mixture, which bounds every weight.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from moeahv_jax.core import random
+from moeahv_jax.core.checks import check_choice, check_count, check_key
+from moeahv_jax.core.loops import fold, lanes_for, map_in_chunks, take
+from moeahv_jax.core.random import Key
+from moeahv_jax.indicators.hypervolume import inside, spoil
+from moeahv_jax.indicators.inputs import Flags, Operand, Values, apply
+
+# Independent shifts of one Sobol set. Their spread is the standard error.
+_REPLICATES = 32
+_MOST_SAMPLES = 1 << 24
+_MOST_OBJECTIVES = 100
+
+
+class Estimate(NamedTuple):
+    """A value and its standard error."""
+
+    value: Array
+    standard_error: Array
+
+
+@functools.lru_cache(maxsize=16)
+def _sobol(count: int, dimensions: int) -> np.ndarray:
+    from scipy.stats import qmc  # Slow to import, and needed by few.
+
+    points = qmc.Sobol(dimensions, bits=32, rng=0).random_base2((count - 1).bit_length())
+    return (points[:count].T * 2.0**32).astype(np.uint32)
+
+
+def quasi_random(key: Key, count: int, dimensions: int, dtype: jnp.dtype) -> Array:
+    """`(dimensions, count)` Sobol points under a random digital shift, so each is uniform."""
+    words = jnp.asarray(_sobol(count, dimensions)) ^ random.bits(key, dimensions)[:, None]
+    return random.to_unit(words).astype(dtype)
+
+
+def _unit(vectors: Array) -> Array:
+    return vectors / jnp.sqrt((vectors**2).sum(axis=0, keepdims=True))
+
+
+def _on_sphere(uniform: Array) -> Array:
+    """Uniform directions with no negative coordinate."""
+    return _unit(-ndtri(uniform / 2))
+
+
+def _ray_scale(m: int) -> float:
+    """The m-th root of the volume of the unit ball's positive orthant."""
+    return math.exp((m / 2 * math.log(math.pi) - m * math.log(2) - math.lgamma(m / 2 + 1)) / m)
+
+
+def _reach(sides: Array, slowness: Array) -> Array:
+    """How far rays go inside a box."""
+    return functools.reduce(
+        jnp.minimum, [side * s for side, s in zip(sides, slowness, strict=True)]
+    )
+
+
+def _weights_of_points(sides: Array, uniform: Array, in_boxes: Array, total: Array) -> Array:
+    hull = sides.max(axis=0)
+    samples = list(jnp.concatenate([uniform * hull[:, None], in_boxes], axis=1))
+
+    def tally(covers: Array, box: Array) -> Array:
+        within = [sample <= side for sample, side in zip(samples, box, strict=True)]
+        return covers + functools.reduce(jnp.logical_and, within)
+
+    covers = fold(tally, jnp.zeros_like(samples[0]), sides)
+    return jnp.where(covers > 0, 2 / (1 / hull.prod() + covers / total), 0)
+
+
+def _weights_of_rays(sides: Array, uniform: Array, in_boxes: Array, total: Array) -> Array:
+    m = sides.shape[1]
+    slowness = _ray_scale(m) / jnp.concatenate([_on_sphere(uniform), _unit(in_boxes)], axis=1)
+
+    def tally(cones: tuple[Array, Array], box: Array) -> tuple[Array, Array]:
+        cone = _reach(box, slowness) ** m
+        return jnp.maximum(cones[0], cone), cones[1] + cone
+
+    longest, every = fold(tally, (jnp.zeros_like(slowness[0]),) * 2, sides)
+    return 2 * longest / (1 + lax.stop_gradient(every) / total)
+
+
+_METHODS: dict[str, Callable[..., Array]] = {"polar": _weights_of_rays, "qmc": _weights_of_points}
+
+
+def _boxes(points: Array, ref: Array, mask: Array) -> tuple[Array, Array, Array]:
+    """The rows' sides, scaled to like objectives and a largest volume of 1; volumes; that unit."""
+    if points.shape[1] > _MOST_OBJECTIVES:
+        raise ValueError(f"estimates take up to {_MOST_OBJECTIVES} objectives: {points.shape}")
+    counted = inside(points, ref, mask)[:, None]
+    sides = jnp.where(counted, ref[None] - jnp.where(counted, points, 0), 0)
+    hull = lax.stop_gradient(sides).max(axis=0, keepdims=True)
+    hull = jnp.where(hull > 0, hull, 1)
+    log_volumes = jnp.log(lax.stop_gradient(sides) / hull).sum(axis=1)
+    largest = jnp.where(counted.any(), log_volumes.max(), 0)
+    unit = jnp.exp(largest + jnp.log(hull).sum())
+    return sides / hull * jnp.exp(-largest / len(ref)), jnp.exp(log_volumes - largest), unit
+
+
+def _estimate(
+    points: Array, ref: Array, mask: Array, key: Key, samples: int, method: str
+) -> Estimate:
+    n, m = points.shape
+    if n == 0:
+        return Estimate(*jnp.zeros(2, points.dtype))
+    sides, volumes, unit = _boxes(points, ref, mask)
+    empty = volumes.sum() == 0
+    shares, total = jnp.cumsum(volumes), jnp.maximum(volumes.sum(), 1)
+    count = 1 << (-(-samples // (2 * _REPLICATES)) - 1).bit_length()
+
+    @jax.checkpoint
+    def replicate(number: Array) -> tuple[Array, Array]:
+        first, second = random.split(random.derive(key, number))
+        uniform = quasi_random(first, count, m, points.dtype)
+        draws = quasi_random(second, count, m + 1, points.dtype)
+        box = jnp.minimum(jnp.searchsorted(shares, draws[0] * shares[-1]), n - 1)
+        in_boxes = draws[1:] * jnp.where(empty, 1, take(lax.stop_gradient(sides), box).T)
+        weights = _METHODS[method](sides, uniform, in_boxes, total)
+        return weights.mean(), weights.max()
+
+    means, heaviest = lax.map(replicate, jnp.arange(_REPLICATES))
+    # Replicates that all agree may all have missed something of about one sample's weight.
+    unseen = heaviest.max() / (2 * count * _REPLICATES)
+    error = lax.stop_gradient(jnp.sqrt(means.var(ddof=1) / _REPLICATES + unseen**2))
+    infinite = (inside(points, ref, mask)[:, None] & jnp.isinf(ref[None] - points)).any()
+    value = jnp.where(infinite, jnp.inf, means.mean() * unit)
+    return Estimate(*(spoil(v, points, ref, mask) for v in (value, error * unit)))
+
+
+def _checked_samples(samples: int, minimum: int) -> int:
+    if check_count("samples", samples, minimum) > _MOST_SAMPLES:
+        raise ValueError(f"samples is limited to {_MOST_SAMPLES:,}; average over several keys")
+    return int(samples)
+
+
+def hv_estimate(
+    key: Array,
+    points: Values,
+    ref: Values | float,
+    *,
+    samples: int = 65_536,
+    method: str = "polar",
+    mask: Values | None = None,
+    maximize: Flags = False,
+) -> Estimate:
+    """An unbiased estimate of `hypervolume` and its standard error, for up to 100 objectives.
+
+    The time is proportional to `samples * n * m`. All sets of a batch use the same random numbers,
+    which makes their differences more precise than their values. The standard error is never
+    below the weight of one sample, which all samples together may have missed.
+
+    Args:
+        key: a JAX random key.
+        points: `(..., n, m)`; leading axes are batches.
+        ref: `(..., m)`, or one number for all objectives.
+        samples: at least 64; it is rounded up to a power of two.
+        method: `"polar"` integrates the length of rays from the reference point (Deng and Zhang),
+            and its gradient estimates that of the hypervolume. `"qmc"` tests quasi-random points
+            for dominance; it is less precise and has no gradient.
+        mask: `(..., n)`, true where a row counts.
+        maximize: one flag, or one per objective.
+
+    >>> import jax
+    >>> value, error = hv_estimate(jax.random.key(0), [[1, 3], [3, 1]], ref=[5, 5])
+    >>> bool(abs(value - 12) < 4 * error < 0.01)
+    True
+    """
+    return apply(
+        _estimate,
+        points,
+        Operand("ref", ref, 1),
+        mask=mask,
+        maximize=maximize,
+        shared=(check_key(key),),
+        samples=_checked_samples(samples, 2 * _REPLICATES),
+        method=check_choice("method", method, _METHODS),
+    )
+
+
+def rays(key: Key, count: int, m: int, dtype: jnp.dtype) -> Array:
+    """`(m, count)` reciprocals of directions, scaled so that length to the m-th is a volume."""
+    return _ray_scale(m) / _on_sphere(quasi_random(key, count, m, dtype))
+
+
+def exclusive_volume(sides: Array, row: Array, others: Array, slowness: Array) -> Array:
+    """One row's contribution: rays go from it until another row or the reference stops them."""
+    own = take(sides, row)
+
+    def shorten(length: Array, other: tuple[Array, Array]) -> Array:
+        entry = -_reach(other[0] - own, slowness)
+        return jnp.where(other[1] & (entry < length), entry, length)
+
+    rivals = others & (jnp.arange(len(sides)) != row)
+    lengths = fold(shorten, _reach(own, slowness), (sides, rivals))
+    return (jnp.maximum(lengths, 0) ** sides.shape[1]).mean()
+
+
+def exclusive_volumes(sides: Array, among: Array, slowness: Array) -> Array:
+    """`exclusive_volume` of every row."""
+    one = functools.partial(exclusive_volume, sides, others=among, slowness=slowness)
+    return map_in_chunks(one, [jnp.arange(len(sides))], lanes_for(slowness.shape[1]))
+
+
+def _contributions(points: Array, ref: Array, mask: Array, key: Key, samples: int) -> Array:
+    n, m = points.shape
+    if n == 0:
+        return jnp.zeros(0, points.dtype)
+    sides, _, unit = _boxes(points, ref, mask)
+    volumes = exclusive_volumes(
+        sides, inside(points, ref, mask), rays(key, samples, m, points.dtype)
+    )
+    return jnp.where(mask, spoil(volumes * unit, points, ref, mask), 0)
+
+
+def hv_contributions_estimate(
+    key: Array,
+    points: Values,
+    ref: Values | float,
+    *,
+    samples: int = 1024,
+    mask: Values | None = None,
+    maximize: Flags = False,
+) -> Array:
+    """Estimates `(..., n)` of `hv_contributions` by the R2 method of Shang, Ishibuchi and Ni.
+
+    From each row, `samples` rays are followed to the end of the region that it alone dominates.
+    The estimates are unbiased, and exactly 0 for dominated rows and duplicates. They are meant for
+    ranking rows; with many objectives most of them lie below the true value and a few far above.
+    The time is proportional to `samples * n**2 * m`. The arguments are those of `hv_estimate`.
+
+    >>> import jax
+    >>> hv_contributions_estimate(jax.random.key(0), [[1, 1], [2, 2]], [3, 3]).round().tolist()
+    [3.0, 0.0]
+    """
+    return apply(
+        _contributions,
+        points,
+        Operand("ref", ref, 1),
+        mask=mask,
+        maximize=maximize,
+        shared=(check_key(key),),
+        samples=_checked_samples(samples, 1),
+    )

@@ -1,0 +1,116 @@
+"""What candidates would add to a set's hypervolume."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from moeahv_jax.indicators import volume2d, volume3d, volumend
+from moeahv_jax.indicators.boxtree import Block
+from moeahv_jax.indicators.grid import make_grid, product
+from moeahv_jax.indicators.hypervolume import inside, spoil, two_lowest
+from moeahv_jax.indicators.inputs import Flags, Operand, Values, apply, has_nan
+from moeahv_jax.indicators.work import MAX_WORK, check_work, most_boxes
+
+_BOXES_AT_ONCE = 8
+
+
+def _gains(lower: list[Array], upper: list[Array], candidates: Array) -> Array:
+    """The volume of some boxes that each candidate dominates."""
+    columns = list(candidates.T)
+
+    # The strict and the weak comparison make derivatives at a face between boxes one-sided.
+    def overlap(low: Array, high: Array, column: Array) -> Array:
+        start = jnp.where(column >= low, column, low)
+        return jnp.where(high > start, high - start, 0)
+
+    @jax.checkpoint
+    def gains_in(lows: list[Array], highs: list[Array]) -> Array:
+        sides = [
+            [overlap(low[k], high[k], c) for low, high, c in zip(lows, highs, columns, strict=True)]
+            for k in range(_BOXES_AT_ONCE)
+        ]
+        return sum((product(*box) for box in sides), jnp.zeros_like(columns[0]))
+
+    def in_rows(edges: Array) -> Array:
+        padded = jnp.pad(edges, (0, -len(edges) % _BOXES_AT_ONCE), constant_values=-jnp.inf)
+        return padded.reshape(-1, _BOXES_AT_ONCE)
+
+    rows = jax.tree.map(in_rows, (lower, upper))
+    return lax.scan(lambda t, row: (t + gains_in(*row), None), jnp.zeros_like(columns[0]), rows)[0]
+
+
+def _gains_in_block(block: Block, values: tuple[tuple[Array, ...], Array]) -> Array:
+    levels, candidates = values
+    return _gains(*block.free.corners(levels), candidates)
+
+
+def gains_of(candidates: Array, points: Array, ref: Array, counted: Array) -> Array:
+    """`hv_improvement` of candidates without NaN, over the counted rows of one minimised set."""
+    m = len(ref)
+    if len(points) == 0:
+        points, counted = ref[None], jnp.zeros(1, bool)
+    if m == 1:
+        lowest = two_lowest(points, ref, counted)[1][None]
+        return _gains([jnp.full_like(lowest, -jnp.inf)], [lowest], candidates)
+    if m == 2:
+        return _gains(*volume2d.free_corners(points, ref, counted), candidates)
+    grid = make_grid(points, ref, counted)
+    if m == 3:
+        return _gains(*volume3d.free_boxes(grid).corners(grid.levels), candidates)
+    return volumend.sum_over_boxes(
+        _gains_in_block, len(candidates), grid, (grid.levels, candidates)
+    )
+
+
+def _improvement(
+    front: Array, candidates: Array, ref: Array, mask: Array, max_work: float | None
+) -> Array:
+    n, m = front.shape
+    work = most_boxes(n, m) * (1 + len(candidates) // 100)
+    check_work(work, max_work, f"the exact gain of {len(candidates):,} over {n:,} points in {m}-D")
+    useful = inside(candidates, ref, jnp.ones(len(candidates), bool))
+    usable = jnp.where(useful[:, None], candidates, ref[None])
+    gains = jnp.where(useful, gains_of(usable, front, ref, inside(front, ref, mask)), 0)
+    return jnp.where(has_nan(candidates), jnp.nan, spoil(gains, front, ref, mask))
+
+
+def hv_improvement(
+    candidates: Values,
+    front: Values,
+    ref: Values | float,
+    *,
+    mask: Values | None = None,
+    maximize: Flags = False,
+    max_work: float | None = MAX_WORK,
+) -> Array:
+    """What each candidate alone would add: HV(front with the candidate) - HV(front).
+
+    The space that `front` leaves free is cut into boxes once for all candidates, and each gain is a
+    sum over them. It is 0 for a candidate that is weakly dominated or not inside `ref`, and NaN for
+    one with NaN. It is differentiable in all three arguments; with four or more objectives in
+    reverse mode only.
+
+    Args:
+        candidates: `(..., k, m)`.
+        front: `(..., n, m)`. It may be empty, and may hold dominated rows.
+        ref: `(..., m)`, or one number for all objectives.
+        mask: `(..., n)`, true where a row of `front` counts.
+        maximize: one flag, or one per objective.
+        max_work: as in `hypervolume`; each hundred candidates add as much work again.
+
+    Returns:
+        `(..., k)`.
+
+    >>> hv_improvement([[2, 2], [4, 4]], front=[[1, 3], [3, 1]], ref=[5, 5]).tolist()
+    [1.0, 0.0]
+    """
+    operands = Operand("candidates", candidates, 2), Operand("ref", ref, 1)
+    return apply(
+        _improvement,
+        front,
+        *operands,
+        mask=mask,
+        maximize=maximize,
+        label="front",
+        max_work=max_work,
+    )

@@ -1,0 +1,87 @@
+"""From a file as it was saved to its bytes and its text."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import zlib
+from collections.abc import Callable
+from typing import IO, Any
+
+Source = str | os.PathLike[str] | IO[Any]
+
+MAX_BYTES = 1 << 30
+
+_ARCHIVES: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ\x00": lzma.open,
+    b"BZh": bz2.open,
+}
+# UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "cp437", "mac_roman"),
+    *("utf-8", "koi8_r", "gb18030", "cp932", "cp949", "big5"),
+)
+
+
+def name_of(source: Source) -> str:
+    """What messages call a source."""
+    if isinstance(source, str | os.PathLike):
+        return os.fspath(source)
+    return str(getattr(source, "name", "the input"))
+
+
+def read_bytes(source: Source) -> bytes:
+    """The content of a path or an open file, unpacked if it is gzip, xz or bzip2."""
+    if isinstance(source, str | os.PathLike):
+        with open(source, "rb") as file:
+            return read_bytes(file)
+    if not hasattr(source, "read"):
+        raise TypeError(f"expected a path or an open file, got {type(source).__name__}")
+    data = source.read(MAX_BYTES + 1)
+    data = data.encode("utf-8", "replace") if isinstance(data, str) else data
+    for magic, unpack in _ARCHIVES.items():
+        if data.startswith(magic):
+            try:
+                data = unpack(io.BytesIO(data)).read(MAX_BYTES + 1)
+            except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
+                raise ValueError(f"the compressed data is damaged or cut short ({error})") from None
+    if len(data) > MAX_BYTES:
+        raise ValueError(f"it holds more than {MAX_BYTES >> 20:,} MiB")
+    return data
+
+
+def decode(data: bytes) -> str:
+    """The text. Numbers read alike in all legacy code pages, so those are taken as Latin-1."""
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
+    if encoding is None and max(even, odd) > len(data[:400]) / 5 > min(even, odd):
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise ValueError(
+                f"it starts as {encoding.upper()} but is damaged or cut short"
+            ) from None
+        text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+    text = text.rstrip("\x1a\x00").replace("\ufeff", "")
+    if "\x00" in text:
+        raise ValueError("it is not a text file, an .npy array or a saved result")
+    return text
+
+
+def readings(word: str) -> set[str]:
+    """What a word that `decode` took as Latin-1 may have been in its own code page."""
+    found = {word}
+    if not word.isascii() and max(word) <= "\xff":
+        found |= {word.encode("latin-1").decode(page, "replace") for page in _CODE_PAGES}
+    return found

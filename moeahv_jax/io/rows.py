@@ -1,0 +1,99 @@
+"""From text to rows of cells: the delimiter, comments, and what parts the sets."""
+
+import csv
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from moeahv_jax.io.numbers import is_number
+
+SPACE = " "
+SAMPLE_LINES = 200
+# A spreadsheet's error value also starts with #, and must not pass for a comment.
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|#{2,}[,;\t])")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+    group: int  # The number of partings before it.
+
+    @property
+    def width(self) -> int:
+        """The number of cells, without empty ones at the end."""
+        return max((k for k, cell in enumerate(self.cells, 1) if cell), default=0)
+
+    def error(self, cause: str) -> ValueError:
+        return ValueError(f"line {self.line}: {cause}")
+
+
+class Sheet(NamedTuple):
+    rows: list[Row]  # Those that hold anything.
+    legend: Row | None  # The last comment before them, which may name the columns.
+    delimiter: str
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if '"' not in line:
+        return line.split() if delimiter == SPACE else [c.strip() for c in line.split(delimiter)]
+    line = line.strip() if delimiter == SPACE else line
+    return [c.strip() for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+
+
+def _holds_several(cell: str) -> bool:
+    """Whether a cell between tabs is itself a list, so that the tabs are only spacing."""
+    parts = cell.replace(", ", " ").rstrip(",").split()
+    several = len(parts) > 1 or cell.endswith(",")
+    return several and not is_number(cell) and all(map(is_number, parts))
+
+
+def _delimiter(lines: Sequence[str]) -> str:
+    sample = [line for line in lines[: 10 * SAMPLE_LINES] if not _COMMENT.match(line)]
+    numeric = [line for line in sample if any(map(is_number, re.split(r'[;,|\s"]+', line)))]
+    numeric = numeric[:SAMPLE_LINES]
+    # A semicolon or a tab between values is never part of one, whereas a comma or a space can be.
+    for delimiter in (";", "\t"):
+        rows = [_cells(line.strip(), delimiter) for line in numeric]
+        usual = 2 * sum(len(row) > 1 for row in rows) > len(rows)
+        if usual and not any(_holds_several(cell) for row in rows for cell in row):
+            return delimiter
+
+    def merit(delimiter: str) -> tuple[int, int]:
+        rows = [[is_number(cell) for cell in _cells(line, delimiter) if cell] for line in numeric]
+        return sum(map(all, rows)), sum(map(sum, rows))
+
+    return max(
+        (SPACE, ",", "|") if not any("," in x for x in numeric) else (",", "|", SPACE), key=merit
+    )
+
+
+def split_rows(text: str, suffix: str, decimal: str | None) -> Sheet:
+    """The rows of a text. Blank and comment lines part sets, unless it is a CSV or TSV table."""
+    lines = re.split(r"\r*\n|\r", text)
+    try:
+        if declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0].strip(" ")):
+            lines[0], delimiter = "", declared[1]
+        else:
+            delimiter = _delimiter(lines)
+        if delimiter == "," == decimal and '"' not in text:
+            delimiter = SPACE
+        parts = delimiter in (SPACE, "\t") and suffix not in (".csv", ".tsv")
+        rows: list[Row] = []
+        legend, group = None, 0
+        for number, line in enumerate(lines, 1):
+            if "#" in line and _COMMENT.match(line):
+                legend = legend if rows else Row(number, _cells(line.lstrip("# "), delimiter), 0)
+                group += parts
+            elif any(cells := _cells(line, delimiter)):
+                rows.append(Row(number, cells, group))
+            else:
+                # A line of tabs is a spreadsheet's empty row, and parts nothing.
+                group += parts and not (delimiter == "\t" and "\t" in line)
+    except csv.Error as error:
+        raise ValueError(f"its quotes are broken ({error})") from None
+    if not rows:
+        raise ValueError("it holds no points")
+    if parts and delimiter == "\t" and len({sum(map(bool, row.cells)) for row in rows}) == 1:
+        # Every row has as many values, so further tabs only align them.
+        rows = [row._replace(cells=[cell for cell in row.cells if cell]) for row in rows]
+    return Sheet(rows, legend, delimiter)

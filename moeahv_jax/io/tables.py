@@ -1,0 +1,149 @@
+"""From rows of cells to points: the header, the columns of the objectives, and their values."""
+
+import difflib
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from moeahv_jax.io.decoding import readings
+from moeahv_jax.io.numbers import CellError, is_number, parse_numbers
+from moeahv_jax.io.rows import SAMPLE_LINES, SPACE, Row, Sheet
+
+_INDEX_NAME = re.compile(r"|#|id|idx|index|no\.?|nr\.?|row|point|unnamed: ?0")
+_COUNTER_NAME = re.compile(r"i|k|n|num|number")
+_LABEL_NAME = re.compile(r"run|seed|set|trial|gen|generation|iter|iteration|rank|violation")
+_OBJECTIVE_NAME = re.compile(r"(f|y|obj\w*)[ _]?\d+")
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average|median):?", re.I)
+_CHOOSE = "name the objectives with --columns (columns= in Python)"
+
+
+def _is_heading(row: Row, width: int) -> bool:
+    """Whether a row above the data is a title or a header, and not a broken point."""
+    filled = [cell for cell in row.cells if cell]
+    if re.match(r"[+-]?\.?\d", filled[0]) and not re.search(r"[^\W\d_]{2}", filled[0]):
+        return False
+    return not any(map(is_number, filled)) or (row.width != width and not is_number(filled[0]))
+
+
+def _counts_up(cells: Sequence[str], starts: Sequence[int] = (0, 1)) -> bool:
+    return any(all(cell == str(k) for k, cell in enumerate(cells, start)) for start in starts)
+
+
+def _numbers_name_columns(data: list[Row], delimiter: str, header: bool | None) -> bool:
+    """Whether the first row is a header of numbers, as pandas writes for unnamed columns."""
+    top = data[0].cells
+    if header is not None or len(data) < 2 or len(top) < 2:
+        return bool(header) and len(data) > 1
+    if top[0] == "" and _counts_up(top[1:], [0]) and _counts_up([r.cells[0] for r in data[1:]]):
+        return True
+    whole = (cell.lstrip("+-").isdigit() for row in data[1:] for cell in row.cells)
+    if delimiter != SPACE and _counts_up(top, [0]) and not any(whole):
+        raise data[0].error(
+            "this may be a point or the numbers of the columns; "
+            "say which with --header or --no-header (header= in Python)"
+        )
+    return False
+
+
+def _split_header(sheet: Sheet, header: bool | None) -> tuple[list[str] | None, list[Row]]:
+    """The names of the columns, if any, and the rows of data."""
+    rows = sheet.rows
+    widths = Counter(r.width for r in rows[:SAMPLE_LINES][::-1] if any(map(is_number, r.cells)))
+    if not widths:
+        raise rows[min(1, len(rows) - 1)].error("no numbers were found")
+    width = widths.most_common(1)[0][0]
+    first = next((k for k, row in enumerate(rows) if not _is_heading(row, width)), len(rows) - 1)
+    above, data = rows[:first], rows[first:]
+    # Titles come before the header, and a row of units after it.
+    fitting = [row for row in above if row.width == width]
+    fitting += [row for row in above if width < row.width <= len(data[0].cells)]
+    if fitting:
+        return fitting[0].cells[: fitting[0].width], data
+    if above and above[-1].width == width - 1 > 1 and _counts_up([row.cells[0] for row in data]):
+        return ["", *above[-1].cells], data  # R leaves the index out of the header.
+    if above and above[-1].width > 1 and sheet.delimiter != SPACE and len(above[-1].cells) != width:
+        raise data[0].error(f"it has {width} values under a header of {above[-1].width} names")
+    if _numbers_name_columns(data, sheet.delimiter, header):
+        return data[0].cells[: data[0].width], data[1:]
+    return None, data
+
+
+def _plain(name: str) -> str:
+    name = name.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def find_column(column: int | str, names: list[str] | None, width: int) -> int:
+    """The position of a column that is given by name or by position."""
+    if not isinstance(column, str):
+        if not -width <= column < width:
+            raise ValueError(f"there are only {width} columns")
+        return column % width
+    if names is None:
+        raise ValueError(f"there is no header in which to find the column {column!r}")
+    matches = [k for k, name in enumerate(names) if name == column]
+    matches = matches or [
+        k for k, n in enumerate(names) if _plain(column) in map(_plain, readings(n))
+    ]
+    if len(matches) > 1:
+        raise ValueError(f"{len(matches)} columns are called {column!r}; choose by number")
+    if not matches:
+        nearest = difflib.get_close_matches(column, names, n=1)
+        hint = f"did you mean {nearest[0]!r}?" if nearest else f"there are {', '.join(names)}"
+        raise ValueError(f"no column is called {column!r}; {hint}")
+    return matches[0]
+
+
+def _objectives(names: list[str] | None, data: list[Row], width: int, delimiter: str) -> list[int]:
+    """All columns but an index and those with neither name nor values."""
+    labels = dict(enumerate(map(_plain, names or ())))
+    columns = [k for k in range(width) if labels.get(k) or any(row.cells[k] for row in data)]
+    for label in filter(_LABEL_NAME.fullmatch, labels.values()):
+        raise data[0].error(f"the column {label!r} does not look like an objective; {_CHOOSE}")
+    label, first = labels.get(columns[0], "?"), [row.cells[columns[0]] for row in data]
+    counts = _counts_up(first)
+    is_index = _INDEX_NAME.fullmatch(label) and all(c.isdigit() or not is_number(c) for c in first)
+    if len(columns) > 1 and (is_index or (counts and _COUNTER_NAME.fullmatch(label))):
+        return columns[1:]
+    if counts and min(len(columns), len(data)) > 2 and delimiter != SPACE:
+        # A few small whole numbers may well count up by chance.
+        whole = (row.cells[k].lstrip("-").isdigit() for row in data for k in columns)
+        if not _OBJECTIVE_NAME.fullmatch(label) and (len(data) > 5 or not all(whole)):
+            raise data[0].error(f"the first column counts the rows, like an index; {_CHOOSE}")
+    return columns
+
+
+def parse_table(
+    sheet: Sheet, columns: Sequence[int | str] | None, decimal: str | None, header: bool | None
+) -> list[np.ndarray]:
+    """The sets of points in some rows."""
+    names, data = _split_header(sheet, header)
+    width = max(data[0].width, len(names or ()))
+    if names is None and sheet.legend and sheet.legend.width == width:
+        # Any comment may happen to fit between spaces, so there it serves only to find columns.
+        names = sheet.legend.cells if columns or sheet.delimiter != SPACE else None
+    for row in data:
+        if len(row.cells) != width and (len(row.cells) < width or row.width > width):
+            raise row.error(f"expected {width} values, found {row.width}")
+    if columns is None:
+        chosen = _objectives(names, data, width, sheet.delimiter)
+    else:
+        chosen = [find_column(column, names, width) for column in columns]
+    for row in data if len(chosen) < width else ():
+        if _SUMMARY.fullmatch(row.cells[0]):
+            raise row.error(
+                f"{row.cells[0]!r} looks like a summary and not a point; remove the row"
+            )
+    cells = [row.cells[k] for row in data for k in chosen]
+    try:
+        values = parse_numbers(cells, decimal, "," if sheet.delimiter == ";" else ".")
+    except CellError as error:
+        at, k = divmod(error.position, len(chosen))
+        textual = columns is None and not any(map(is_number, cells[k :: len(chosen)]))
+        advice = f"; {_CHOOSE}" if textual else ""
+        raise ValueError(f"line {data[at].line}, column {chosen[k] + 1}: {error}{advice}") from None
+    starts = np.flatnonzero(np.diff([row.group for row in data])) + 1
+    return np.split(values.reshape(len(data), len(chosen)), starts)
