@@ -1,9 +1,19 @@
 """Settings for all tests, the package's doctests among them."""
 
+import os
+import tempfile
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+# Workers and child processes share compiled programs, through a folder that ends with the tests.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _CACHE = tempfile.TemporaryDirectory()
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE.name
+os.environ["MPLBACKEND"] = "agg"
+jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(
     "seeded",

@@ -15,9 +15,9 @@ from moeahv_jax.core.pytree import pytree, static
 from moeahv_jax.core.random import Key
 from moeahv_jax.indicators.inputs import as_array
 from moeahv_jax.operators.mating import tournament
-from moeahv_jax.operators.population import Population, evaluated, merge, pick
-from moeahv_jax.operators.variation import breed, couples_for
-from moeahv_jax.problems.spaces import Space, as_space
+from moeahv_jax.operators.population import Population, demote_copies, evaluated, merge, pick
+from moeahv_jax.operators.variation import Variation, breed, couples_for
+from moeahv_jax.problems.spaces import Space, as_space, map_parts
 
 
 class State(NamedTuple):
@@ -43,11 +43,7 @@ class State(NamedTuple):
 
 def _as_arrays(x: Any, f: Any, violation: Any) -> tuple[Any, Any, Any]:
     """Lists of numbers as arrays, since `jit` would take them for pytrees."""
-    x = (
-        {k: as_array("x", part) for k, part in x.items()}
-        if isinstance(x, dict)
-        else as_array("x", x)
-    )
+    x = map_parts(lambda part: as_array("x", part), x)
     return x, as_array("f", f), None if violation is None else as_array("violation", violation)
 
 
@@ -82,7 +78,9 @@ class Algorithm(abc.ABC):
         """The number of candidates that one `ask` returns."""
         return self.pop_size
 
-    def init(self, key: Key, space: Space, x: Any, f: Any, violation: Any = None) -> State:
+    def init(
+        self, key: Key, space: Space | dict[str, Any], x: Any, f: Any, violation: Any = None
+    ) -> State:
         """The first state, from `pop_size` candidates, their objectives and their violation."""
         return _init(self, key, as_space(space), *_as_arrays(x, f, violation))
 
@@ -97,8 +95,16 @@ class Algorithm(abc.ABC):
         """
         return _tell(self, key, state, *_as_arrays(x, f, violation))
 
+    @property
+    def _takes_padding(self) -> bool:
+        """Whether unused variables at the end of a candidate leave its runs unchanged."""
+        return True
+
+    def _check(self, space: Space) -> None:  # noqa: B027
+        """Refuse a space that the algorithm cannot work on."""
+
     def _begin(self, key: Key, space: Space, population: Population) -> Any:
-        """The memory that the algorithm starts with. Refuse here what it cannot work on."""
+        """The memory that the algorithm starts with."""
         return ()
 
     @abc.abstractmethod
@@ -124,6 +130,7 @@ class Algorithm(abc.ABC):
 # The three steps are compiled here, so that they are fast when called bare.
 @jax.jit
 def _init(algorithm: Algorithm, key: Key, space: Space, x: Any, f: Any, violation: Any) -> State:
+    algorithm._check(space)
     space = jax.tree.map(jnp.asarray, space)
     population = _as_population(space, algorithm.pop_size, x, f, violation)
     return State(space, population, jnp.int32(0), algorithm._begin(key, space, population))
@@ -147,14 +154,21 @@ def _tell(algorithm: Algorithm, key: Key, state: State, x: Any, f: Any, violatio
 class Genetic(Algorithm):
     """The usual frame: tournaments, crossover and mutation, then survival among all."""
 
-    def _mating_costs(self, state: State) -> tuple[Array, ...]:
+    variation: Variation | None = static()
+
+    @property
+    def _takes_padding(self) -> bool:
+        return self.variation is None
+
+    def _mating_costs(self, key: Key, state: State) -> tuple[Array, ...]:
         """What decides a tournament between feasible individuals; the lower wins."""
         return ()
 
     def _parents(self, key: Key, state: State) -> Array:
         """Two rows of individuals; each column is a couple."""
         count = 2 * couples_for(self.batch_size)
-        return tournament(key, state.population, count, *self._mating_costs(state)).reshape(2, -1)
+        costs = self._mating_costs(random.derive(key, 0), state)
+        return tournament(key, state.population, count, *costs).reshape(2, -1)
 
     @abc.abstractmethod
     def _survivors(self, key: Key, state: State, everyone: Population) -> tuple[Array, Any]:
@@ -162,9 +176,11 @@ class Genetic(Algorithm):
 
     def _propose(self, key: Key, state: State) -> Any:
         mating, varying = random.split(key)
-        return breed(varying, state.space, state.x, self._parents(mating, state), self.batch_size)
+        parents = self._parents(mating, state)
+        return breed(varying, state.space, state.x, parents, self.batch_size, self.variation)
 
     def _survive(self, key: Key, state: State, children: Population) -> tuple[Population, Any]:
         everyone = merge(state.population, children)
-        survivors, memory = self._survivors(key, state, everyone)
+        rivals = demote_copies(everyone) if state.space._discrete else everyone
+        survivors, memory = self._survivors(key, state, rivals)
         return pick(everyone, positions(survivors, self.pop_size)), memory

@@ -34,11 +34,19 @@ class Chain(Algorithm):
     def batch_size(self) -> int:
         return self.stages[0].batch_size
 
+    @property
+    def _takes_padding(self) -> bool:
+        return all(stage._takes_padding for stage in self.stages)
+
     def _spans(self) -> Iterator[tuple[int, Algorithm, Any, Any]]:
         """Each stage with its number, its first step and the step after its last."""
         steps = [jnp.int32(g) * (self.pop_size // self.batch_size) for g in self.switch_at]
         spans = zip(self.stages, [0, *steps], [*steps, _NEVER], strict=True)
         return ((k, *span) for k, span in enumerate(spans))
+
+    def _check(self, space: Space) -> None:
+        for stage in self.stages:
+            stage._check(space)
 
     def _begin(self, key: Key, space: Space, population: Population) -> Any:
         return tuple(stage._begin(key, space, population) for stage in self.stages)
@@ -116,6 +124,8 @@ def chain(*stages: Algorithm, switch_at: int | Array | Sequence[int | Array]) ->
     sizes = [stage.pop_size for stage in stages]
     if len(set(sizes)) > 1:
         raise ValueError(f"all stages must have the same pop_size, got {sizes}")
+    if len({stage.batch_size for stage in stages}) > 1:
+        raise ValueError("a steady-state algorithm cannot be chained with a generational one")
     times = list(switch_at) if isinstance(switch_at, Sequence) else [switch_at]
     if len(times) != len(stages) - 1:
         raise ValueError(f"{len(stages)} stages need {len(stages) - 1} in switch_at, got {times}")
@@ -123,8 +133,16 @@ def chain(*stages: Algorithm, switch_at: int | Array | Sequence[int | Array]) ->
         times = [check_count("switch_at", time, 0) for time in times]
         if times != sorted(times):
             raise ValueError(f"switch_at counts from the start, so it must not fall: {times}")
+    fields: dict[str, Any] = {
+        "name": "chain",
+        "pop_size": sizes[0],
+        "stages": stages,
+        "switch_at": tuple(times),
+    }
     # A chain within a chain has its own stages to begin, which only its `_survive` does.
-    plain = all(isinstance(stage, Genetic) and not isinstance(stage, Chain) for stage in stages)
-    return (GeneticChain if plain else Chain)(
-        name="chain", pop_size=sizes[0], stages=stages, switch_at=tuple(times)
-    )
+    plain = [
+        stage for stage in stages if isinstance(stage, Genetic) and not isinstance(stage, Chain)
+    ]
+    if len(plain) == len(stages) and len({stage.variation for stage in plain}) == 1:
+        return GeneticChain(**fields, variation=plain[0].variation)
+    return Chain(**fields)

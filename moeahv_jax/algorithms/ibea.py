@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from moeahv_jax.algorithms.base import Algorithm, Genetic, State
@@ -10,10 +9,11 @@ from moeahv_jax.core.checks import check_choice, check_count, check_positive
 from moeahv_jax.core.pytree import pytree, static
 from moeahv_jax.core.random import Key
 from moeahv_jax.indicators.dominance import rank_of_set
-from moeahv_jax.operators.contribution import remove_by_contribution
-from moeahv_jax.operators.fitness import INDICATORS, REFERENCE, penalties, remove_least_fit
+from moeahv_jax.operators.contribution import thin_by_contribution
+from moeahv_jax.operators.fitness import INDICATORS, penalties, remove_least_fit
 from moeahv_jax.operators.fronts import split
 from moeahv_jax.operators.population import Population, rescale
+from moeahv_jax.operators.variation import Variation, as_variation
 
 
 @pytree
@@ -24,7 +24,7 @@ class Ibea(Genetic):
     dominance_sort: bool = static()
     exact: bool | None = static()
 
-    def _mating_costs(self, state: State) -> tuple[Array, ...]:
+    def _mating_costs(self, key: Key, state: State) -> tuple[Array, ...]:
         feasible = state.population.feasible
         f = rescale(state.f, feasible)
         penalty = penalties(f, feasible, INDICATORS[self.indicator], self.kappa)[0]
@@ -32,14 +32,12 @@ class Ibea(Genetic):
         return (rank_of_set(state.f, feasible), penalty) if self.dominance_sort else (penalty,)
 
     def _survivors(self, key: Key, state: State, everyone: Population) -> tuple[Array, Any]:
-        kept, contested, excess = split(everyone, self.pop_size, by_dominance=self.dominance_sort)
-        f = rescale(everyone.f, contested)
-        if self.survival == "fitness":
-            left = remove_least_fit(f, contested, excess, INDICATORS[self.indicator], self.kappa)
-        else:
-            ref = jnp.full(f.shape[1], REFERENCE, f.dtype)
-            left = remove_by_contribution(key, f, ref, contested, excess, self.exact)
-        return kept | left, ()
+        fronts = split(everyone, self.pop_size, by_dominance=self.dominance_sort)
+        if self.survival == "contribution":
+            return thin_by_contribution(key, everyone.f, fronts, self.exact), ()
+        kept, contested, excess = fronts
+        f, indicator = rescale(everyone.f, contested), INDICATORS[self.indicator]
+        return kept | remove_least_fit(f, contested, excess, indicator, self.kappa), ()
 
 
 def ibea(
@@ -50,6 +48,7 @@ def ibea(
     survival: str = "fitness",
     dominance_sort: bool = False,
     exact: bool | None = None,
+    variation: Variation | None = None,
 ) -> Algorithm:
     """IBEA (Zitzler and Kuenzli, 2004): tournaments and survival by a pairwise indicator.
 
@@ -70,6 +69,7 @@ def ibea(
             scales, rates and removes within that one alone.
         exact: whether contributions are exact or estimated. By default they are exact with up to
             three objectives, and with four while parents and children are at most 400.
+        variation: your own `variation(key, a, b, space)`, from two parents to one child.
 
     >>> ibea(50, indicator="epsilon").pop_size
     50
@@ -77,6 +77,7 @@ def ibea(
     return Ibea(
         name="ibea",
         pop_size=check_count("pop_size", pop_size, 2),
+        variation=as_variation(variation),
         kappa=check_positive("kappa", kappa),
         indicator=check_choice("indicator", indicator, INDICATORS),
         survival=check_choice("survival", survival, ("contribution", "fitness")),

@@ -9,6 +9,7 @@ from moeahv_jax.algorithms.nsga3 import nsga3
 from moeahv_jax.core.checks import check_count, is_traced
 from moeahv_jax.core.pytree import replace
 from moeahv_jax.indicators.inputs import Values
+from moeahv_jax.operators.variation import Variation
 
 
 def moea_hv(
@@ -20,6 +21,7 @@ def moea_hv(
     *,
     directions: Values | None = None,
     exact: bool | None = None,
+    variation: Variation | None = None,
 ) -> Algorithm:
     """MOEA-HV: IBEA with a dominance sort and exact hypervolume survival, then NSGA-III.
 
@@ -35,6 +37,7 @@ def moea_hv(
         indicator: `"hypervolume"` or `"epsilon"`, as in `ibea`.
         directions: as in `nsga3`.
         exact: whether contributions are exact or estimated, as in `ibea`.
+        variation: your own `variation(key, a, b, space)`, from two parents to one child.
 
     >>> moea_hv(pop_size=60).name
     'moea_hv'
@@ -42,7 +45,13 @@ def moea_hv(
     if not is_traced(ibea_generations):
         check_count("ibea_generations", ibea_generations, 0)
     first = ibea(
-        pop_size, kappa, indicator=indicator, survival=survival, dominance_sort=True, exact=exact
+        pop_size,
+        kappa,
+        indicator=indicator,
+        survival=survival,
+        dominance_sort=True,
+        exact=exact,
+        variation=variation,
     )
-    second = nsga3(pop_size, directions=directions)
+    second = nsga3(pop_size, directions=directions, variation=variation)
     return replace(chain(first, second, switch_at=ibea_generations), name="moea_hv")

@@ -15,6 +15,7 @@ from moeahv_jax.indicators.inputs import Values, as_array
 from moeahv_jax.operators.fronts import split
 from moeahv_jax.operators.niching import attach, fill_niches, normalise
 from moeahv_jax.operators.population import Population, extent
+from moeahv_jax.operators.variation import Variation, as_variation
 from moeahv_jax.problems.spaces import Space
 
 
@@ -59,7 +60,9 @@ def _checked(directions: Values) -> Any:
     return _unit(array)
 
 
-def nsga3(pop_size: int = 100, *, directions: Values | None = None) -> Algorithm:
+def nsga3(
+    pop_size: int = 100, *, directions: Values | None = None, variation: Variation | None = None
+) -> Algorithm:
     """NSGA-III (Deb and Jain, 2014): whole fronts survive, then those near neglected directions.
 
     Args:
@@ -67,6 +70,7 @@ def nsga3(pop_size: int = 100, *, directions: Values | None = None) -> Algorithm
         directions: `(k, m)` reference directions in normalised objective space. The default is the
             largest Das-Dennis lattice of at most `pop_size` points, in two layers where one would
             have no interior point: 91 directions for 100 individuals and three objectives.
+        variation: your own `variation(key, a, b, space)`, from two parents to one child.
 
     >>> nsga3(91)
     nsga3(pop_size=91)
@@ -74,5 +78,6 @@ def nsga3(pop_size: int = 100, *, directions: Values | None = None) -> Algorithm
     return Nsga3(
         name="nsga3",
         pop_size=check_count("pop_size", pop_size, 2),
+        variation=as_variation(variation),
         directions=None if directions is None else _checked(directions),
     )

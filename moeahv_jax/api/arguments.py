@@ -6,12 +6,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from moeahv_jax.algorithms.base import Algorithm
-from moeahv_jax.core.checks import check_count
+from moeahv_jax.core.checks import check_count, check_positive
 from moeahv_jax.problems.problem import Problem
+from moeahv_jax.runner.plan import MAX_EVALUATIONS, Plan
 
 T = TypeVar("T")
 
-MAX_EVALUATIONS = 2**31 - 1
+MOST_ARCHIVED = 20_000
 
 _EXAMPLES = {Problem: 'get_problem("dtlz2") or Problem(...)', Algorithm: "moea_hv()"}
 
@@ -50,3 +51,29 @@ def as_seeds(seeds: Iterable[int]) -> np.ndarray:
     if max(values) >= 2**32:
         raise ValueError(f"a seed must be below 2**32, got {max(values)}")
     return np.array(values, np.uint32)
+
+
+def as_plan(
+    algorithms: Sequence[Algorithm],
+    seeds: Iterable[int],
+    generations: Any,
+    evaluations: Any,
+    archive: Any,
+    patience: Any,
+    tolerance: Any,
+) -> Plan:
+    """The arguments of `minimize` that hold for all runs."""
+    for algorithm in algorithms if generations is not None else ():
+        generations = check_generations(generations, algorithm)
+    if evaluations is not None and check_count("evaluations", evaluations, 0) > MAX_EVALUATIONS:
+        raise ValueError(f"evaluations is past a run's limit of {MAX_EVALUATIONS:,}")
+    if check_count("archive", archive, 0) > MOST_ARCHIVED:
+        raise ValueError(f"archive is limited to {MOST_ARCHIVED:,} points, got {archive:,}")
+    return Plan(
+        as_seeds(seeds),
+        generations,
+        None if evaluations is None else int(evaluations),
+        int(archive),
+        None if patience is None else check_count("patience", patience, 1),
+        tolerance and check_positive("tolerance", tolerance),
+    )

@@ -1,33 +1,22 @@
 """The host-side driver."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+import contextlib
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from moeahv_jax.algorithms.base import Algorithm
-from moeahv_jax.api.arguments import as_list, as_seeds, check_generations
-from moeahv_jax.api.run import result_of
-from moeahv_jax.core.pytree import replace
+from moeahv_jax.api.arguments import as_list, as_plan
+from moeahv_jax.api.campaign import Campaign
+from moeahv_jax.core.checks import check_positive
 from moeahv_jax.indicators.inputs import Values
-from moeahv_jax.io.result import Result
+from moeahv_jax.io.atomic import PathLike
+from moeahv_jax.io.checkpoint import Checkpoint
 from moeahv_jax.problems.problem import Problem
-from moeahv_jax.runner.fleet import Fleet, Job, rows_of
 from moeahv_jax.runner.progress import ProgressBar
-from moeahv_jax.runner.schedule import drive
-from moeahv_jax.runner.yardstick import yardstick
+from moeahv_jax.runner.schedule import compile_all, drive, spend_rest
 
 DEFAULT_GENERATIONS = 600
-
-
-def _results(fleet: Fleet) -> Iterator[Result]:
-    count = len(fleet.seeds)
-    for k, job in enumerate(fleet.jobs):
-        runs, history = rows_of((fleet.runs, fleet.history), slice(k * count, (k + 1) * count))
-        yield replace(
-            result_of(runs, history, job.problem, job.algorithm.name),
-            seeds=fleet.seeds,
-            compile_seconds=fleet.compile_seconds / len(fleet.jobs),
-            run_seconds=fleet.run_seconds / len(fleet.jobs),
-        )
 
 
 def minimize(
@@ -35,65 +24,100 @@ def minimize(
     algorithm: Algorithm | Sequence[Algorithm],
     *,
     generations: int | None = None,
+    evaluations: int | None = None,
+    time_limit: float | None = None,
+    patience: int | None = None,
+    tolerance: float = 1e-4,
     seeds: Iterable[int] = (0,),
+    initial: Any = None,
+    archive: int = 0,
     history: bool = False,
     ref: Values | float | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float = 60.0,
     progress: bool | None = None,
 ) -> Any:
     """Run an algorithm on a problem, once for each seed.
 
     Problems with the same number of objectives and kind of space share one compiled program, and
     so do algorithms that differ only in numbers such as `kappa`. A run does not depend on what
-    else is in its batch.
+    else is in its batch. It ends at the first limit that it meets; with none of the first three,
+    `generations` is 600.
 
     Args:
         problem: one, or a list.
         algorithm: one, or a list.
-        generations: how many follow the first population, 600 by default. Each is `pop_size`
-            evaluations.
+        generations: how many follow the first population. Each is `pop_size` evaluations.
+        evaluations: the exact budget of a run, its first population included.
+        time_limit: seconds for all runs together, once they are compiled and started.
+        patience: every so many generations, stop each run whose hypervolume has not grown by the
+            share `tolerance` since the check before.
+        tolerance: see `patience`.
         seeds: integers from 0 to `2**32 - 1`.
+        initial: candidates to start from, the same for all seeds or stacked by seed; a tuple
+            `(x, f)` or `(x, f, violation)` with known values; or a `Result`, whose values are
+            reused if they come from the same problem. Too few are topped up at random, and of too
+            many the best are kept.
+        archive: how many of the best points seen to keep beside the population.
         history: whether to record HV and IGD after each generation.
         ref: the reference point for the history, as in `score`.
+        checkpoint: a file that is written at intervals, at the end, and on an exception or Ctrl-C.
+            The same call resumes from it, or extends it if the budget is larger.
+        checkpoint_every: the interval, in seconds.
         progress: whether to show a bar. By default, long work in a terminal or notebook does.
 
     Returns:
         A `Result`. A list as `problem` or `algorithm` gives a list of results, and two lists give
-        `results[problem][algorithm]`.
+        `results[problem][algorithm]`. An exception that ends the runs carries the same, as far as
+        they got, in its `partial_result`.
 
     >>> import moeahv_jax as mo
     >>> mo.minimize(mo.get_problem("zdt1"), mo.nsga3(20), generations=5, seeds=range(2)).f.shape
     (2, 20, 2)
     """
     problems, algorithms = as_list(problem, Problem), as_list(algorithm, Algorithm)
-    seed_array = as_seeds(seeds)
-    length = DEFAULT_GENERATIONS if generations is None else generations
-    yardsticks = [yardstick(p, ref) if history else None for p in problems]
-    jobs = [Job(p, a, y) for p, y in zip(problems, yardsticks, strict=True) for a in algorithms]
-    groups: dict[Hashable, list[int]] = {}
-    for number, job in enumerate(jobs):
-        groups.setdefault(job.program_key(), []).append(number)
-    fleets = [
-        Fleet(
-            [jobs[k] for k in group],
-            seed_array,
-            check_generations(length, jobs[group[0]].algorithm),
-        )
-        for group in groups.values()
-    ]
-    with ProgressBar(sum(fleet.size * fleet.generations for fleet in fleets), progress) as bar:
-        for fleet in fleets:
-            fleet.compile()
-        bar.describe(f"{len(jobs) * len(seed_array):,} runs")
-        drive(fleets, bar.advance)
+    if generations is None and evaluations is None and time_limit is None:
+        generations = DEFAULT_GENERATIONS
+    seconds = math.inf if time_limit is None else check_positive("time_limit", time_limit)
+    plan = as_plan(algorithms, seeds, generations, evaluations, archive, patience, tolerance)
+    campaign = Campaign(problems, algorithms, plan, initial, history, ref)
+    store = None
+    if checkpoint is not None:
+        interval = checkpoint_every and check_positive("checkpoint_every", checkpoint_every)
+        store = Checkpoint(checkpoint, interval, campaign.settings(), problems)
 
-    by_job = {
-        number: result
-        for group, fleet in zip(groups.values(), fleets, strict=True)
-        for number, result in zip(group, _results(fleet), strict=True)
-    }
-    table = [
-        [by_job[row * len(algorithms) + column] for column in range(len(algorithms))]
-        for row in range(len(problems))
-    ]
-    rows = [row[0] if isinstance(algorithm, Algorithm) else row for row in table]
-    return rows[0] if isinstance(problem, Problem) else rows
+    def results() -> Any:
+        flat, width = campaign.results(), len(algorithms)
+        rows = (
+            flat
+            if isinstance(algorithm, Algorithm)
+            else [flat[k : k + width] for k in range(0, len(flat), width)]
+        )
+        return rows[0] if isinstance(problem, Problem) else rows
+
+    def save(now: bool = False) -> None:
+        if store is not None and (now or store.due):
+            store.save(campaign.fleets, results(), campaign.objective_counts)
+
+    with ProgressBar(progress) as bar:
+        campaign.assemble(store)
+        fleets, whole = campaign.fleets, True
+        try:
+            compile_all(fleets)
+            work = sum(fleet.work_left for fleet in fleets)
+            bar.begin(f"{sum(fleet.size for fleet in fleets):,} runs", None if time_limit else work)
+            in_time = drive(fleets, bar.advance, save, seconds)
+            save(now=True)
+            # A checkpoint stays at the last whole generation, from which a longer run goes on.
+            whole = False
+            if in_time:
+                spend_rest(fleets, bar.advance)
+        except BaseException as error:
+            if campaign.started:
+                with contextlib.suppress(AttributeError):
+                    error.partial_result = results()  # type: ignore[attr-defined]
+                    error.add_note("The runs so far are in this exception's partial_result.")
+                if whole:
+                    save(now=True)
+            raise
+    return results()

@@ -10,7 +10,7 @@ from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.api.arguments import check_generations, check_type
 from moeahv_jax.core.checks import check_key, is_traced
 from moeahv_jax.indicators.inputs import Values, flip
-from moeahv_jax.io.result import Result
+from moeahv_jax.io.result import Archive, Result
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.runner import loop
 from moeahv_jax.runner.yardstick import History, Yardstick, yardstick
@@ -20,16 +20,18 @@ def result_of(run: loop.Run, history: History | None, problem: Problem, name: st
     """A run, or a stack of runs, as the user sees it."""
     if history is not None and not problem.has_front:
         history = history._replace(igd=None)
+    trim = problem.space._trim
     return Result(
-        x=problem.space._trim(run.state.x),
+        x=trim(run.state.x),
         f=flip(run.state.f, problem.maximize),
         violation=run.state.violation,
         evaluations=run.evaluations,
         failures=run.failures,
         history=history,
-        seeds=None,
-        compile_seconds=None,
-        run_seconds=None,
+        archive=run.archive
+        and Archive(
+            trim(run.archive.x), flip(run.archive.f, problem.maximize), run.archive.feasible
+        ),
         problem=problem.name,
         algorithm=name,
         maximize=problem.maximize,
@@ -47,7 +49,8 @@ def _run(
 ) -> Result:
     first = loop.start(key, problem.space, algorithm, problem._assess)
     record = None if measure is None else measure.record
-    last, history = loop.advance(first, algorithm, problem._assess, generations, record, capacity)
+    evaluations = generations * algorithm.pop_size
+    last, history = loop.advance(first, algorithm, problem._assess, evaluations, record, capacity)
     return result_of(last, history, problem, algorithm.name)
 
 
@@ -84,6 +87,8 @@ def run(
     check_type(problem, Problem)
     check_type(algorithm, Algorithm)
     check_key(key)
+    if problem.host:
+        raise TypeError(f"run is pure JAX, and {problem.name!r} runs on the host; use minimize")
     capacity = (
         check_generations(generations, algorithm) if history or not is_traced(generations) else 0
     )

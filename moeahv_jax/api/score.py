@@ -10,6 +10,7 @@ from moeahv_jax.api.arguments import check_type
 from moeahv_jax.indicators.distance import squared, squared_excess
 from moeahv_jax.indicators.inputs import Values, apply, flip
 from moeahv_jax.io.result import Result
+from moeahv_jax.problems.dtlz import FRONT_POINTS
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.runner.yardstick import Yardstick, yardstick
 
@@ -46,7 +47,10 @@ def score(problem: Problem, result: Result, ref: Values | float | None = None) -
     >>> mo.score(problem, result).igd.shape
     (2,)
     """
-    measure = yardstick(check_type(problem, Problem), ref)
+    problem = check_type(problem, Problem)._knowing(np.shape(result.f)[-1])
+    measure = yardstick(problem, ref)
+    if problem.has_front:  # Fronts of one size share a program.
+        measure = measure.padded(max(len(measure.front), FRONT_POINTS))
     if np.shape(result.f)[-1] != problem.n_obj:
         raise ValueError(f"the result's f has shape {np.shape(result.f)}, unlike that of {problem}")
     f, feasible = (

@@ -8,11 +8,15 @@ from typing import Annotated
 import typer
 
 from moeahv_jax import __version__
+from moeahv_jax.cli.compare import compare
 from moeahv_jax.cli.hv import hv
+from moeahv_jax.cli.plot import plot
+from moeahv_jax.cli.problems import where_in_users_code
+from moeahv_jax.cli.reproduce import reproduce
 from moeahv_jax.cli.run import run
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _command in (run, hv):
+for _command in (run, hv, compare, reproduce, plot):
     app.command()(_command)
 
 
@@ -32,11 +36,11 @@ def _one_line(error: Exception) -> str:
         text = error.format_message()
     elif isinstance(error, OSError) and error.filename and error.strerror:
         text = f"{error.filename}: {error.strerror}"
-    elif isinstance(error, ValueError | TypeError | OSError | ImportError):
+    elif isinstance(error, ValueError | IndexError | TypeError | OSError | ImportError):
         text = str(error)
     else:
         text = f"{type(error).__name__}: {error}"
-    return " ".join(text.split())
+    return " ".join(f"{where_in_users_code(error)}{text}".split())
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -12,7 +12,6 @@ from moeahv_jax.cli import options
 from moeahv_jax.indicators.dominance import is_nondominated
 from moeahv_jax.indicators.hypervolume import hv_contributions, hypervolume
 from moeahv_jax.indicators.work import MAX_WORK, most_boxes
-from moeahv_jax.io.numbers import parse_numbers
 from moeahv_jax.io.points import read_sets
 
 # A set is padded to this many times its size before it gets a program of its own.
@@ -30,19 +29,6 @@ def _columns(text: str | None) -> list[int | str] | None:
     if "0" in words:
         raise ValueError("--columns counts from 1")
     return [int(word) - 1 if word.isdecimal() else word for word in words]
-
-
-def _reference(text: str, m: int) -> np.ndarray:
-    # Commas part the values, unless spaces or semicolons do and the commas are decimal marks.
-    words = [word for word in re.split(r"[\s;]+|,\s", text.strip("[]() ")) if word]
-    words = words[0].split(",") if len(words) == 1 and m > 1 else words
-    try:
-        point = parse_numbers(words, None, ".")
-    except ValueError as error:
-        raise ValueError(f"the reference point {text!r}: {error}") from None
-    if len(point) != m:
-        raise ValueError(f"the reference point has {len(point)} values, but the points have {m}")
-    return point
 
 
 def _maximized(text: str, columns: Sequence[int | str], m: int) -> np.ndarray:
@@ -140,7 +126,9 @@ def hv(
         raise ValueError("the results maximise different objectives; choose with --maximize")
     signs = np.array(stated.pop() if stated else [False] * m)
     signs = signs if maximize is None else _maximized(maximize, chosen or [], m)
-    ref = _default_reference(sets, signs) if reference is None else _reference(reference, m)
+    ref = (
+        _default_reference(sets, signs) if reference is None else options.parse_point(reference, m)
+    )
 
     # Dominated points add no volume, but with many objectives they count towards the work limit.
     thinned = (not keep_dominated) if contributions else m > 3

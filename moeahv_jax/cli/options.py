@@ -2,19 +2,28 @@
 
 import inspect
 import os
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import jax
+import numpy as np
 import typer
 
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.algorithms.catalog import factory_of
+from moeahv_jax.io.numbers import parse_numbers
+from moeahv_jax.problems.problem import Problem
 
 Seeds = Annotated[int, typer.Option(min=1, help="The number of runs; seeds count from 0.")]
 PopSize = Annotated[int, typer.Option(help="Individuals in a population.")]
 NObj = Annotated[int | None, typer.Option(help="Objectives, for test problems that scale.")]
 NVar = Annotated[int | None, typer.Option(help="Variables, for test problems that scale.")]
+Reference = Annotated[
+    str | None,
+    typer.Option("--reference", "-r", help='The reference point for HV, such as "10 10".'),
+]
 X64 = Annotated[bool, typer.Option("--x64", help="Run in float64.")]
 Cache = Annotated[bool, typer.Option(help="Keep compiled programs on disk for the next time.")]
 
@@ -47,3 +56,27 @@ def build_algorithm(name: str, **options: Any) -> Algorithm:
     for option in given.keys() - inspect.signature(factory).parameters.keys():
         raise ValueError(f"{factory.__name__} has no --{option.replace('_', '-')}")
     return factory(**given)
+
+
+def parse_point(text: str, m: int | None) -> np.ndarray:
+    """A reference point of `m` values, if that number is known."""
+    # Commas part the values, unless spaces or semicolons do and the commas are decimal marks.
+    words = [word for word in re.split(r"[\s;]+|,\s", text.strip("[]() ")) if word]
+    words = words[0].split(",") if len(words) == 1 and m != 1 else words
+    try:
+        point = parse_numbers(words, None, ".")
+    except ValueError as error:
+        raise ValueError(f"the reference point {text!r}: {error}") from None
+    if m not in (None, len(point)):
+        raise ValueError(f"the reference point has {len(point)} values, but the points have {m}")
+    return point
+
+
+def as_reference(text: str | None, problems: Sequence[Problem]) -> np.ndarray | None:
+    """The reference point of --reference, which must fit every problem."""
+    return None if text is None else [parse_point(text, problem.n_obj) for problem in problems][0]  # noqa: RUF015
+
+
+def listed(values: Sequence[str]) -> list[str]:
+    """Names that were given with commas, or by repeating an option."""
+    return [name.strip() for value in values for name in value.split(",") if name.strip()]

@@ -1,5 +1,6 @@
 """`moeahv run`."""
 
+from pathlib import Path
 from typing import Annotated
 
 import numpy as np
@@ -9,27 +10,50 @@ from moeahv_jax.algorithms.catalog import ALGORITHMS
 from moeahv_jax.api.minimize import DEFAULT_GENERATIONS, minimize
 from moeahv_jax.api.score import score
 from moeahv_jax.cli import options
-from moeahv_jax.io.result import Result
-from moeahv_jax.problems.catalog import get_problem
+from moeahv_jax.cli.problems import find_problem
+from moeahv_jax.io.atomic import check_writable
+from moeahv_jax.io.result import Result, load
 from moeahv_jax.problems.problem import Problem
+from moeahv_jax.studies.compare import summarise
 
 
-def _report(problem: Problem, result: Result) -> None:
+def _report(problem: Problem, result: Result, ref: np.ndarray | None) -> None:
     runs, size, m = result.f.shape
+    if ref is None and not problem.has_front:
+        print(f"{result!r}\nThe true front is not known; give --reference to see HV.")
+        return
     print(
         f"{result.algorithm} on {problem.name}: {m} objectives, {problem.n_var} variables, "
         f"{runs} run{'s' * (runs != 1)} of {size} individuals, "
-        f"{result.evaluations.max():,} evaluations each, {result.f.dtype}"
+        f"{result.evaluations.max():,} evaluations a run, {result.f.dtype}"
     )
-    quality = score(problem, result)
+    if result.failures.any():
+        print(f"{result.failures.sum():,} evaluations failed (NaN or infinite)")
+    if stuck := (result.violation.min(axis=1) > 0).sum():
+        print(f"{stuck} of the runs found no feasible candidate")
+    quality = score(problem, result, ref)
     print(f"{'':4}{'mean':>14}{'deviation':>14}{'median':>14}")
     for label, values in (("IGD", quality.igd), ("HV", quality.hv)):
-        deviation = f"{np.std(values, ddof=1, dtype=float):.2e}" if runs > 1 else "-"
-        print(f"{label:4}{np.mean(values):14.6g}{deviation:>14}{np.median(values):14.6g}")
+        if values is not None:
+            mean, deviation, median, *_ = summarise(values)
+            spread = "-" if np.isnan(deviation) else f"{deviation:.2e}"
+            print(f"{label:4}{mean:14.6g}{spread:>14}{median:14.6g}")
+
+
+def _check_out(out: Path, problems: int, checkpoint: Path | None) -> None:
+    if out.suffix.lower() not in (".npz", ".csv"):
+        raise ValueError(f"--out must end in .npz or .csv, got {out}")
+    if problems > 1:
+        raise ValueError("--out holds one result, so name one problem")
+    if checkpoint is not None and out.resolve() == checkpoint.resolve():
+        raise ValueError("--out and --checkpoint must be different files")
+    check_writable(out)
 
 
 def run(
-    problems: Annotated[list[str], typer.Argument(help="Test problems, such as zdt1 or dtlz2.")],
+    problems: Annotated[
+        list[str], typer.Argument(help="Problems by name, such as dtlz2, or as FILE.py:NAME.")
+    ],
     algorithm: Annotated[
         str, typer.Option("--algorithm", "-a", help=f"One of {', '.join(ALGORITHMS)}.")
     ] = "moea_hv",
@@ -38,23 +62,57 @@ def run(
         int | None,
         typer.Option(help=f"After the first population. [default: {DEFAULT_GENERATIONS}]"),
     ] = None,
+    evaluations: Annotated[int | None, typer.Option(help="The exact budget of a run.")] = None,
+    time_limit: Annotated[float | None, typer.Option(help="Seconds for all runs.")] = None,
+    patience: Annotated[
+        int | None, typer.Option(help="Stop a run whose HV has not grown in so many generations.")
+    ] = None,
     pop_size: options.PopSize = 100,
     kappa: Annotated[float | None, typer.Option(help="The scale of IBEA's fitness.")] = None,
     survival: Annotated[str | None, typer.Option(help="contribution or fitness.")] = None,
     indicator: Annotated[str | None, typer.Option(help="hypervolume or epsilon.")] = None,
     n_obj: options.NObj = None,
     n_var: options.NVar = None,
+    reference: options.Reference = None,
+    initial: Annotated[Path | None, typer.Option(help="A saved result to start from.")] = None,
+    archive: Annotated[int, typer.Option(help="How many of the best points seen to keep.")] = 0,
+    history: Annotated[bool, typer.Option("--history", help="Record HV by generation.")] = False,
+    out: Annotated[Path | None, typer.Option(help="Save the result as .npz or .csv.")] = None,
+    checkpoint: Annotated[
+        Path | None, typer.Option(help="Save to, and resume from, this file.")
+    ] = None,
+    checkpoint_every: Annotated[float, typer.Option(help="Seconds between checkpoints.")] = 60.0,
     x64: options.X64 = False,
     cache: options.Cache = True,
 ) -> None:
     """Run an algorithm on problems, and print IGD, HV and the time taken."""
     options.configure(x64=x64, cache=cache)
-    chosen = [get_problem(name, n_obj=n_obj, n_var=n_var) for name in problems]
+    if out is not None:
+        _check_out(out, len(problems), checkpoint)
+    chosen = [find_problem(name, n_obj, n_var) for name in problems]
+    ref = options.as_reference(reference, chosen)
     method = options.build_algorithm(
         algorithm, pop_size=pop_size, kappa=kappa, survival=survival, indicator=indicator
     )
-    results = minimize(chosen, method, generations=generations, seeds=range(seeds))
+    results = minimize(
+        chosen if len(chosen) > 1 else chosen[0],
+        method,
+        generations=generations,
+        evaluations=evaluations,
+        time_limit=time_limit,
+        patience=patience,
+        seeds=range(seeds),
+        initial=initial and load(initial),
+        archive=archive,
+        history=history,
+        ref=ref,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
+    )
+    results = results if len(chosen) > 1 else [results]
+    if out is not None:
+        (results[0].to_csv if out.suffix.lower() == ".csv" else results[0].save)(out)
     for problem, result in zip(chosen, results, strict=True):
-        _report(problem, result)
+        _report(problem, result, ref)
     compiling = sum(result.compile_seconds for result in results)
     print(f"compile {compiling:.2f} s, run {sum(result.run_seconds for result in results):.2f} s")

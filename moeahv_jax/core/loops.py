@@ -40,14 +40,14 @@ def count_of(flags: Array) -> Array:
 
 
 @custom_vmap
-def any_lane(flag: Array) -> Array:
-    """The flag itself; under vmap, one unbatched flag that says whether any lane has it set."""
-    return flag
+def most_of_lanes(value: Array) -> Array:
+    """The value itself; under vmap, its unbatched maximum over the lanes."""
+    return value
 
 
-@any_lane.def_vmap
-def _any_lane_batched(_size: int, _batched: Any, flag: Array) -> tuple[Array, bool]:
-    return any_lane(flag.any()), False
+@most_of_lanes.def_vmap
+def _most_of_lanes_batched(_size: int, _batched: Any, value: Array) -> tuple[Array, bool]:
+    return most_of_lanes(value.max()), False
 
 
 def select(flag: Array, chosen: T, other: T) -> T:
@@ -60,7 +60,7 @@ def update_if(flag: Array, update: Callable[[T], T], value: T) -> T:
 
     Unlike `lax.cond` on a batched flag, this skips the work when no lane needs it.
     """
-    return lax.cond(any_lane(flag), lambda v: select(flag, update(v), v), lambda v: v, value)
+    return lax.cond(most_of_lanes(flag), lambda v: select(flag, update(v), v), lambda v: v, value)
 
 
 def materialise(array: Array) -> Array:
@@ -77,7 +77,7 @@ def until_settled(pending: Callable[[T], Array], step: Callable[[T], T], start: 
 
     That spares vmap from copying the whole state to hold finished lanes still.
     """
-    return lax.while_loop(lambda state: any_lane(pending(state)), step, start)
+    return lax.while_loop(lambda state: most_of_lanes(pending(state)), step, start)
 
 
 def take(values: Array, index: Array) -> Array:

@@ -1,6 +1,7 @@
 """Immutable classes that are pytrees."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -52,3 +53,30 @@ def pytree(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls
+
+
+class _ByIdentity:
+    """Makes an unhashable callable fit to be part of a pytree's structure."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+    def __hash__(self) -> int:
+        return id(self.function)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.function is self.function
+
+
+def as_static(role: str, function: Any) -> Callable[..., Any]:
+    """A user's function, fit for a static field."""
+    if not callable(function):
+        raise TypeError(f"{role} must be a function, got {type(function).__name__}")
+    try:
+        hash(function)
+    except TypeError:
+        return _ByIdentity(function)
+    return function

@@ -91,3 +91,10 @@ def below(key: Key, count: int, limit: int | Array) -> Array:
     """Integers from 0 to `limit - 1`, uniform to within `limit / 2**32`."""
     limits = jnp.broadcast_to(jnp.asarray(limit).astype(jnp.uint32), (count,))
     return (bits(key, count) % limits).astype(jnp.int32)
+
+
+def row_hashes(rows: Array, salt: int) -> Array:
+    """A hash of each row of integers, which zeros at the end do not change."""
+    columns = bits(Stream(jnp.uint32(salt), jnp.uint32(1)), rows.shape[1])[None]
+    words = rows.astype(jnp.uint32)
+    return jnp.where(words == 0, 0, _mix(_mix(words) ^ columns)).sum(axis=1, dtype=jnp.uint32)

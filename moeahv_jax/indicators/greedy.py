@@ -32,8 +32,7 @@ def _reach(grid: Grid) -> list[Array]:
     return list(jax.vmap(along)(jnp.stack([jnp.roll(ranks, -k, axis=0) for k in range(m)])))
 
 
-def _certain_to_go(grid: Grid, left: Array) -> Array:
-    values = jnp.where(grid.counted, grid_contributions(grid), jnp.inf)
+def _certain_to_go(grid: Grid, values: Array, left: Array) -> Array:
     reach, order = _reach(grid), [values, grid.ranks[0]]
     n = len(values)
 
@@ -45,14 +44,19 @@ def _certain_to_go(grid: Grid, left: Array) -> Array:
     return grid.counted & (fold(tally, jnp.zeros(n, jnp.int32), (order, grid.ranks)) < left)
 
 
-def remove_least_contributors(points: Array, ref: Array, among: Array, excess: Array) -> Array:
-    """Who is left after `excess` removals from some rows that all lie inside the reference."""
+def removal_values(points: Array, ref: Array, among: Array, excess: Array) -> Array:
+    """Each row's contribution when it goes, in `excess` removals from rows inside the reference.
+
+    The values rise in the order of removal. Rows that are left get +inf, and all others -inf.
+    """
     grid = make_grid(points, ref, among)
 
     def one_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        alive, left = state
-        going = _certain_to_go(grid._replace(counted=alive), left)
-        return alive & ~going, left - count_of(going)
+        removed, left = state
+        present = grid._replace(counted=removed == jnp.inf)
+        values = jnp.where(present.counted, grid_contributions(present), jnp.inf)
+        going = _certain_to_go(present, values, left)
+        return jnp.where(going, values, removed), left - count_of(going)
 
-    alive, _ = until_settled(lambda state: state[1] > 0, one_round, (grid.counted, excess))
-    return take(alive, grid.place)
+    start = jnp.where(grid.counted, jnp.inf, -jnp.inf).astype(points.dtype), excess
+    return take(until_settled(lambda state: state[1] > 0, one_round, start)[0], grid.place)

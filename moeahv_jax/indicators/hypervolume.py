@@ -55,23 +55,27 @@ def volume_of_set(
     return spoil(result, points, ref, mask)
 
 
+def contributions_within(points: Array, ref: Array, counted: Array) -> Array:
+    """The contributions of some rows that are known to lie inside the reference."""
+    n, m = points.shape
+    if n == 0:
+        return jnp.zeros(0, points.dtype)
+    if m == 1:
+        best, lowest, second = two_lowest(points, ref, counted)
+        return jnp.where(jnp.arange(n) == best, second - lowest, 0)
+    if m == 2:
+        return volume2d.contributions(points, ref, counted)
+    grid = make_grid(points, ref, counted)
+    return take(grid_contributions(grid), grid.place)
+
+
 def contributions_of_set(
     points: Array, ref: Array, mask: Array, max_work: float | None = MAX_WORK
 ) -> Array:
     """`hv_contributions` of one minimised set."""
     n, m = points.shape
     check_work(m * most_boxes(n, m), max_work, f"the exact contributions of {n:,} points in {m}-D")
-    counted = inside(points, ref, mask)
-    if n == 0:
-        result = jnp.zeros(0, points.dtype)
-    elif m == 1:
-        best, lowest, second = two_lowest(points, ref, counted)
-        result = jnp.where(jnp.arange(n) == best, second - lowest, 0)
-    elif m == 2:
-        result = volume2d.contributions(points, ref, counted)
-    else:
-        grid = make_grid(points, ref, counted)
-        result = take(grid_contributions(grid), grid.place)
+    result = contributions_within(points, ref, inside(points, ref, mask))
     return jnp.where(mask, spoil(result, points, ref, mask), 0)
 
 

@@ -44,19 +44,25 @@ def _gains_in_block(block: Block, values: tuple[tuple[Array, ...], Array]) -> Ar
     return _gains(*block.free.corners(levels), candidates)
 
 
+def free_corners(points: Array, ref: Array, counted: Array) -> tuple[list[Array], list[Array]]:
+    """The lower and upper corners of boxes that fill what no row dominates, in up to 3-D."""
+    if len(ref) == 1:
+        lowest = two_lowest(points, ref, counted)[1][None]
+        return [jnp.full_like(lowest, -jnp.inf)], [lowest]
+    if len(ref) == 2:
+        return volume2d.free_corners(points, ref, counted)
+    grid = make_grid(points, ref, counted)
+    return volume3d.free_boxes(grid).corners(grid.levels)
+
+
 def gains_of(candidates: Array, points: Array, ref: Array, counted: Array) -> Array:
     """`hv_improvement` of candidates without NaN, over the counted rows of one minimised set."""
     m = len(ref)
     if len(points) == 0:
         points, counted = ref[None], jnp.zeros(1, bool)
-    if m == 1:
-        lowest = two_lowest(points, ref, counted)[1][None]
-        return _gains([jnp.full_like(lowest, -jnp.inf)], [lowest], candidates)
-    if m == 2:
-        return _gains(*volume2d.free_corners(points, ref, counted), candidates)
+    if m <= 3:
+        return _gains(*free_corners(points, ref, counted), candidates)
     grid = make_grid(points, ref, counted)
-    if m == 3:
-        return _gains(*volume3d.free_boxes(grid).corners(grid.levels), candidates)
     return volumend.sum_over_boxes(
         _gains_in_block, len(candidates), grid, (grid.levels, candidates)
     )

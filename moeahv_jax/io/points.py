@@ -7,6 +7,7 @@ from pathlib import PurePath
 import numpy as np
 
 from moeahv_jax.io.decoding import Source, decode, name_of, read_bytes
+from moeahv_jax.io.result import Result, load
 from moeahv_jax.io.rows import split_rows
 from moeahv_jax.io.tables import find_column, parse_table
 
@@ -23,6 +24,15 @@ def _from_array(data: bytes) -> list[np.ndarray]:
     return list(array.astype(float).reshape(-1, *array.shape[-2:]))
 
 
+def _from_result(data: bytes) -> tuple[list[np.ndarray], np.ndarray | None]:
+    result = load(io.BytesIO(data))
+    if not isinstance(result, Result):
+        raise ValueError("it is a checkpoint of several problems or algorithms; save one result")
+    *_, n, m = result.f.shape
+    runs = zip(result.f.reshape(-1, n, m), result.violation.reshape(-1, n), strict=True)
+    return [f[violation == 0].astype(float) for f, violation in runs], np.array(result.maximize)
+
+
 def read_sets(
     source: Source, columns: Sequence[int | str] | None, decimal: str | None, header: bool | None
 ) -> tuple[list[np.ndarray], np.ndarray | None]:
@@ -36,6 +46,8 @@ def read_sets(
         data = read_bytes(source)
         if data.startswith(b"\x93NUMPY"):
             sets, maximize = _from_array(data), None
+        elif data.startswith(b"PK\x03\x04"):
+            sets, maximize = _from_result(data)
         else:
             suffixes = [
                 s for s in PurePath(name.lower()).suffixes if s not in (".gz", ".xz", ".bz2")

@@ -1,5 +1,6 @@
 """The outcome of runs."""
 
+import os
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,24 @@ import numpy as np
 from moeahv_jax.core.checks import is_traced
 from moeahv_jax.core.pytree import pytree, static
 from moeahv_jax.indicators.dominance import is_nondominated
+from moeahv_jax.io import npz
+from moeahv_jax.io.csv_export import columns_of, write_csv
+from moeahv_jax.io.decoding import Source, name_of
 from moeahv_jax.runner.yardstick import History
+
+RESULT_FORMAT, CHECKPOINT_FORMAT = "moeahv_jax.result", "moeahv_jax.checkpoint"
+_ARRAYS = (
+    "x",
+    "f",
+    "violation",
+    "evaluations",
+    "failures",
+    "history",
+    "archive",
+    "gradient_evaluations",
+    "seeds",
+)
+_TIMES = ("compile_seconds", "run_seconds")
 
 
 class Front(NamedTuple):
@@ -16,6 +34,14 @@ class Front(NamedTuple):
 
     x: Any
     f: np.ndarray
+
+
+class Archive(NamedTuple):
+    """The best points that each run has seen. Rows that are not `used` have NaN objectives."""
+
+    x: Any
+    f: Any
+    used: Any
 
 
 @pytree
@@ -29,6 +55,9 @@ class Result:
         evaluations: `(seeds,)`, the number of candidates that each run evaluated.
         failures: `(seeds,)`, how many of those gave NaN or an infinity.
         history: quality by generation if that was asked for, else None.
+        archive: `x`, `f` and `used` of the best points seen if that was asked for, else None.
+        gradient_evaluations: `(seeds,)` after a polish by gradients, else None. They are not
+            among `evaluations`.
         seeds: `(seeds,)`; None from `run`.
         compile_seconds: the time spent compiling; None from `run`. Results that shared a program
             have equal parts of it.
@@ -43,21 +72,36 @@ class Result:
     violation: Any
     evaluations: Any
     failures: Any
-    history: History | None
-    seeds: Any
-    compile_seconds: Any
-    run_seconds: Any
     problem: str = static()
     algorithm: str = static()
     maximize: tuple[bool, ...] = static()
+    history: History | None = None
+    archive: Archive | None = None
+    gradient_evaluations: Any = None
+    seeds: Any = None
+    compile_seconds: Any = None
+    run_seconds: Any = None
+    _fingerprint: str | None = static(default=None)  # Of the problem that gave `f`.
+
+    def _individuals(self) -> tuple[Any, np.ndarray, np.ndarray]:
+        """The candidates, objectives and violation of the population and the archive."""
+        rows = jax.tree.map(np.asarray, (self.x, self.f, self.violation))
+        if self.archive is None:
+            return rows
+        kept = self.archive.x, self.archive.f, np.where(self.archive.used, 0, np.inf)
+        axis = rows[2].ndim - 1
+        return jax.tree.map(
+            lambda *parts: np.concatenate(parts, axis, dtype=parts[0].dtype), rows, kept
+        )
 
     def front(self, run: int | tuple[int, ...] = 0) -> Front:
         """A run's feasible, non-dominated individuals, one for each point, sorted by objectives.
 
-        `run` is the position among the seeds, not the seed. There are no rows if none is feasible.
+        `run` is the position among the seeds, not the seed. The archive is included.
+        There are no rows if none is feasible.
         """
         runs = np.shape(self.f)[:-2]
-        rows = jax.tree.map(np.asarray, (self.x, self.f, self.violation))
+        rows = self._individuals()
         if not runs:
             rows, runs = jax.tree.map(lambda array: array[None], rows), (1,)
         index = run if isinstance(run, tuple) else (run,)
@@ -69,6 +113,29 @@ class Result:
         best = np.flatnonzero(is_nondominated(f, mask=violation == 0, maximize=self.maximize))
         best = best[np.unique(f[best], axis=0, return_index=True)[1]]
         return Front(jax.tree.map(lambda array: array[best], x), f[best])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a versioned .npz file that `load`, or plain `numpy.load`, reads. It is atomic."""
+        about, arrays = pack(self)
+        npz.write(path, RESULT_FORMAT, about, arrays)
+
+    def to_csv(self, path: str | os.PathLike[str], *, front: bool = False) -> None:
+        """Write a row for each individual: its seed, variables, objectives and violation.
+
+        With `front`, the rows are those of each run's `front`.
+        """
+        runs = list(np.ndindex(np.shape(self.f)[:-2]))
+        seeds = range(len(runs)) if self.seeds is None else np.ravel(self.seeds).tolist()
+        tables = []
+        for seed, run in zip(seeds, runs, strict=True):
+            x, f, violation = jax.tree.map(
+                lambda a, run=run: np.asarray(a)[run], (self.x, self.f, self.violation)
+            )
+            if front:
+                x, f = self.front(run or 0)
+                violation = np.zeros(len(f))
+            tables.append(columns_of(seed=np.full(len(f), seed), x=x, f=f, violation=violation))
+        write_csv(path, tables)
 
     def __repr__(self) -> str:
         title = f"Result of {self.algorithm} on {self.problem}"
@@ -82,6 +149,8 @@ class Result:
             f"{title}: {len(f)} run{'s' * (len(f) != 1)} of {size} individuals, {m} objectives",
             f"evaluations: {_spread(self.evaluations)} a run",
         ]
+        if self.gradient_evaluations is not None:
+            lines.append(f"gradient evaluations: {_spread(self.gradient_evaluations)} a run")
         if np.any(self.failures):
             lines.append(f"failed (NaN or infinite): {_spread(self.failures)} a run")
         if feasible.any():
@@ -106,3 +175,44 @@ class Result:
 def _spread(counts: Any) -> str:
     low, high = int(np.min(counts)), int(np.max(counts))
     return f"{low:,}" if low == high else f"{low:,} to {high:,}"
+
+
+def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """A result as what JSON can hold, and named arrays."""
+    about = {name: getattr(result, name) for name in ("problem", "algorithm", "maximize", *_TIMES)}
+    arrays, layout = npz.flatten({name: getattr(result, name) for name in _ARRAYS})
+    return about | {"fingerprint": result._fingerprint, "layout": layout}, arrays
+
+
+def unpack(about: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
+    """The inverse of `pack`."""
+    parts = npz.unflatten(about["layout"], arrays)
+    for name, kind in (("history", History), ("archive", Archive)):
+        parts[name] = parts[name] and kind(**parts[name])
+    if parts["f"].shape != (*parts["violation"].shape, len(about["maximize"])):
+        raise KeyError("arrays of matching shapes")
+    labels = {name: about[name] for name in ("problem", "algorithm", *_TIMES)}
+    return Result(
+        **parts, **labels, maximize=tuple(about["maximize"]), _fingerprint=about["fingerprint"]
+    )
+
+
+def load(path: Source) -> Any:
+    """The `Result` in a file that `Result.save` wrote.
+
+    A checkpoint gives its results so far, in the form in which `minimize` returns them.
+
+    Raises:
+        ValueError: if the file is damaged, foreign, or from a newer release.
+    """
+    kind, about, arrays = npz.read(path, (RESULT_FORMAT, CHECKPOINT_FORMAT))
+
+    def one(entry: Any) -> Any:
+        if isinstance(entry, list):
+            return [one(part) for part in entry]
+        return unpack(entry, npz.under(entry["prefix"], arrays))
+
+    try:
+        return unpack(about, arrays) if kind == RESULT_FORMAT else one(about["results"])
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"{name_of(path)} is damaged: it lacks {error}") from None

@@ -1,13 +1,20 @@
 """Survival by hypervolume contribution: exact where that is affordable, estimated beyond."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax.core.loops import until_settled
+from moeahv_jax.core.loops import count_of, until_settled, update_if
 from moeahv_jax.core.random import Key
+from moeahv_jax.indicators.dominance import rank_of_set
 from moeahv_jax.indicators.estimate import exclusive_volume, exclusive_volumes, rays
-from moeahv_jax.indicators.greedy import remove_least_contributors
+from moeahv_jax.indicators.greedy import removal_values
+from moeahv_jax.indicators.hypervolume import contributions_within
+from moeahv_jax.indicators.ordering import stable_rank
 from moeahv_jax.indicators.work import MAX_WORK, most_boxes
+from moeahv_jax.operators.fronts import Split
+from moeahv_jax.operators.population import REFERENCE, Population, rescale
 
 _MOST_EXACT_IN_4D = 400
 _RAYS = 128
@@ -23,8 +30,8 @@ def is_exact(n: int, m: int, exact: bool | None) -> bool:
     return m <= 3 or (m == 4 and n <= _MOST_EXACT_IN_4D) if exact is None else exact
 
 
-def remove_least_estimated(sides: Array, among: Array, excess: Array, slowness: Array) -> Array:
-    """Greedy removal by estimates along fixed rays.
+def estimated_removal_values(sides: Array, among: Array, excess: Array, slowness: Array) -> Array:
+    """`removal_values` by estimates along fixed rays.
 
     Removal only raises the others' estimates, so old ones are lower bounds: the least is computed
     afresh, and goes if it is still the least.
@@ -32,23 +39,66 @@ def remove_least_estimated(sides: Array, among: Array, excess: Array, slowness: 
     index = jnp.arange(len(sides))
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        alive, bounds, left = state
-        suspect = jnp.argmin(bounds)
-        bounds = jnp.where(
-            index == suspect, exclusive_volume(sides, suspect, alive, slowness), bounds
-        )
-        goes = (left > 0) & (jnp.argmin(bounds) == suspect)
-        alive &= ~(goes & (index == suspect))
-        return alive, jnp.where(alive, bounds, jnp.inf), left - goes
+        alive, values, left = state
+        suspect = jnp.argmin(jnp.where(alive, values, jnp.inf))
+        due = (left > 0) & (index == suspect)
+        values = jnp.where(due, exclusive_volume(sides, suspect, alive, slowness), values)
+        goes = (left > 0) & (jnp.argmin(jnp.where(alive, values, jnp.inf)) == suspect)
+        return alive & ~(goes & due), values, left - goes
 
-    bounds = jnp.where(among, exclusive_volumes(sides, among, slowness), jnp.inf)
-    return until_settled(lambda state: state[2] > 0, step, (among, bounds, excess))[0]
+    start = among, jnp.where(among, exclusive_volumes(sides, among, slowness), -jnp.inf), excess
+    alive, values, _ = until_settled(lambda state: state[2] > 0, step, start)
+    return jnp.where(alive, jnp.inf, values)
 
 
-def remove_by_contribution(
-    key: Key, f: Array, ref: Array, among: Array, excess: Array, exact: bool | None
+def removal_order(
+    key: Key, f: Array, among: Array, excess: Array, exact: bool | None, reference: Any = REFERENCE
 ) -> Array:
-    """Who is left after `excess` removals of the least contributor, of objectives near [0, 1]."""
+    """`removal_values` on objectives scaled to [0, 1] among those rows, exact or estimated."""
+    f, ref = rescale(f, among), jnp.full(f.shape[1], reference, f.dtype)
     if is_exact(len(f), len(ref), exact):
-        return remove_least_contributors(f, ref, among, excess)
-    return remove_least_estimated(ref[None] - f, among, excess, rays(key, _RAYS, len(ref), f.dtype))
+        return removal_values(f, ref, among, excess)
+    slowness = rays(key, _RAYS, len(ref), f.dtype)
+    return estimated_removal_values(ref[None] - f, among, excess, slowness)
+
+
+def thin_by_contribution(
+    key: Key, f: Array, split: Split, exact: bool | None, reference: Any = REFERENCE
+) -> Array:
+    """The survivors, when the least contributor of the contested goes, one at a time."""
+    values = removal_order(key, f, split.contested, split.excess, exact, reference)
+    return split.kept | (values == jnp.inf)
+
+
+def drop_least_contributor(key: Key, f: Array, split: Split, exact: bool | None) -> Array:
+    """`thin_by_contribution` for at most one removal, which needs no rounds."""
+    kept, contested, excess = split
+    if not is_exact(len(f), f.shape[1], exact):
+        return thin_by_contribution(key, f, split, exact)
+    ref = jnp.full(f.shape[1], REFERENCE, f.dtype)
+
+    def without_least(rows: Array) -> Array:
+        values = contributions_within(rescale(f, contested), ref, contested)
+        return rows & (jnp.arange(len(f)) != jnp.argmin(jnp.where(contested, values, jnp.inf)))
+
+    return kept | update_if(excess > 0, without_least, contested)
+
+
+def standing(key: Key, population: Population, size: int, exact: bool | None) -> Array:
+    """Each row's place: by violation, by front, and then by how late greedy removal would take it.
+
+    Fronts behind the best `size` rows are left in the order of their rows.
+    """
+    feasible = population.feasible
+    fronts = rank_of_set(population.f, feasible)
+
+    def pending(state: tuple[Array, Array]) -> Array:
+        return count_of(fronts < state[0]) < jnp.minimum(size, count_of(feasible))
+
+    def next_front(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        members = feasible & (fronts == state[0]) & pending(state)
+        values = removal_order(key, population.f, members, count_of(members), exact)
+        return state[0] + 1, jnp.where(members, values, state[1])
+
+    start = jnp.int32(0), jnp.zeros_like(population.violation)
+    return stable_rank(population.violation, fronts, -until_settled(pending, next_front, start)[1])

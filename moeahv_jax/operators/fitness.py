@@ -12,9 +12,7 @@ from jax import Array
 
 from moeahv_jax.core.loops import fold, take, until_settled
 from moeahv_jax.indicators.dominance import no_worse
-
-# The reference point, in every objective, for objectives scaled to [0, 1].
-REFERENCE = 2.0
+from moeahv_jax.operators.population import REFERENCE
 
 Indicator = Callable[[Sequence[Array], Sequence[Array]], Array]
 

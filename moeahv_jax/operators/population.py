@@ -5,9 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from moeahv_jax.core import random
 from moeahv_jax.core.loops import take
+from moeahv_jax.indicators.ordering import count_ahead
+
+# The reference point, in every objective, for objectives that `rescale` has brought to [0, 1].
+REFERENCE = 2.0
 
 
 class Population(NamedTuple):
@@ -17,8 +22,8 @@ class Population(NamedTuple):
     """
 
     x: Any
-    f: Array
-    violation: Array
+    f: Any
+    violation: Any
 
     @property
     def feasible(self) -> Array:
@@ -29,6 +34,22 @@ def evaluated(x: Any, f: Array, violation: Array) -> Population:
     """A population in which candidates with a value that is not finite have failed."""
     sound = functools.reduce(jnp.logical_and, map(jnp.isfinite, f.T), ~jnp.isnan(violation))
     return Population(x, f, jnp.where(sound, jnp.maximum(violation, 0), jnp.inf))
+
+
+def demote_copies(population: Population) -> Population:
+    """The population as survival should see it: a copy of a candidate beats only failures."""
+    n = len(population.violation)
+    # Two hashes stand in for the variables. Zeros add nothing, so neither does padding.
+    hashes = [jnp.zeros(n, jnp.uint32)] * 2
+    for k, part in enumerate(jax.tree.leaves(population.x)):
+        words = part.reshape(n, -1)
+        if jnp.issubdtype(words.dtype, jnp.floating):
+            words = lax.bitcast_convert_type(words, jnp.uint32).reshape(n, -1)
+        hashes = [h + random.row_hashes(words, 2 * k + j) for j, h in enumerate(hashes)]
+    # The earlier row is the original, and of two that differ in outcome both stay.
+    copy = count_ahead(jnp.arange(n, dtype=jnp.int32), *hashes, population.violation) > 0
+    last = jnp.maximum(population.violation, jnp.finfo(population.f.dtype).max)
+    return population._replace(violation=jnp.where(copy, last, population.violation))
 
 
 def merge(*parts: Any) -> Any:

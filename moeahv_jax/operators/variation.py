@@ -1,82 +1,36 @@
-"""Crossover and mutation for each kind of space.
-
-Operators see candidates as rows of a matrix, and draw their random numbers by position, so unused
-variables at the end of a row change nothing.
-"""
+"""Children from parents: the operators that fit each kind of space, or the user's own."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from moeahv_jax.core import random
-from moeahv_jax.core.loops import take, until_settled
+from moeahv_jax.core.loops import select, take
+from moeahv_jax.core.pytree import as_static
 from moeahv_jax.core.random import Key
-from moeahv_jax.operators.population import pick
-from moeahv_jax.problems.spaces import Binary, Real, Space
+from moeahv_jax.operators import genetic
+from moeahv_jax.operators.population import merge, pick
+from moeahv_jax.problems.spaces import (
+    Binary,
+    Bounded,
+    Choice,
+    Integer,
+    Mixed,
+    Permutation,
+    Real,
+    Space,
+)
 
-# The distribution index of both SBX and polynomial mutation.
-ETA = 20.0
-
-
-def simulated_binary(key: Key, a: Array, b: Array) -> tuple[Array, Array]:
-    """SBX: each variable is crossed with chance 1/2, and then goes to either child."""
-    words = random.bits(key, a.size)
-    crossed, swapped, expands = (words & bit != 0 for bit in (1, 2, 4))
-    exponent = jnp.log(random.to_unit(words)) / (ETA + 1)
-    spread = jnp.exp(jnp.where(expands, -exponent, exponent))
-    # The share of the way to the other parent. It is exactly 0 for a variable that is not crossed.
-    share = jnp.where(crossed, (1 - jnp.where(swapped, -spread, spread)) / 2, 0)
-    move = random.as_rows(share, len(a)) * (b - a)
-    return a + move, b - move
+Variation = Callable[[Array, Any, Any, Any], Any]
 
 
-def polynomial_step(u: Array, x: Array, lower: Array, upper: Array) -> Array:
-    """Where bounded polynomial mutation moves `x` for the uniform number `u`."""
-    span = upper - lower
-    down = u < 0.5
-    room = jnp.where(down, x - lower, upper - x) / jnp.where(span > 0, span, 1)
-    # Through log1p and expm1, since the plain powers cannot move a float32 that is near a bound.
-    reach = jnp.expm1((ETA + 1) * jnp.log1p(-room))
-    step = span * jnp.expm1(jnp.log1p(jnp.abs(1 - 2 * u) * reach) / (ETA + 1))
-    return jnp.clip(jnp.where(down, x + step, x - step), lower, upper)
-
-
-def one_point(key: Key, a: Array, b: Array, size: Array) -> tuple[Array, Array]:
-    """Exchange what follows a random cut between two of the `size` variables."""
-    cut = 1 + random.below(key, len(a), jnp.maximum(size - 1, 1))[:, None]
-    head = jnp.arange(a.shape[1])[None] < cut
-    return jnp.where(head, a, b), jnp.where(head, b, a)
-
-
-def mutate(
-    key: Key, x: Array, size: Array, rate: Array, change: Callable[[Key, Array, Array], Array]
-) -> Array:
-    """With chance `rate`, replace each of `size` variables by `change(key, value, column)`.
-
-    About one variable a row mutates, so this draws the geometric gaps between those that do
-    instead of a number for every variable. One round nearly always reaches the end.
-    """
-    rows, width = x.shape
-    draws, end = 8 * math.ceil((rows + 5 * math.sqrt(rows)) / 8), rows * size
-
-    def one_round(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        flat, last, number = state
-        skipping, changing = random.split(random.derive(key, number))
-        gaps = jnp.log(random.uniform(skipping, draws).astype(rate.dtype)) / jnp.log1p(-rate)
-        places = last + jnp.cumsum(1 + gaps.astype(jnp.int32), dtype=jnp.int32)
-        row, column = lax.div(places, size), lax.rem(places, size)
-        index = jnp.minimum(row, rows) * width + column
-        changed = change(changing, flat.at[index].get(mode="clip"), column)
-        flat = flat.at[index].set(changed, mode="drop")
-        return flat, jnp.minimum(places[-1], end), number + 1
-
-    start = x.reshape(-1), jnp.int32(-1), jnp.int32(0)
-    return until_settled(lambda state: state[1] < end - 1, one_round, start)[0].reshape(x.shape)
+def as_variation(variation: Variation | None) -> Variation | None:
+    """The user's operator, checked and fit for a static field."""
+    return None if variation is None else as_static("variation", variation)
 
 
 @functools.singledispatch
@@ -85,25 +39,119 @@ def offspring(space: Space, key: Key, a: Any, b: Any, rate: Array) -> Any:
     raise TypeError(f"no variation is defined for {type(space).__name__}")
 
 
-@offspring.register
-def _real(space: Real, key: Key, a: Array, b: Array, rate: Array) -> Array:
-    crossing, mutating = random.split(key)
+def _flat(space: Bounded, a: Array, b: Array) -> tuple[Array, Array, Array, Array]:
+    return (
+        space.lower.reshape(-1),
+        space.upper.reshape(-1),
+        a.reshape(len(a), -1),
+        b.reshape(len(b), -1),
+    )
+
+
+def polynomial_mutation(key: Key, space: Real, x: Array, rate: Array) -> Array:
+    """Rows of variables, brought within the bounds, mutated, and in the shape of candidates."""
     lower, upper = space.lower.reshape(-1), space.upper.reshape(-1)
 
     def move(key: Key, value: Array, column: Array) -> Array:
         u = random.uniform(key, len(value))
-        return polynomial_step(u, value, take(lower, column), take(upper, column))
+        return genetic.polynomial_step(u, value, take(lower, column), take(upper, column))
 
-    pairs = simulated_binary(crossing, a.reshape(len(a), -1), b.reshape(len(b), -1))
-    x = jnp.clip(jnp.concatenate(pairs), lower[None], upper[None])
-    return mutate(mutating, x, space.size.astype(jnp.int32), rate, move).reshape(-1, *space.shape)
+    x = jnp.clip(x, lower[None], upper[None])
+    return genetic.mutate(key, x, space.size, rate, move).reshape(-1, *space.shape)
+
+
+@offspring.register
+def _real(space: Real, key: Key, a: Array, b: Array, rate: Array) -> Array:
+    crossing, mutating = random.split(key)
+    pairs = genetic.simulated_binary(crossing, *_flat(space, a, b)[2:])
+    return polynomial_mutation(mutating, space, jnp.concatenate(pairs), rate)
+
+
+@offspring.register
+def _integer(space: Integer, key: Key, a: Array, b: Array, rate: Array) -> Array:
+    """The real operators, rounded. Only moves pass through floats, so large values stay exact."""
+    crossing, mutating = random.split(key)
+    lower, upper, a, b = _flat(space, a, b)
+
+    def moved(value: Array, by: Array, low: Array, high: Array) -> Array:
+        by = jnp.clip(jnp.round(by), low - value, high - value).astype(jnp.int32)
+        return jnp.clip(value + by, low, high)
+
+    def change(key: Key, value: Array, column: Array) -> Array:
+        low, high, u = take(lower, column), take(upper, column), random.uniform(key, len(value))
+        step = genetic.polynomial_step(
+            u, jnp.zeros_like(u), 1.0 * (low - value), 1.0 * (high - value)
+        )
+        # A mutation that rounded to no move would leave a narrow range stuck.
+        down = ((u < 0.5) & (value > low)) | (value == high)
+        return moved(value, jnp.maximum(jnp.abs(step), 1) * jnp.where(down, -1, 1), low, high)
+
+    move = genetic.sbx_shares(crossing, len(a), a.shape[1]) * (b - a)
+    x = moved(jnp.concatenate([a, b]), jnp.concatenate([move, -move]), lower[None], upper[None])
+    return genetic.mutate(mutating, x, space.size, rate, change).reshape(-1, *space.shape)
+
+
+@offspring.register
+def _choice(space: Choice, key: Key, a: Array, b: Array, rate: Array) -> Array:
+    """Uniform crossover, and mutation to any other option."""
+    crossing, mutating = random.split(key)
+    _, last, a, b = _flat(space, a, b)
+
+    def change(key: Key, value: Array, column: Array) -> Array:
+        others = take(last, column)
+        return (value + 1 + random.below(key, len(value), jnp.maximum(others, 1))) % (others + 1)
+
+    swap = random.as_rows(random.uniform(crossing, a.size), len(a)) < 0.5
+    x = jnp.concatenate([jnp.where(swap, b, a), jnp.where(swap, a, b)])
+    return genetic.mutate(mutating, x, space.size, rate, change).reshape(-1, *space.shape)
 
 
 @offspring.register
 def _binary(space: Binary, key: Key, a: Array, b: Array, rate: Array) -> Array:
     crossing, mutating = random.split(key)
-    x = jnp.concatenate(one_point(crossing, a, b, space.size))
-    return mutate(mutating, x, space.size.astype(jnp.int32), rate, lambda _key, bit, _column: ~bit)
+    x = jnp.concatenate(genetic.one_point(crossing, a, b, space.size))
+    return genetic.mutate(mutating, x, space.size, rate, lambda _key, bit, _column: ~bit)
+
+
+@offspring.register
+def _permutation(space: Permutation, key: Key, a: Array, b: Array, rate: Array) -> Array:
+    """Half are crossed. Crossing disturbs much already, so those mutate a third as often."""
+    choosing, crossing, deciding, mutating = random.split(key, 4)
+    x, size = jnp.concatenate([a, b]), space.size.astype(jnp.int32)
+    crossed = random.uniform(choosing, len(x))[:, None] < 0.5
+    x = jnp.where(crossed, genetic.order_crossover(crossing, x, jnp.concatenate([b, a]), size), x)
+    mutates = random.uniform(deciding, len(x))[:, None] < size * rate / jnp.where(crossed, 3, 1)
+    return jnp.where(mutates, genetic.rearrange(mutating, x, size), x)
+
+
+@offspring.register
+def _mixed(space: Mixed, key: Key, a: Any, b: Any, rate: Array) -> Any:
+    return {k: offspring(part, stream, a[k], b[k], rate) for k, part, stream in space.keyed(key)}
+
+
+def _clipped(space: Space, x: Any) -> Any:
+    if isinstance(space, Mixed):
+        return {name: _clipped(part, x[name]) for name, part in space.parts.items()}
+    return jnp.clip(x, *space._limits()) if isinstance(space, Bounded) else x
+
+
+def _users_offspring(variation: Variation, space: Space, key: Key, a: Any, b: Any) -> Any:
+    """Children are clipped to their bounds. One that is still invalid gives way to its parent."""
+    first, second = merge(a, b), merge(b, a)
+    numbers = jnp.arange(len(jax.tree.leaves(first)[0]))
+    keys = jax.vmap(lambda number: random.as_jax_key(random.derive(key, number)))(numbers)
+    children = jax.vmap(variation, (0, 0, 0, None))(keys, first, second, space)
+    got, wanted = (jax.tree.map(lambda part: part.shape[1:], x) for x in (children, first))
+    if got != wanted:
+        raise ValueError(f"variation must return one child of shape {wanted}, got {got}")
+    children = _clipped(space, children)
+    typed = jax.tree.map(lambda child, parent: child.astype(parent.dtype), children, first)
+    return jax.vmap(select)(space._contains(children), typed, first)
+
+
+def mutation_rate(space: Space) -> Array:
+    """One variable a child, on average."""
+    return 1 / jnp.asarray(space.size, jnp.float32)
 
 
 def couples_for(count: int) -> int:
@@ -111,8 +159,13 @@ def couples_for(count: int) -> int:
     return (count + 1) // 2
 
 
-def breed(key: Key, space: Space, x: Any, parents: Array, count: int) -> Any:
+def breed(
+    key: Key, space: Space, x: Any, parents: Array, count: int, variation: Variation | None
+) -> Any:
     """`count` children of the rows of `x`; each column of `parents` is a couple."""
     a, b = (pick(x, row) for row in parents)
-    children = offspring(space, key, a, b, 1 / jnp.asarray(space.size, jnp.float32))
+    if variation is None:
+        children = offspring(space, key, a, b, mutation_rate(space))
+    else:
+        children = _users_offspring(variation, space, key, a, b)
     return jax.tree.map(lambda rows: rows[:count], children)

@@ -3,10 +3,12 @@
 import functools
 
 from moeahv_jax.core.checks import check_choice, check_count
-from moeahv_jax.problems import dtlz, zdt
+from moeahv_jax.problems import constrained, dtlz, welding, wfg, zdt
 from moeahv_jax.problems.problem import Problem
 
-_BUILDERS = {name: suite.build for suite in (zdt, dtlz) for name in suite.NAMES}
+_BUILDERS = {
+    name: suite.build for suite in (zdt, dtlz, wfg, constrained, welding) for name in suite.NAMES
+}
 
 
 # The same request gives the same functions, and so finds its compiled programs again.
@@ -16,11 +18,14 @@ def _build(name: str, n_obj: int | None, n_var: int | None) -> Problem:
 
 
 def get_problem(name: str, *, n_obj: int | None = None, n_var: int | None = None) -> Problem:
-    """A standard test problem: `zdt1` to `zdt6`, or `dtlz1` to `dtlz7`.
+    """A problem by name.
+
+    There are `zdt1` to `zdt6`, `dtlz1` to `dtlz7` and `wfg1` to `wfg9`; the constrained `bnh`,
+    `tnk` and `osy`; and the applied `welded_beam` and `weld_path`, whose fronts are not known.
 
     Args:
         name: in either case.
-        n_obj: the number of objectives, where the problem scales. DTLZ has 3 by default.
+        n_obj: the number of objectives, where the problem scales. DTLZ and WFG have 3 by default.
         n_var: the number of variables. The default is the problem's usual one.
 
     >>> get_problem("dtlz2", n_obj=5)

@@ -16,7 +16,7 @@ from moeahv_jax.core.lattice import largest_lattice
 from moeahv_jax.problems.problem import KnownProblem, Problem
 from moeahv_jax.problems.spaces import Real
 
-_FRONT_POINTS = 10_000
+FRONT_POINTS = 10_000
 _DTLZ7_PIECES = ((0.0, 0.251412), (0.631627, 0.859401))
 
 
@@ -26,7 +26,7 @@ def nested_products(carried: Any, closing: Any) -> list[Any]:
     return [products[-1], *(p * c for p, c in zip(products[-2::-1], closing[::-1], strict=True))]
 
 
-def _sphere(angles: Array) -> Array:
+def sphere(angles: Array) -> Array:
     """The point on the unit sphere at these angles, in units of a right angle."""
     # cos(pi / 2) is negative in float32, and nothing could dominate a point that has it.
     cosines, sines = jnp.sin((1 - angles) * (jnp.pi / 2)), jnp.sin(angles * (jnp.pi / 2))
@@ -45,7 +45,7 @@ def _multimodal(distance: Array) -> Array:
 
 def _curve(position: Array, g: Array) -> Array:
     angles = jnp.concatenate([position[:1], (0.5 + g * position[1:]) / (1 + g)])
-    return (1 + g) * _sphere(angles)
+    return (1 + g) * sphere(angles)
 
 
 def dtlz1(position: Array, distance: Array) -> Array:
@@ -53,11 +53,11 @@ def dtlz1(position: Array, distance: Array) -> Array:
 
 
 def dtlz2(position: Array, distance: Array) -> Array:
-    return (1 + _quadratic(distance)) * _sphere(position)
+    return (1 + _quadratic(distance)) * sphere(position)
 
 
 def dtlz3(position: Array, distance: Array) -> Array:
-    return (1 + _multimodal(distance)) * _sphere(position)
+    return (1 + _multimodal(distance)) * sphere(position)
 
 
 def dtlz4(position: Array, distance: Array) -> Array:
@@ -79,7 +79,7 @@ def dtlz7(position: Array, distance: Array) -> Array:
 
 def sphere_front(n_obj: int) -> np.ndarray:
     """A lattice of up to 10,000 points, projected on the unit sphere."""
-    points = largest_lattice(n_obj, _FRONT_POINTS)
+    points = largest_lattice(n_obj, FRONT_POINTS)
     return points / np.linalg.norm(points, axis=1, keepdims=True)
 
 
@@ -90,11 +90,11 @@ def _curve_front(n_obj: int) -> np.ndarray:
 
 
 def _broken_front(n_obj: int) -> np.ndarray:
-    steps = int(_FRONT_POINTS ** (1 / (n_obj - 1)) + 1e-9)
+    steps = int(FRONT_POINTS ** (1 / (n_obj - 1)) + 1e-9)
     if steps > 1:
         shares = np.array(list(itertools.product(np.linspace(0, 1, steps), repeat=n_obj - 1)))
     else:
-        shares = np.random.default_rng(0).random((_FRONT_POINTS, n_obj - 1))
+        shares = np.random.default_rng(0).random((FRONT_POINTS, n_obj - 1))
         shares[:2] = [[0], [1]]
     (_, first_end), (second_start, second_end) = _DTLZ7_PIECES
     along = shares * (first_end + second_end - second_start)
@@ -105,7 +105,7 @@ def _broken_front(n_obj: int) -> np.ndarray:
 
 # The objectives, the usual number of distance variables, and the front.
 _PROBLEMS: dict[str, tuple[Callable[[Array, Array], Array], int, Callable[[int], np.ndarray]]] = {
-    "dtlz1": (dtlz1, 5, lambda n_obj: largest_lattice(n_obj, _FRONT_POINTS) / 2),
+    "dtlz1": (dtlz1, 5, lambda n_obj: largest_lattice(n_obj, FRONT_POINTS) / 2),
     "dtlz2": (dtlz2, 10, sphere_front),
     "dtlz3": (dtlz3, 10, sphere_front),
     "dtlz4": (dtlz4, 10, sphere_front),

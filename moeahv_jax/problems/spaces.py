@@ -2,9 +2,10 @@
 
 import abc
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,11 +15,15 @@ from moeahv_jax.core.checks import check_count, is_traced
 from moeahv_jax.core.pytree import pytree, replace, static
 from moeahv_jax.core.random import Key
 
+# Differences of two values then fit an int32.
+_LARGEST_WHOLE = 10**9
+
 
 class Space(abc.ABC):
     """The set of candidates of a problem."""
 
     size: Any  # The variables in use: fewer than `n_var` in a padded space.
+    _discrete = True  # Whether chance alone makes copies of a candidate.
 
     @property
     @abc.abstractmethod
@@ -40,6 +45,10 @@ class Space(abc.ABC):
     @abc.abstractmethod
     def _trim(self, x: Any) -> Any:
         """Candidates of the padded space, without the unused variables."""
+
+    @abc.abstractmethod
+    def _contains(self, x: Any) -> Array:
+        """Which of a stack of candidates, of the right shape, belong to the space."""
 
 
 @pytree
@@ -82,9 +91,11 @@ def _checked_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
     if lower.size == 0:
         raise ValueError("the bounds are empty; a space needs at least one variable")
     if numpy is np:
+        largest = np.inf if jax.enable_x64.value else 1e37
         for fault, where in (
             ("bounds must be finite", ~(np.isfinite(lower) & np.isfinite(upper))),
             ("lower must not be above upper", lower > upper),
+            ("without x64, bounds must be within 1e37", np.maximum(-lower, upper) > largest),
         ):
             for i in np.flatnonzero(where)[:1]:
                 raise ValueError(f"{fault}: variable {i} has [{lower.flat[i]}, {upper.flat[i]}]")
@@ -105,6 +116,14 @@ class Bounded(ArraySpace):
         extra = (0, padded.n_var - self.n_var)
         return replace(padded, lower=np.pad(self.lower, extra), upper=np.pad(self.upper, extra))
 
+    def _limits(self) -> tuple[Array, Array]:
+        """The bounds, in a shape that broadcasts with a stack of candidates."""
+        return jnp.asarray(self.lower)[None], jnp.asarray(self.upper)[None]
+
+    def _contains(self, x: Array) -> Array:
+        lower, upper = self._limits()
+        return ((x >= lower) & (x <= upper)).reshape(len(x), -1).all(axis=1)
+
 
 @pytree
 class Real(Bounded):
@@ -117,13 +136,15 @@ class Real(Bounded):
     3
     """
 
+    _discrete = False
+
     def __init__(self, lower: Any, upper: Any) -> None:
         lower, upper = _checked_bounds(lower, upper)
         vars(self).update(shape=lower.shape, size=lower.size, lower=lower, upper=upper)
 
     def sample(self, key: Key, count: int) -> Array:
         share = self._shares(key, count)
-        lower, upper = jnp.asarray(self.lower)[None], jnp.asarray(self.upper)[None]
+        lower, upper = self._limits()
         return jnp.minimum(lower + share * (upper - lower), upper)
 
 
@@ -142,9 +163,140 @@ class Binary(ArraySpace):
     def sample(self, key: Key, count: int) -> Array:
         return self._shares(key, count) < 0.5
 
+    def _contains(self, x: Array) -> Array:
+        return ((x == 0) | (x == 1)).all(axis=1)
+
+
+@pytree
+class Whole(Bounded):
+    """Whole numbers between inclusive bounds; a candidate is an int32 array."""
+
+    def _bound(self, lower: Any, upper: Any) -> None:
+        lower, upper = _checked_bounds(lower, upper)
+        for bound in () if is_traced(lower, upper) else (lower, upper):
+            if (bound % 1).any() or (np.abs(bound) > _LARGEST_WHOLE).any():
+                raise ValueError(f"bounds must be whole numbers up to {_LARGEST_WHOLE:,}: {bound}")
+        lower, upper = lower.astype(np.int32), upper.astype(np.int32)
+        vars(self).update(shape=lower.shape, size=lower.size, lower=lower, upper=upper)
+
+    def sample(self, key: Key, count: int) -> Array:
+        words = random.as_rows(random.bits(key, count * self.n_var), count)
+        lower, upper = self._limits()
+        span = (upper - lower + 1).astype(jnp.uint32)
+        return lower + (words.reshape(count, *self.shape) % span).astype(jnp.int32)
+
+    def _contains(self, x: Array) -> Array:
+        return Bounded._contains(self, x) & (x % 1 == 0).reshape(len(x), -1).all(axis=1)
+
+
+@pytree
+class Integer(Whole):
+    """Integers between inclusive bounds, for which nearby values are alike.
+
+    `lower` and `upper` broadcast to the shape of a candidate, and lie within 1e9 of zero.
+
+    >>> Integer([0, 0], [9, 99]).n_var
+    2
+    """
+
+    def __init__(self, lower: Any, upper: Any) -> None:
+        self._bound(lower, upper)
+
+
+@pytree
+class Choice(Whole):
+    """One of `n` options that have no order; a candidate is its number, from 0 to `n - 1`.
+
+    With `shape`, a candidate is an array of such choices.
+
+    >>> Choice(3).n_var, Choice(3, shape=5).n_var
+    (1, 5)
+    """
+
+    def __init__(self, n: int, *, shape: int | tuple[int, ...] = ()) -> None:
+        self._bound(np.zeros(shape), check_count("the number of options", n, 1) - 1)
+
+
+@pytree
+class Permutation(ArraySpace):
+    """An order of `n` things; a candidate holds each of 0 to `n - 1` once.
+
+    >>> Permutation(8).n_var
+    8
+    """
+
+    def __init__(self, n: int) -> None:
+        n = check_count("the length of a permutation", n, 1)
+        vars(self).update(shape=(n,), size=n)
+
+    def sample(self, key: Key, count: int) -> Array:
+        place = jnp.arange(self.n_var)[None]
+        lots = jnp.where(place < self.size, self._shares(key, count), place)
+        return jnp.argsort(lots, axis=1).astype(jnp.int32)
+
+    def _contains(self, x: Array) -> Array:
+        return (jnp.sort(x, axis=1) == jnp.arange(self.n_var)[None]).all(axis=1)
+
+
+@pytree
+class Mixed(Space):
+    """What a dict of spaces becomes. A candidate is a dict with the same keys."""
+
+    parts: dict[str, Space]
+
+    def __getitem__(self, name: str) -> Space:
+        return self.parts[name]
+
+    @property
+    def size(self) -> Any:  # type: ignore[override]
+        return sum(part.size for part in self.parts.values())
+
+    @property
+    def n_var(self) -> int:
+        return sum(part.n_var for part in self.parts.values())
+
+    @property
+    def _discrete(self) -> bool:  # type: ignore[override]
+        return any(part._discrete for part in self.parts.values())
+
+    def keyed(self, key: Key) -> Iterator[tuple[str, Space, Key]]:
+        """Each part with its name and a stream of its own."""
+        for name, stream in zip(
+            sorted(self.parts), random.split(key, len(self.parts)), strict=True
+        ):
+            yield name, self.parts[name], stream
+
+    def sample(self, key: Key, count: int) -> dict[str, Any]:
+        return {name: part.sample(stream, count) for name, part, stream in self.keyed(key)}
+
+    def _kind(self) -> Hashable:
+        return tuple((name, self.parts[name]._kind()) for name in sorted(self.parts))
+
+    def _padded_like(self, others: Sequence[Self]) -> Self:
+        padded = {k: part._padded_like([o[k] for o in others]) for k, part in self.parts.items()}
+        return replace(self, parts=padded)
+
+    def _trim(self, x: Any) -> Any:
+        return {name: part._trim(x[name]) for name, part in self.parts.items()}
+
+    def _contains(self, x: Any) -> Array:
+        return jnp.stack([part._contains(x[k]) for k, part in self.parts.items()]).all(axis=0)
+
+
+def map_parts(function: Callable[[Any], Any], x: Any) -> Any:
+    """Apply a function to candidates, or to each entry if they are a dict."""
+    if isinstance(x, Mapping):
+        return {name: map_parts(function, part) for name, part in x.items()}
+    return function(x)
+
 
 def as_space(space: Any) -> Space:
-    """`space`, checked."""
+    """A space, or a dict of them, as one space."""
+    if isinstance(space, Mapping) and space and all(isinstance(name, str) for name in space):
+        return Mixed({name: as_space(part) for name, part in space.items()})
     if not isinstance(space, Space):
-        raise TypeError(f"space must be a Real or a Binary, got {type(space).__name__}")
+        raise TypeError(
+            "space must be a Real, Integer, Binary, Choice or Permutation, "
+            f"or a dict of them with names as keys; got {space!r}"
+        )
     return space

@@ -1,34 +1,32 @@
 """Runs that share a compiled program. They rest on the host and advance a chunk at a time."""
 
 import os
-import time
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from moeahv_jax.algorithms.base import Algorithm
-from moeahv_jax.problems.problem import Problem
+from moeahv_jax.operators.population import Population
+from moeahv_jax.problems.problem import candidate_like
 from moeahv_jax.runner import program
 from moeahv_jax.runner.loop import Run
-from moeahv_jax.runner.roster import make_roster, signature, stack
+from moeahv_jax.runner.plan import Job, Plan
+from moeahv_jax.runner.roster import Roster, Seat, make_roster, stack
+from moeahv_jax.runner.stagnation import Watch, check_runs
 from moeahv_jax.runner.yardstick import History, Yardstick
 
-# Individuals advanced at once: what fits a CPU's cache, and what bounds an accelerator's memory.
-_CPU_ROWS, _ACCELERATOR_ROWS = 3200, 1 << 18
+# Individuals and bytes of state advanced at once: on a CPU what fits its cache, and on an
+# accelerator what bounds its memory.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = (3200, 1 << 22), (1 << 18, 1 << 28)
 
 
-class Job(NamedTuple):
-    """One algorithm on one problem, to be run for every seed."""
+class Standing(NamedTuple):
+    """All that a checkpoint must hold of stacked runs. One of -1 steps has not started."""
 
-    problem: Problem
-    algorithm: Algorithm
-    yardstick: Yardstick | None
-
-    def program_key(self) -> Hashable:
-        """Equal for jobs that can share a program."""
-        return self.problem.n_obj, self.problem.space._kind(), signature(self.algorithm)
+    runs: Run
+    watch: Watch | None
+    history: History | None
 
 
 def worker_count() -> int:
@@ -43,13 +41,22 @@ def rows_of(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def write_rows(tree: Any, index: np.ndarray, rows: Any) -> None:
+    for stored, new in zip(jax.tree.leaves(tree), jax.tree.leaves(rows), strict=True):
+        stored[index] = new[: len(index)]
+
+
 class Fleet:
     """The runs of some jobs with one `program_key`, job by job and seed by seed."""
 
-    def __init__(self, jobs: Sequence[Job], seeds: np.ndarray, generations: int) -> None:
-        self.jobs, self.seeds, self.generations = jobs, seeds, generations
-        self.size = len(jobs) * len(seeds)
-        roster, seats = make_roster([job.problem for job in jobs])
+    threaded = True
+
+    def __init__(self, jobs: Sequence[Job], plan: Plan) -> None:
+        self.jobs, self.plan, self.size = jobs, plan, len(jobs) * len(plan.seeds)
+        self.pop_size, self.batch_size = jobs[0].algorithm.pop_size, jobs[0].algorithm.batch_size
+        spent = self.pop_size if jobs[0].spent is None else jobs[0].spent
+        self.generations, self.rest = plan.budget(spent, self.pop_size)
+        roster, seats = self._roster()
         self._shared = program.Shared(roster, self._stacked_yardsticks())
         spaces = [job.problem.space for job in jobs]
         self._job_lanes = stack(
@@ -58,61 +65,136 @@ class Fleet:
                 for k, (job, seat) in enumerate(zip(jobs, seats, strict=True))
             ]
         )
-        like = jax.eval_shape(
-            program.start, self._shared, rows_of(self._lanes(np.zeros(1, int)), 0)
-        )
-        self.runs: Run = jax.tree.map(lambda a: np.zeros((self.size, *a.shape), a.dtype), like)
-        self.generation = np.full(self.size, -1)
-        self.history = None
-        if self._shared.yardsticks is not None:
-            shape, dtype = (self.size, generations + 1), like.state.f.dtype
-            self.history = History(np.full(shape, np.nan, dtype), np.full(shape, np.nan, dtype))
+        self.standing = self._blank_standing()
+        self._chosen = np.arange(self.size)
         self.width = self._chunk_width()
         self.compile_seconds = self.run_seconds = 0.0
+
+    def _roster(self) -> tuple[Roster, list[Seat]]:
+        return make_roster([job.problem for job in self.jobs])
 
     def _stacked_yardsticks(self) -> Yardstick | None:
         yardsticks = [job.yardstick for job in self.jobs if job.yardstick is not None]
         rows = max((len(yardstick.front) for yardstick in yardsticks), default=0)
         return stack([yardstick.padded(rows) for yardstick in yardsticks]) if yardsticks else None
 
+    def _blank_standing(self) -> Standing:
+        lanes, dtype = self._lanes(np.zeros(1, int)), jax.dtypes.canonicalize_dtype(float)
+        shape, one = (1, self.pop_size), candidate_like(rows_of(lanes.space, 0))
+        x = jax.tree.map(lambda a: jax.ShapeDtypeStruct(shape + a.shape, a.dtype), one)
+        f, violation = (
+            np.zeros((*shape, len(self.jobs[0].problem.maximize)), dtype),
+            np.zeros(shape, dtype),
+        )
+        run = program.begin_runs.eval_shape(
+            lanes, Population(x, f, violation), 0, self.plan.archive
+        )
+        watch = None if self.plan.patience is None else Watch(f, violation, np.zeros(1, bool))
+        runs, watch = jax.tree.map(
+            lambda a: np.zeros((self.size, *a.shape[1:]), a.dtype), (run, watch)
+        )
+        runs.state.steps[:] = -1
+        unrecorded = np.zeros((self.size, 0), dtype)
+        return Standing(runs, watch, self._shared.yardsticks and History(unrecorded, unrecorded))
+
     def _lanes(self, index: np.ndarray) -> program.Lane:
-        job, seed = np.divmod(index, len(self.seeds))
-        return rows_of(self._job_lanes, job)._replace(seed=self.seeds[seed])
+        job, seed = np.divmod(index, len(self.plan.seeds))
+        return rows_of(self._job_lanes, job)._replace(seed=self.plan.seeds[seed])
 
     def _chunk_width(self) -> int:
         """The width that gives every worker the same number of nearly full chunks."""
-        rows = _CPU_ROWS if jax.default_backend() == "cpu" else _ACCELERATOR_ROWS
-        widest, workers = max(1, rows // self.jobs[0].algorithm.pop_size), worker_count()
-        rounds = -(-self.size // (widest * workers))
-        return -(-self.size // (rounds * workers))
+        rows, room = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+        each = sum(leaf[0].nbytes for leaf in jax.tree.leaves(self.standing.runs))
+        widest, workers = max(1, min(rows // self.pop_size, room // each)), worker_count()
+        rounds = -(-len(self._chosen) // (widest * workers))
+        return -(-len(self._chosen) // (rounds * workers))
 
-    def _arguments(self, index: np.ndarray, fresh: bool, generations: int) -> tuple[Any, ...]:
-        index = np.pad(index, (0, self.width - len(index)), mode="edge")
-        return self._lanes(index), rows_of(self.runs, index), np.bool_(fresh), np.int32(generations)
+    def choose(self, job: int) -> None:
+        """Advance only this job's runs from now on. Choose a first one before compiling."""
+        self._chosen = job * len(self.plan.seeds) + np.arange(len(self.plan.seeds))
+        self.width = self._chunk_width()
+
+    def _filled(self, index: np.ndarray) -> np.ndarray:
+        return np.pad(index, (0, self.width - len(index)), mode="edge")
+
+    def _arguments(self, index: np.ndarray, fresh: bool, evaluations: int) -> tuple[Any, ...]:
+        index = self._filled(index)
+        runs = rows_of(self.standing.runs, index)
+        return self._shared, self._lanes(index), runs, np.bool_(fresh), np.int32(evaluations)
 
     def compile(self) -> None:
         """Compile the program, or find it among those compiled before."""
-        began = time.perf_counter()
         self._shared = jax.device_put(self._shared)
+        options = {"archive": self.plan.archive, "ragged": self.rest % self.batch_size > 0}
         arguments = self._arguments(np.zeros(1, int), True, 0)
-        self._program = program.advance_runs.lower(self._shared, *arguments).compile()
-        self.compile_seconds += time.perf_counter() - began
+        self._program = program.advance_runs.lower(*arguments, **options).compile()
 
-    def chunks(self, until: int) -> Iterator[np.ndarray]:
-        """The runs that have not reached a generation, in chunks of equal age."""
-        for generation in np.unique(self.generation[self.generation < until]):
-            index = np.flatnonzero(self.generation == generation)
+    def begin(self, job: int, given: Population, known: int) -> None:
+        """Start a job's runs from evaluated candidates, stacked by seed."""
+        count = len(self.plan.seeds)
+        for seeds in np.split(np.arange(count), range(self.width, count, self.width)):
+            lanes, rows = (
+                self._lanes(job * count + self._filled(seeds)),
+                rows_of(given, self._filled(seeds)),
+            )
+            runs = program.begin_runs(lanes, rows, known, self.plan.archive)
+            write_rows(self.standing.runs, job * count + seeds, jax.device_get(runs))
+
+    @property
+    def ages(self) -> np.ndarray:
+        """Each run's evaluations since its start, in whole steps; negative before the start."""
+        return np.asarray(self.standing.runs.state.steps, np.int64) * self.batch_size
+
+    @property
+    def live(self) -> np.ndarray:
+        """The runs that are to advance: those chosen, unless they have stalled."""
+        watch = self.standing.watch
+        return self._chosen if watch is None else self._chosen[~watch.stalled[self._chosen]]
+
+    @property
+    def work_left(self) -> int:
+        """The evaluations to the end of the budget, over all runs."""
+        end = self.generations * self.pop_size + self.rest
+        return int((end - np.maximum(self.ages[self.live], 0)).sum())
+
+    def chunks(self, age: int, including: bool = False) -> Iterator[np.ndarray]:
+        """The live runs that have not reached an age, in chunks of equal age."""
+        ages, live = self.ages, self.live
+        for own in np.unique(ages[live][ages[live] < age + including]):
+            index = live[ages[live] == own]
             yield from np.split(index, range(self.width, len(index), self.width))
 
-    def advance(self, index: np.ndarray, until: int) -> int:
-        """Bring a chunk to a generation, and return the number of generations run in all."""
-        reached = int(self.generation[index[0]])
+    def reserve_history(self, age: int) -> None:
+        """Make room for the records up to an age."""
+        history, needed = self.standing.history, 1 - (-age // self.pop_size)
+        if history is not None and (held := history.hv.shape[1]) < needed:
+            more = ((0, 0), (0, max(needed - held, held)))
+            longer = History(*(np.pad(trail, more, constant_values=np.nan) for trail in history))
+            self.standing = self.standing._replace(history=longer)
+
+    def _watched(self, index: np.ndarray, runs: Run, age: int) -> Watch | None:
+        """The next watch of a chunk, if a check is due at this age."""
+        if self.plan.patience is None or age % (self.plan.patience * self.pop_size):
+            return None
+        now = runs.state.f, runs.state.violation
+        if age == 0:
+            return Watch(*now, np.zeros(self.width, bool))
+        earlier = rows_of(self.standing.watch, self._filled(index))
+        return jax.device_get(check_runs(earlier, *now, self.plan.tolerance))
+
+    def _record(self, index: np.ndarray, trail: History | None, first: int, last: int) -> None:
+        for stored, new in zip(self.standing.history or (), trail or (), strict=True):
+            stored[index, first : last + 1] = new[: len(index), : last - first + 1]
+
+    def advance(self, index: np.ndarray, age: int) -> int:
+        """Bring a chunk to an age, and return the evaluations that took."""
+        reached = int(self.standing.runs.state.steps[index[0]]) * self.batch_size
         first = max(reached, 0)
-        arguments = self._arguments(index, reached < 0, until - first)
-        runs, trail = jax.device_get(self._program(self._shared, *arguments))
-        for stored, new in zip(jax.tree.leaves(self.runs), jax.tree.leaves(runs), strict=True):
-            stored[index] = new[: len(index)]
-        for stored, new in zip(self.history or (), trail or (), strict=True):
-            stored[index, first : until + 1] = new[: len(index), : until - first + 1]
-        self.generation[index] = until
-        return len(index) * (until - first)
+        runs, trail = jax.device_get(
+            self._program(*self._arguments(index, reached < 0, age - first))
+        )
+        if (watch := self._watched(index, runs, age)) is not None:
+            write_rows(self.standing.watch, index, watch)
+        self._record(index, trail, first // self.pop_size, -(-age // self.pop_size))
+        write_rows(self.standing.runs, index, runs)
+        return len(index) * (age - first)

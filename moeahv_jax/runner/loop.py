@@ -11,7 +11,8 @@ from moeahv_jax.algorithms.base import Algorithm, State
 from moeahv_jax.core import random
 from moeahv_jax.core.loops import count_of
 from moeahv_jax.core.random import Key, Stream
-from moeahv_jax.operators.population import evaluated
+from moeahv_jax.operators.archive import empty_archive, select_down, update_archive
+from moeahv_jax.operators.population import Population, evaluated
 from moeahv_jax.problems.spaces import Space
 
 Assess = Callable[[Any], tuple[Array, Array]]
@@ -22,62 +23,105 @@ class Run(NamedTuple):
 
     key: Stream
     state: State
-    evaluations: Array
-    failures: Array
+    evaluations: Any
+    failures: Any
+    archive: Population | None
 
 
-def _keys(key: Stream, step: Array | int) -> list[Stream]:
-    """Keys for asking and telling. They depend on the step's number, not on the steps before."""
-    return random.split(random.derive(key, step))
+def _keys(key: Key, step: Array | int) -> list[Stream]:
+    """Keys to ask, tell and archive. They depend on the step's number, not on the steps before."""
+    return random.split(random.derive(key, step), 3)
 
 
-def _failures(f: Array, violation: Array) -> Array:
-    return count_of(jnp.isinf(evaluated(None, f, violation).violation))
+def first_candidates(key: Key, space: Space, count: int) -> Any:
+    """The random candidates that a run starts from."""
+    return space.sample(_keys(key, 0)[0], count)
 
 
-def start(key: Key, space: Space, algorithm: Algorithm, assess: Assess) -> Run:
+def begin(
+    key: Key, space: Space, algorithm: Algorithm, given: Population, known: Any, archive: int
+) -> Run:
+    """A run from `pop_size` or more evaluated candidates, the first `known` of them for free."""
+    _, beginning, archiving = _keys(key, 0)
+    everyone = evaluated(*given)
+    state = algorithm.init(beginning, space, *select_down(everyone, algorithm.pop_size))
+    paid = jnp.arange(len(everyone.f)) >= known
+    kept = (
+        update_archive(archiving, empty_archive(everyone, archive), everyone) if archive else None
+    )
+    failures = count_of(paid & jnp.isinf(everyone.violation))
+    return Run(random.as_stream(key), state, jnp.int32(len(paid) - known), failures, kept)
+
+
+def start(key: Key, space: Space, algorithm: Algorithm, assess: Assess, archive: int = 0) -> Run:
     """A run with its first population drawn and evaluated."""
-    stream = random.as_stream(key)
-    sampling, beginning = _keys(stream, 0)
-    x = space.sample(sampling, algorithm.pop_size)
-    f, violation = assess(x)
-    state = algorithm.init(beginning, space, x, f, violation)
-    return Run(stream, state, jnp.int32(algorithm.pop_size), _failures(f, violation))
+    x = first_candidates(key, space, algorithm.pop_size)
+    return begin(key, space, algorithm, Population(x, *assess(x)), 0, archive)
 
 
-def step(run: Run, algorithm: Algorithm, assess: Assess) -> Run:
-    """Ask, evaluate and tell."""
-    asking, telling = _keys(run.key, run.state.steps + 1)
-    x = algorithm.ask(asking, run.state)
-    f, violation = assess(x)
-    state = algorithm.tell(telling, run.state, x, f, violation)
-    return Run(run.key, state, run.evaluations + len(f), run.failures + _failures(f, violation))
+def propose(run: Run, algorithm: Algorithm) -> Any:
+    """The first half of a step."""
+    return algorithm.ask(_keys(run.key, run.state.steps + 1)[0], run.state)
+
+
+def absorb(run: Run, algorithm: Algorithm, children: Population, count: Any) -> Run:
+    """The second half. Only the first `count` children were evaluated; the others lose."""
+    _, telling, archiving = _keys(run.key, run.state.steps + 1)
+    paid = jnp.arange(algorithm.batch_size) < count
+    children = evaluated(children.x, children.f, jnp.where(paid, children.violation, jnp.inf))
+    return Run(
+        run.key,
+        algorithm.tell(telling, run.state, *children),
+        run.evaluations + jnp.int32(count),
+        run.failures + count_of(paid & jnp.isinf(children.violation)),
+        None if run.archive is None else update_archive(archiving, run.archive, children),
+    )
+
+
+def _assess_first(assess: Assess, x: Any, count: Array) -> tuple[Array, Array]:
+    """Evaluate `count` candidates and no more, which takes one at a time."""
+
+    def one(k: Array, values: tuple[Array, Array]) -> tuple[Array, Array]:
+        new = assess(jax.tree.map(lambda part: part[k][None], x))
+        return jax.tree.map(lambda all_, row: all_.at[k].set(row[0]), values, new)
+
+    return lax.fori_loop(0, count, one, jax.tree.map(jnp.zeros_like, jax.eval_shape(assess, x)))
 
 
 def advance(
     run: Run,
     algorithm: Algorithm,
     assess: Assess,
-    generations: Array | int,
+    evaluations: Array | int,
     record: Callable[[State], Any] | None = None,
     capacity: int = 0,
+    ragged: bool = False,
 ) -> tuple[Run, Any]:
-    """The run after more generations, whose number may be traced, and what was recorded.
+    """The run after more evaluations, whose number may be traced, and what was recorded.
 
-    Entry `g` of the `capacity + 1` records is `record` of the state after `g` of them.
+    Unless `ragged`, they are a whole number of steps. Entry `g` of the `capacity + 1` records is
+    `record` of the state after `g` more generations.
     """
-    per_generation = algorithm.pop_size // algorithm.batch_size
+    size, batch = algorithm.pop_size, algorithm.batch_size
 
-    def take_steps(count: Array | int, run: Run) -> Run:
-        return lax.fori_loop(0, count, lambda _, run: step(run, algorithm, assess), run)
+    def spend(quota: Array | int, run: Run) -> Run:
+        def step(k: Array, run: Run) -> Run:
+            x = propose(run, algorithm)
+            if not ragged:
+                return absorb(run, algorithm, Population(x, *assess(x)), batch)
+            count = jnp.minimum(quota - k * batch, batch)
+            values = lax.cond(count == batch, assess, lambda x: _assess_first(assess, x, count), x)
+            return absorb(run, algorithm, Population(x, *values), count)
+
+        return lax.fori_loop(0, -(-quota // batch), step, run)
 
     if record is None:
-        return take_steps(generations * per_generation, run), None
+        return spend(evaluations, run), None
 
     def recorded(g: Array, carry: tuple[Run, Any]) -> tuple[Run, Any]:
-        run = take_steps(jnp.where(g > 0, per_generation, 0), carry[0])
+        run = spend(jnp.where(g > 0, jnp.minimum(evaluations - (g - 1) * size, size), 0), carry[0])
         return run, jax.tree.map(lambda all_, one: all_.at[g].set(one), carry[1], record(run.state))
 
     like = jax.eval_shape(record, run.state)
     trail = jax.tree.map(lambda one: jnp.zeros((capacity + 1, *one.shape), one.dtype), like)
-    return lax.fori_loop(0, generations + 1, recorded, (run, trail))
+    return lax.fori_loop(0, 1 - (-evaluations // size), recorded, (run, trail))

@@ -1,4 +1,4 @@
-"""The compiled program that starts and advances a chunk of runs."""
+"""The compiled programs, each for a chunk of stacked runs."""
 
 import functools
 from typing import Any, NamedTuple
@@ -7,6 +7,7 @@ import jax
 from jax import Array, lax
 
 from moeahv_jax.algorithms.base import Algorithm
+from moeahv_jax.operators.population import Population
 from moeahv_jax.problems.spaces import Space
 from moeahv_jax.runner import loop
 from moeahv_jax.runner.roster import Roster, Seat, member
@@ -20,37 +21,66 @@ class Lane(NamedTuple):
     """What sets one run of a batch apart from the others."""
 
     seed: Any
-    problem: Any
+    job: Any
     seat: Seat
     space: Space
     algorithm: Algorithm
 
 
 class Shared(NamedTuple):
-    """What all runs of a batch have in common. The yardsticks are stacked by problem."""
+    """What all runs of a batch have in common. The yardsticks are stacked by job."""
 
     roster: Roster
     yardsticks: Yardstick | None
 
 
-def start(shared: Shared, lane: Lane) -> loop.Run:
-    """The lane's run at generation 0."""
-    assess = functools.partial(shared.roster.assess, lane.seat)
-    key = jax.random.key(lane.seed, impl="threefry2x32")
-    return loop.start(key, lane.space, lane.algorithm, assess)
+def _key(seed: Array) -> Array:
+    return jax.random.key(seed, impl="threefry2x32")
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames=("archive", "ragged"))
 def advance_runs(
-    shared: Shared, lanes: Lane, runs: loop.Run, fresh: Array, generations: Array
+    shared: Shared,
+    lanes: Lane,
+    runs: loop.Run,
+    fresh: Array,
+    evaluations: Array,
+    archive: int = 0,
+    ragged: bool = False,
 ) -> tuple[loop.Run, Any]:
-    """Advance stacked runs, after starting them if they are `fresh`."""
+    """Advance runs, after starting them if they are `fresh`. For JAX problems, this is all."""
 
     def one(lane: Lane, run: loop.Run) -> tuple[loop.Run, Any]:
-        run = lax.cond(fresh, lambda: start(shared, lane), lambda: run)
         assess = functools.partial(shared.roster.assess, lane.seat)
-        yardstick = member(shared.yardsticks, lane.problem)
+        start = functools.partial(
+            loop.start, _key(lane.seed), lane.space, lane.algorithm, assess, archive
+        )
+        run = lax.cond(fresh, start, lambda: run)
+        yardstick = member(shared.yardsticks, lane.job)
         record = None if yardstick is None else yardstick.record
-        return loop.advance(run, lane.algorithm, assess, generations, record, HISTORY_CAPACITY)
+        return loop.advance(
+            run, lane.algorithm, assess, evaluations, record, HISTORY_CAPACITY, ragged
+        )
 
     return jax.vmap(one)(lanes, runs)
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def draw_candidates(seeds: Array, space: Space, count: int) -> Any:
+    """For each seed, the random candidates that its run would start from."""
+    return jax.vmap(lambda seed: loop.first_candidates(_key(seed), space, count))(seeds)
+
+
+@functools.partial(jax.jit, static_argnames="archive")
+def begin_runs(lanes: Lane, given: Population, known: Array, archive: int) -> loop.Run:
+    """Start runs from candidates that were evaluated elsewhere."""
+
+    def one(lane: Lane, given: Population) -> loop.Run:
+        return loop.begin(_key(lane.seed), lane.space, lane.algorithm, given, known, archive)
+
+    return jax.vmap(one)(lanes, given)
+
+
+propose_for_runs = jax.jit(jax.vmap(loop.propose))
+absorb_into_runs = jax.jit(jax.vmap(loop.absorb, (0, 0, 0, None)))
+record_runs = jax.jit(jax.vmap(Yardstick.record, (None, 0)))

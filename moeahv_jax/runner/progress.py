@@ -21,7 +21,7 @@ _REFRESH_SECONDS = 0.2
 class ProgressBar:
     """Shows on standard error if `wanted` is true, or if it is None and someone is watching."""
 
-    def __init__(self, total: int, wanted: bool | None) -> None:
+    def __init__(self, wanted: bool | None) -> None:
         console = Console(stderr=True)
         watched = console.is_jupyter or (console.is_terminal and console.file.isatty())
         self._shown = watched if wanted is None else wanted
@@ -37,7 +37,7 @@ class ProgressBar:
             transient=not wanted,
             redirect_stdout=False,
         )
-        self._task = self._bar.add_task("compiling", total=max(total, 1))
+        self._task = self._bar.add_task("preparing", total=None)
         self._finished = threading.Event()
         self._painter = threading.Thread(target=self._paint, daemon=True)
 
@@ -51,8 +51,9 @@ class ProgressBar:
         if self._shown:
             self._painter.join()
 
-    def describe(self, text: str) -> None:
-        self._bar.update(self._task, description=text)
+    def begin(self, text: str, total: int | None) -> None:
+        """Name the work, and say how much it is if that is known."""
+        self._bar.update(self._task, description=text, total=total)
 
     def advance(self, amount: int) -> None:
         self._bar.advance(self._task, amount)

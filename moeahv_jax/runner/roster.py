@@ -61,7 +61,7 @@ class Roster(NamedTuple):
         if len(self.families) == 1:
             return by(self.families[0])
         count = len(jax.tree.leaves(x)[0])
-        values = jnp.zeros((count, self.families[0].n_obj)), jnp.zeros(count)
+        values = jnp.zeros((count, len(self.families[0].maximize))), jnp.zeros(count)
         for k, family in enumerate(self.families):
             values = update_if(seat.family == k, lambda _, family=family: by(family), values)  # type: ignore[misc]
         return values
@@ -70,13 +70,17 @@ class Roster(NamedTuple):
 def make_roster(problems: Sequence[Problem]) -> tuple[Roster, list[Seat]]:
     """The roster of these problems, and the seat of each."""
     families: dict[Hashable, list[Problem]] = {}
-    seats = []
+    seats: dict[int, Seat] = {}
     for problem in problems:
         # A name or a true front must not part problems that are evaluated alike.
         fields = {name: getattr(problem, name) for name in Problem.__dataclass_fields__}
         plain = replace(assemble(Problem, **fields), name="problem")
         key = signature(plain)
         instances = families.setdefault(key, [])
-        seats.append(Seat(list(families).index(key), len(instances)))
-        instances.append(plain)
-    return Roster(tuple(stack(instances) for instances in families.values())), seats
+        # A problem that several algorithms run is held once.
+        if id(problem) not in seats:
+            seats[id(problem)] = Seat(list(families).index(key), len(instances))
+            instances.append(plain)
+    return Roster(tuple(stack(instances) for instances in families.values())), [
+        seats[id(p)] for p in problems
+    ]

@@ -60,20 +60,25 @@ class Yardstick(NamedTuple):
         return History(self.volume(state.f, feasible), self.distance(squared, state.f, feasible))
 
 
+def reference_point(problem: Problem, ref: Values | float) -> Any:
+    """The user's reference point, checked and in minimised objectives."""
+    point, m = as_array("ref", ref), len(problem.maximize)
+    if point.shape not in ((), (m,)):
+        raise ValueError(f"ref has shape {point.shape}, but {problem.name} has {m} objectives")
+    if not is_traced(point) and not np.isfinite(np.asarray(point)).all():
+        raise ValueError(f"ref must be finite, got {ref}")
+    return flip(point + np.zeros(m), problem.maximize)
+
+
 def yardstick(problem: Problem, ref: Values | float | None) -> Yardstick:
     """The user's reference point or, without one, a box around the true front."""
-    m = problem.n_obj
+    m = len(problem.maximize)
     front = (
         flip(problem.pareto_front(), problem.maximize) if problem.has_front else np.zeros((0, m))
     )
     weights = np.full(len(front), 1 / max(len(front), 1))
     if ref is not None:
-        point = as_array("ref", ref)
-        if point.shape not in ((), (m,)):
-            raise ValueError(f"ref has shape {point.shape}, but {problem.name} has {m} objectives")
-        if not is_traced(point) and not np.isfinite(point).all():
-            raise ValueError(f"ref must be finite, got {ref}")
-        return Yardstick(flip(point + np.zeros(m), problem.maximize), 1.0, front, weights)
+        return Yardstick(reference_point(problem, ref), 1.0, front, weights)
     if not problem.has_front:
         raise ValueError(
             f"the true front of {problem.name!r} is not known, so its hypervolume needs ref=, "

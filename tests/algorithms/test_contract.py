@@ -84,3 +84,19 @@ def test_batched_runs_stay_on_an_accelerator(factory):
     problem, algorithm = mo.get_problem("dtlz2"), factory(pop_size=20)
     runs = jax.vmap(lambda key: mo.run(key, problem, algorithm, 10, history=True))
     assert calls_outside(runs, jax.random.split(jax.random.key(0), 4)) == []
+
+
+def test_it_takes_every_kind_of_space_or_says_why_not(factory):
+    algorithm = factory(pop_size=6)
+    space = {"a": mo.Real(0, 1), "b": mo.Permutation(3), "c": mo.Integer([0, 0], 5)}
+    problem = mo.Problem(lambda x: x["c"] * x["a"] - x["b"][:2], space)
+    if algorithm.name == "mo_cma_es":
+        with pytest.raises(ValueError, match="takes a Real space only"):
+            mo.minimize(problem, algorithm)
+    else:
+        result = jax.eval_shape(lambda key: mo.run(key, problem, algorithm, 3), jax.random.key(0))
+        assert {name: x.shape for name, x in result.x.items()} == {
+            "a": (6,),
+            "b": (6, 3),
+            "c": (6, 2),
+        }

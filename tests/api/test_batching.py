@@ -7,7 +7,8 @@ import pytest
 
 import moeahv_jax as mo
 from moeahv_jax.runner import program
-from moeahv_jax.runner.fleet import Fleet, Job
+from moeahv_jax.runner.fleet import Fleet
+from moeahv_jax.runner.plan import Job, Plan
 from tests.lowering import calls_outside
 
 ZDT1 = mo.get_problem("zdt1", n_var=6)
@@ -78,9 +79,9 @@ def test_history_follows_the_run_and_leaves_it_alone():
 
 def test_the_batched_program_and_the_indicators_stay_on_an_accelerator():
     jobs = [Job(mo.get_problem(f"dtlz{k}"), mo.moea_hv(), None) for k in (1, 2, 7)]
-    fleet = Fleet(jobs, np.arange(4, dtype=np.uint32), 600)
+    fleet = Fleet(jobs, Plan(np.arange(4, dtype=np.uint32), 600))
     arguments = fleet._arguments(np.arange(2), True, 600)
-    assert calls_outside(program.advance_runs, fleet._shared, *arguments) == []
+    assert calls_outside(program.advance_runs, *arguments) == []
 
     def indicators(f):
         by_ref = [function(f, 1.0) for function in (mo.hypervolume, mo.hv_contributions)]

@@ -50,7 +50,7 @@ def problem(bounds=([0] * 3, [1] * 3), **changes):
 def results(request):
     problems = [problem(**changes) for changes in CASES.values()]
     algorithm = ALGORITHMS[request.param](pop_size=20)
-    runs = mo.minimize(problems, algorithm, generations=150, seeds=range(16))
+    runs = mo.minimize(problems, algorithm, evaluations=3013, seeds=range(12))
     return dict(zip(CASES, runs, strict=True))
 
 
@@ -65,7 +65,7 @@ def test_quality_survives_a_shift_and_a_scale(results):
     assert volume(results["shifted"], shift=-1000) == pytest.approx(plain, abs=0.006)
     assert volume(results["scaled"], scale=(1, 10_000)) == pytest.approx(plain, abs=0.006)
     assert not results["plain"].failures.any()
-    assert (results["plain"].evaluations == 3020).all()
+    assert (results["plain"].evaluations == 3013).all()
 
 
 def test_failed_evaluations_lose_and_are_counted(results):
@@ -108,5 +108,5 @@ def test_front_is_unique_non_dominated_and_in_the_users_signs(results):
     np.testing.assert_allclose(problem().evaluate(x), f, atol=1e-6)
     best = moocore.filter_dominated(result.f[1], maximise=[False, True])
     np.testing.assert_array_equal(f, best[np.argsort(best[:, 0])])
-    with pytest.raises(IndexError, match="no run 16"):
-        result.front(16)
+    with pytest.raises(IndexError, match="no run 12"):
+        result.front(12)

@@ -4,7 +4,6 @@ import pytest
 
 import moeahv_jax as mo
 from benchmarks.quality import verdicts
-from moeahv_jax.core.pytree import replace
 
 pytestmark = pytest.mark.optimised
 
@@ -22,7 +21,7 @@ def test_the_score_is_the_protocols():
     f = np.concatenate([front[::30], [[0.5, 0.9], [-1, -1]]])[None]
     violation = np.zeros(f.shape[:2])
     violation[0, -1] = 1
-    result = replace(mo.Result(*[None] * 9, "", "", (False, False)), f=f, violation=violation)
+    result = mo.Result(None, f, violation, None, None, "zdt3", "none", (False, False))
     low, high = np.minimum(front.min(axis=0), 0), 1.1 * front.max(axis=0)
     expected = (
         moocore.hypervolume((front[::30] - low) / (high - low), ref=[1, 1]),

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -44,3 +46,48 @@ def test_help_and_version(moeahv):
     assert "--seeds" in moeahv("run", "--help")[1]
     assert "run" in moeahv()[1]
     assert moeahv("--version")[:2] == (0, mo.__version__ + "\n")
+
+
+USERS_FILE = """
+import moeahv_jax as mo
+
+def objectives(x):
+    return [x[0], 1 - x[0] + x[1]]
+
+problem = mo.Problem(objectives, mo.Real([0, 0], [1, 1]))
+broken = mo.Problem(lambda x: 1 / 0, problem.space, host=True)
+"""
+
+
+def test_a_users_file_with_a_checkpoint_and_what_reads_its_result(moeahv):
+    Path("mine.py").write_text(USERS_FILE)
+    command = "run mine.py:problem -a nsga3 --pop-size 8 --checkpoint state.npz --out result.npz"
+    assert "give --reference" in moeahv(*command.split(), "--generations", 2)[1]
+    status, out, _ = moeahv(*command.split(), "--generations", 9, "-r", "2 2")
+    assert status == 0
+    assert mo.load("result.npz").evaluations == mo.load("state.npz").evaluations == 80
+    printed = next(line for line in out.splitlines() if line.startswith("HV")).split()[1]
+    assert float(moeahv("hv", "result.npz", "-r", "2 2")[1]) == pytest.approx(float(printed), 1e-5)
+    assert moeahv("plot", "result.npz")[0] == 0
+    assert Path("plot.png").read_bytes().startswith(b"\x89PNG")
+    assert "--history" in moeahv("plot", "result.npz", "--kind", "history")[2]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("mine.py:problm", "did you mean 'problem'"),
+        ("mine.py:objectives", "not a Problem"),
+        ("mine.py:broken", "mine.py, line 8: ZeroDivisionError"),
+        ("absent.py:problem", "no such file"),
+        ("mine.py --out mine.py", "must end in .npz or .csv"),
+        ("mine.py --out nowhere/r.npz", "cannot write"),
+        ("mine.py --checkpoint mine.py", "not a moeahv_jax checkpoint"),
+    ],
+)
+def test_a_mistake_around_a_users_file_is_one_line(moeahv, arguments, message):
+    Path("mine.py").write_text(USERS_FILE)
+    status, _, err = moeahv("run", *arguments.split())
+    assert (status, err.count("\n")) == (1, 1)
+    assert message in err
+    assert Path("mine.py").read_text() == USERS_FILE

@@ -9,12 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from moeahv_jax.indicators import estimate
-from moeahv_jax.indicators.greedy import remove_least_contributors
+from moeahv_jax.indicators.greedy import removal_values
 from moeahv_jax.operators import contribution, fitness, fronts, niching
 from moeahv_jax.operators.population import evaluated
 from tests import oracles
 
-greedy = jax.jit(remove_least_contributors)
+greedy = jax.jit(lambda *arguments: removal_values(*arguments) == np.inf)
 least_fit = jax.jit(fitness.remove_least_fit, static_argnums=3)
 
 
@@ -134,13 +134,13 @@ def test_normalisation_finds_the_intercepts_or_falls_back():
 def test_removal_by_estimates_equals_estimating_afresh_each_time(x64):
     sides = 2 - oracles.sphere(np.random.default_rng(0), 30, 6)
     slowness, alive = estimate.rays(jax.random.key(0), 64, 6, np.float64), np.arange(30) > 2
-    left = jax.jit(contribution.remove_least_estimated)(sides, alive, np.int32(15), slowness)
+    left = jax.jit(contribution.estimated_removal_values)(sides, alive, np.int32(15), slowness)
     afresh = jax.jit(estimate.exclusive_volumes)
     for _ in range(15):
         alive = alive & (
             np.arange(30) != np.where(alive, afresh(sides, alive, slowness), 9e9).argmin()
         )
-    np.testing.assert_array_equal(left, alive)
+    np.testing.assert_array_equal(left == np.inf, alive)
 
 
 def test_the_rule_for_exact_contributions():

@@ -74,3 +74,37 @@ def test_fronts_stay_small_with_many_objectives(name):
 def test_bad_requests(name, options, message):
     with pytest.raises(ValueError, match=message):
         mo.get_problem(name, **options)
+
+
+@pytest.mark.parametrize("name", [f"wfg{k}" for k in range(1, 10)])
+def test_wfg_matches_pymoo_and_lies_behind_its_front(name, x64):
+    for n_obj in (2, 4):
+        ours = mo.get_problem(name, n_obj=n_obj)
+        theirs = pymoo_problem(name, n_var=ours.n_var, n_obj=n_obj)
+        x = np.random.default_rng(0).uniform(theirs.xl, theirs.xu, (50, ours.n_var))
+        np.testing.assert_array_equal(ours.space.upper, theirs.xu)
+        np.testing.assert_allclose(jax.jit(ours.evaluate)(x), theirs.evaluate(x), rtol=1e-9)
+    if name != "wfg1":  # Its bias turns the rounding of an optimal variable into a distance.
+        theirs = pymoo_problem(name, n_var=24, n_obj=2)
+        positions = np.random.default_rng(0).random((500, 4))
+        reached = theirs.evaluate(theirs._positional_to_optimal(positions))
+        front = mo.get_problem(name, n_obj=2).pareto_front()
+        assert abs(moocore.epsilon_additive(front, reached)) < 1e-3
+
+
+@pytest.mark.parametrize("name", ["bnh", "tnk", "osy", "welded_beam"])
+def test_constrained_problems_match_pymoo(name, x64):
+    ours, theirs = mo.get_problem(name), pymoo_problem(name)
+    np.testing.assert_allclose(
+        [ours.space.lower, ours.space.upper], [theirs.xl, theirs.xu], atol=1e-20
+    )
+    x = np.random.default_rng(0).uniform(theirs.xl, theirs.xu, (20_000, ours.n_var))
+    f, g = theirs.evaluate(x, return_values_of=["F", "G"])
+    np.testing.assert_allclose(jax.jit(ours.evaluate)(x), f, rtol=1e-12)
+    np.testing.assert_allclose(
+        jax.jit(ours.violation)(x), np.maximum(g, 0).sum(axis=1), 1e-9, 1e-12
+    )
+    if ours.has_front:
+        front = ours.pareto_front()
+        span, reached = np.ptp(front, axis=0), f[(g <= 0).all(axis=1)]
+        assert moocore.epsilon_additive(front / span, reached / span) < 0.002

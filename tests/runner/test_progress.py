@@ -13,8 +13,8 @@ class Terminal(io.StringIO):
 
 
 def work(wanted):
-    with progress.ProgressBar(4, wanted) as bar:
-        bar.describe("[4] runs")
+    with progress.ProgressBar(wanted) as bar:
+        bar.begin("[4] runs", 4)
         bar.advance(4)
 
 

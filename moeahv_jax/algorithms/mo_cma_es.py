@@ -1,0 +1,100 @@
+"""MO-CMA-ES."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from moeahv_jax.algorithms.base import Algorithm, State
+from moeahv_jax.core import random
+from moeahv_jax.core.checks import check_count
+from moeahv_jax.core.loops import fold, positions
+from moeahv_jax.core.pytree import pytree, static
+from moeahv_jax.core.random import Key
+from moeahv_jax.operators import covariance
+from moeahv_jax.operators.contribution import standing
+from moeahv_jax.operators.population import Population, merge, pick, rescale
+from moeahv_jax.problems.spaces import Real, Space
+
+_PENALTY = 1e-6
+_MOST_ENTRIES = 10**8
+
+
+class Memory(NamedTuple):
+    strategies: covariance.Strategies
+    outside: Array  # How far each individual lies beyond the box; the population holds it clipped.
+    steps: Array  # The next mutations, drawn ahead since `tell` sees only clipped children.
+
+
+def _draw(key: Key, space: Any, strategies: covariance.Strategies) -> Array:
+    n, d = strategies.path.shape
+    normal = random.as_rows(ndtri(random.uniform(key, n * d)), n)
+    return strategies.shape(jnp.where((space.upper > space.lower).reshape(1, d), normal, 0))
+
+
+def _mutants(state: State) -> tuple[Array, Array]:
+    """The children clipped to the box, and how far beyond it they lie in units of its sides."""
+    space: Any = state.space
+    strategies, outside, steps = state.memory
+    lower, upper = space.lower.reshape(1, -1), space.upper.reshape(1, -1)
+    span = upper - lower
+    free = state.x.reshape(steps.shape) + span * (outside + strategies.step_size[:, None] * steps)
+    clipped = jnp.clip(free, lower, upper)
+    return clipped.reshape(state.x.shape), (free - clipped) / jnp.where(span > 0, span, 1)
+
+
+@pytree
+class MoCmaEs(Algorithm):
+    exact: bool | None = static()
+
+    def _check(self, space: Space) -> None:
+        if not isinstance(space, Real):
+            raise ValueError(
+                "mo_cma_es adapts a normal distribution, so it takes a Real space only"
+            )
+        if self.pop_size * space.n_var**2 > _MOST_ENTRIES:
+            raise ValueError(
+                "mo_cma_es keeps a matrix for each individual, so pop_size * n_var**2 is "
+                f"limited to {_MOST_ENTRIES:,}; got {self.pop_size} and {space.n_var}"
+            )
+
+    def _begin(self, key: Key, space: Space, population: Population) -> Memory:
+        strategies = covariance.first_strategies(self.pop_size, space.n_var)
+        return Memory(strategies, jnp.zeros_like(strategies.path), _draw(key, space, strategies))
+
+    def _propose(self, key: Key, state: State) -> Array:
+        return _mutants(state)[0]
+
+    def _survive(self, key: Key, state: State, children: Population) -> tuple[Population, Memory]:
+        ranking, drawing = random.split(key)
+        n, d = self.pop_size, jnp.asarray(state.space.size, float)
+        everyone = merge(state.population, children)
+        outside = merge(state.memory.outside, _mutants(state)[1])
+        penalty = _PENALTY * fold(lambda total, c: total + c * c, jnp.zeros(2 * n), outside.T)
+        penalised = everyone._replace(f=rescale(everyone.f, everyone.feasible) + penalty[:, None])
+        place = standing(ranking, penalised, n, self.exact)
+
+        of_parents = covariance.adapt_step_size(state.memory.strategies, place[n:] < place[:n], d)
+        of_children = covariance.adapt_covariance(of_parents, state.memory.steps, d)
+        rows = everyone, merge(of_parents, of_children), outside
+        population, strategies, outside = pick(rows, positions(place < n, n))
+        return population, Memory(strategies, outside, _draw(drawing, state.space, strategies))
+
+
+def mo_cma_es(pop_size: int = 100, *, exact: bool | None = None) -> Algorithm:
+    """MO-CMA-ES (Igel, Hansen and Roth, 2007): each individual adapts its own normal distribution.
+
+    Every parent has one child. All are ranked by front and then by hypervolume contribution; the
+    better half survives, and a child that outranks its parent is a success. A child beyond the
+    bounds is evaluated at the nearest point inside and ranked with a small penalty. It learns
+    rotated and ill-conditioned problems, on which crossover stalls, and takes `Real` spaces only.
+
+    Args:
+        pop_size: the number of individuals, and of children in a generation.
+        exact: whether contributions are exact or estimated, as in `ibea`.
+
+    >>> mo_cma_es(20)
+    mo_cma_es(pop_size=20)
+    """
+    return MoCmaEs("mo_cma_es", check_count("pop_size", pop_size, 2), exact)

@@ -1,0 +1,157 @@
+"""The runs of one call of `minimize`: from its jobs to fleets, and from those to results."""
+
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from moeahv_jax.algorithms.base import Algorithm
+from moeahv_jax.api.initial import as_given
+from moeahv_jax.api.run import result_of
+from moeahv_jax.core.pytree import replace
+from moeahv_jax.io.checkpoint import Checkpoint
+from moeahv_jax.io.result import Result
+from moeahv_jax.problems.identity import describe, fingerprint, outline
+from moeahv_jax.problems.problem import Problem
+from moeahv_jax.runner.first import first_population
+from moeahv_jax.runner.fleet import Fleet, rows_of
+from moeahv_jax.runner.host_fleet import HostFleet
+from moeahv_jax.runner.plan import Job, Plan
+from moeahv_jax.runner.schedule import Report, compile_all, drive, spend_rest
+from moeahv_jax.runner.yardstick import yardstick
+
+
+class Campaign:
+    """Every algorithm on every problem. Making one checks them, and evaluates nothing."""
+
+    def __init__(
+        self,
+        problems: Sequence[Problem],
+        algorithms: Sequence[Algorithm],
+        plan: Plan,
+        initial: Any,
+        history: bool,
+        ref: Any,
+    ) -> None:
+        self.plan, self._history, self._ref = plan, history, ref
+        self.fleets: list[Fleet] = []
+        self._jobs: list[Job] = []
+        self._givens = []
+        for problem in problems:
+            given = None if initial is None else as_given(initial, problem, len(plan.seeds))
+            if given is not None and given.f is not None:
+                problem = problem._knowing(given.f.shape[-1])
+            if history and np.ndim(ref):
+                problem = problem._knowing(len(ref))
+            measure = yardstick(problem, ref) if history else None
+            for algorithm in algorithms:
+                algorithm._check(problem.space)
+                spent = algorithm.pop_size if given is None else given.cost(algorithm.pop_size)
+                plan.budget(spent, algorithm.pop_size)
+                self._jobs.append(Job(problem, algorithm, measure, given is not None, spent))
+                self._givens.append(given)
+
+    def settings(self) -> dict[str, Any]:
+        """What a checkpoint must have been made with. The budget is not among it."""
+        plan = self.plan
+        jobs = [
+            {
+                "problem": outline(job.problem),
+                "algorithm": job.algorithm,
+                "initial": given and given.x,
+            }
+            for job, given in zip(self._jobs, self._givens, strict=True)
+        ]
+        stopping = plan.patience and {"patience": plan.patience, "tolerance": plan.tolerance}
+        recording = {
+            "history": self._history,
+            "ref": np.asarray(self._ref, float)
+            if self._history and self._ref is not None
+            else None,
+        }
+        precision = str(jax.dtypes.canonicalize_dtype(float))
+        return describe(
+            {"precision": precision, "seeds": plan.seeds, "jobs": jobs, "archive": plan.archive}
+            | recording
+            | (stopping or {})
+        )
+
+    def _settle(self, number: int, n_obj: int) -> None:
+        """Fill in the number of objectives of a problem on the host."""
+        job = self._jobs[number]
+        if job.problem.n_obj is None:
+            problem = job.problem._knowing(n_obj)
+            measure = yardstick(problem, self._ref) if self._history else None
+            self._jobs[number] = job._replace(problem=problem, yardstick=measure)
+
+    def assemble(self, checkpoint: Checkpoint | None) -> None:
+        """Group the jobs into fleets, and restore them or evaluate their first populations."""
+        resumes, firsts = checkpoint is not None and checkpoint.resumes, {}
+        for number, (job, given) in enumerate(zip(self._jobs, self._givens, strict=True)):
+            if checkpoint is not None and resumes:
+                self._settle(number, checkpoint.objective_counts[number])
+            elif job.warm or job.problem.host:
+                firsts[number] = first_population(
+                    job.problem, job.algorithm.pop_size, self.plan.seeds, given
+                )
+                self._settle(number, firsts[number].f.shape[-1])
+        groups: dict[Hashable, list[int]] = {}
+        for number, job in enumerate(self._jobs):
+            groups.setdefault(job.program_key(), []).append(number)
+        self._groups, fleets = list(groups.values()), []
+        for group in self._groups:
+            jobs = [self._jobs[number] for number in group]
+            fleets.append((HostFleet if jobs[0].problem.host else Fleet)(jobs, self.plan))
+            for k, number in enumerate(group):
+                if number in firsts:
+                    given = self._givens[number]
+                    fleets[-1].begin(k, firsts[number], given.known if given else 0)
+        if checkpoint is not None and resumes:
+            checkpoint.restore(fleets)
+        self._fingerprints = {id(job.problem): fingerprint(job.problem) for job in self._jobs}
+        self.fleets = fleets
+
+    @property
+    def started(self) -> bool:
+        """Whether every run has a population."""
+        return bool(self.fleets) and all(fleet.ages.min() >= 0 for fleet in self.fleets)
+
+    @property
+    def objective_counts(self) -> list[int]:
+        return [len(job.problem.maximize) for job in self._jobs]
+
+    def _result(self, fleet: Fleet, k: int) -> Result:
+        job, own = fleet.jobs[k], slice(k * len(self.plan.seeds), (k + 1) * len(self.plan.seeds))
+        runs, _, history = rows_of(fleet.standing, own)
+        history = rows_of(history, np.s_[:, : 1 - (-fleet.ages[own].max() // fleet.pop_size)])
+        return replace(
+            result_of(runs, history, job.problem, job.algorithm.name),
+            seeds=self.plan.seeds,
+            compile_seconds=fleet.compile_seconds / len(fleet.jobs),
+            run_seconds=fleet.run_seconds / len(fleet.jobs),
+            _fingerprint=self._fingerprints[id(job.problem)],
+        )
+
+    def results(self) -> list[Result]:
+        """The result so far of each job."""
+        by_job = {
+            number: self._result(fleet, k)
+            for group, fleet in zip(self._groups, self.fleets, strict=True)
+            for k, number in enumerate(group)
+        }
+        return [by_job[number] for number in range(len(self._jobs))]
+
+    def one_by_one(self, report: Report) -> Iterator[tuple[int, Result]]:
+        """Run the jobs in turn, so that each has its own time; they still share programs."""
+        self.assemble(None)
+        for group, fleet in zip(self._groups, self.fleets, strict=True):
+            fleet.choose(0)
+            compile_all([fleet])
+            for k, number in enumerate(group):
+                fleet.choose(k)
+                fleet.run_seconds = 0.0
+                drive([fleet], report, lambda: None, math.inf)
+                spend_rest([fleet], report)
+                yield number, replace(self._result(fleet, k), run_seconds=fleet.run_seconds)

@@ -1,0 +1,88 @@
+"""The forms that `initial=` takes, checked and brought to one."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from moeahv_jax.indicators.inputs import as_array
+from moeahv_jax.io.result import Result
+from moeahv_jax.problems.identity import fingerprint
+from moeahv_jax.problems.problem import Problem, as_stack, candidate_like
+from moeahv_jax.problems.spaces import Mixed, Real, Space, map_parts
+from moeahv_jax.runner.first import Given
+
+MOST_GIVEN = 50_000
+
+
+def check_members(space: Space, x: Any, name: str = "") -> None:
+    """Refuse a stack of candidates with NaN, or with one that is not in the space."""
+    if isinstance(space, Mixed):
+        for key, part in space.parts.items():
+            check_members(part, x[key], f" in {key!r}")
+        return
+    for row in np.flatnonzero(np.isnan(x.reshape(len(x), -1).astype(float)).any(axis=1))[:1]:
+        raise ValueError(f"initial candidate {row} holds NaN{name}")
+    if isinstance(space, Real):
+        # A bound that float32 has rounded outwards still counts as inside.
+        low, high = (np.asarray(bound, float) for bound in (space.lower, space.upper))
+        inside = (x >= np.minimum(low, np.float32(low))) & (x <= np.maximum(high, np.float32(high)))
+        members = inside.reshape(len(x), -1).all(axis=1)
+    else:
+        members = np.asarray(space._contains(x))
+    for row in np.flatnonzero(~members)[:1]:
+        fault = (
+            "is out of bounds"
+            if isinstance(space, Real)
+            else f"is not in the {type(space).__name__} space"
+        )
+        raise ValueError(f"initial candidate {row} {fault}{name}: {x[row]}")
+
+
+def _parts(initial: Any, problem: Problem) -> tuple[Any, ...]:
+    if isinstance(initial, Result):
+        same = initial._fingerprint == fingerprint(problem)
+        return (initial.x, initial.f, initial.violation) if same else (initial.x,)
+    if isinstance(initial, tuple) and not 2 <= len(initial) <= 3:
+        raise ValueError("a tuple as initial is (x, f) or (x, f, violation); candidates are a list")
+    return tuple(initial) if isinstance(initial, tuple) else (initial,)
+
+
+def as_given(initial: Any, problem: Problem, seeds: int) -> Given:
+    """Candidates, a tuple with their values, or a `Result`; for all seeds or for each."""
+    x, *values = _parts(initial, problem)
+    stack, batch = as_stack(problem.space, map_parts(np.asarray, x), "initial")
+    if 0 in batch:
+        raise ValueError("initial holds no candidates")
+    if len(batch) > 2 or (len(batch) == 2 and batch[0] not in (1, seeds)):
+        raise ValueError(
+            f"initial must be one set, or one for each of {seeds} seeds; got shape {batch}"
+        )
+    if batch and batch[-1] > MOST_GIVEN:
+        raise ValueError(f"initial holds {batch[-1]:,} candidates; the limit is {MOST_GIVEN:,}")
+    check_members(problem.space, stack)
+    stack = jax.tree.map(
+        lambda one, part: part.astype(one.dtype), candidate_like(problem.space), stack
+    )
+
+    if values:
+        values = [np.asarray(as_array("the values of initial", v), float) for v in values]
+        m = problem.n_obj or max((*values[0].shape[-1:], 2))
+        if len(values) == 1 and problem.host and problem.constraints is not None:
+            raise ValueError("the problem has constraints, so give initial as (x, f, violation)")
+        if len(values) == 1:
+            values.append(
+                np.zeros(batch) if problem.host else np.reshape(problem.violation(stack), batch)
+            )
+        if (values[0].shape, values[1].shape) != ((*batch, m), batch):
+            shapes = " and ".join(str(v.shape) for v in values)
+            raise ValueError(
+                f"initial needs values of shapes {(*batch, m)} and {batch}, got {shapes}"
+            )
+        values = [values[0].reshape(-1, m), values[1].reshape(-1)]
+
+    def by_seed(rows: np.ndarray) -> np.ndarray:
+        sets = rows.reshape(-1, batch[-1] if batch else 1, *rows.shape[1:])
+        return np.broadcast_to(sets, (seeds, *sets.shape[1:]))
+
+    return Given(*jax.tree.map(by_seed, (stack, *values)))

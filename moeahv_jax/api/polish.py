@@ -1,0 +1,141 @@
+"""Moving whole sets, or the populations of a result, by derivatives."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moeahv_jax.api.arguments import check_type
+from moeahv_jax.api.initial import check_members
+from moeahv_jax.core.checks import check_count, is_traced
+from moeahv_jax.core.loops import lanes_for, map_in_chunks
+from moeahv_jax.core.pytree import replace
+from moeahv_jax.gradient.ascent import ascend, bounds_of, default_optimizer
+from moeahv_jax.gradient.newton import newton
+from moeahv_jax.indicators.inputs import Values
+from moeahv_jax.io.result import Result
+from moeahv_jax.operators.population import evaluated
+from moeahv_jax.problems.identity import fingerprint
+from moeahv_jax.problems.problem import Problem, as_stack
+from moeahv_jax.problems.spaces import Real
+from moeahv_jax.runner.yardstick import reference_point
+
+MOST_NEWTON_VARIABLES = 3000
+# The default optimiser's largest step, as a share of each range.
+_RATE, _POLISHING_RATE = 0.03, 0.002
+
+
+@functools.partial(jax.jit, static_argnames=("steps", "optimizer", "rate"))
+def _ascend_sets(
+    problem: Problem, sets: Array, ref: Array, steps: int, optimizer: Any, rate: float
+) -> Array:
+    lower, upper = bounds_of(problem)
+    optimizer = optimizer or default_optimizer(upper - lower, steps, rate)
+    return map_in_chunks(
+        lambda x: ascend(problem, x, ref, steps, optimizer), [sets], lanes_for(sets.shape[1])
+    )
+
+
+@jax.jit
+def _newton_sets(problem: Problem, sets: Array, ref: Array, steps: int) -> Array:
+    if (size := sets[0].size) > MOST_NEWTON_VARIABLES:
+        raise ValueError(
+            f"hv_newton holds a dense Hessian, so a set is limited to {MOST_NEWTON_VARIABLES:,} "
+            f"variables in all; this one has {size:,}. Use hv_ascent"
+        )
+    return map_in_chunks(lambda x: newton(problem, x, ref, steps), [sets], lanes_for(8 * size))
+
+
+@jax.jit
+def _values(problem: Problem, x: Array) -> tuple[Array, Array]:
+    f, violation = problem._values(x)
+    return f, evaluated(None, f.reshape(-1, f.shape[-1]), violation.reshape(-1)).violation.reshape(
+        violation.shape
+    )
+
+
+def _move(method: Callable[..., Array], problem: Problem, x: Any, ref: Any, gradients: int) -> Any:
+    """Apply a method to sets of candidates, or to the populations of a result."""
+    check_type(problem, Problem)
+    if problem.host or not isinstance(problem.space, Real):
+        raise ValueError("gradients need a problem written in JAX, on a Real space")
+    stack, batch = as_stack(problem.space, x.x if isinstance(x, Result) else x)
+    if not batch or 0 in batch:
+        raise ValueError(f"x must be a set of candidates (..., n, d), got batch shape {batch}")
+    if not is_traced(stack, problem.space):
+        check_members(problem.space, np.asarray(stack))
+    sets = jnp.asarray(stack, float).reshape(-1, batch[-1], *stack.shape[1:])
+    moved = method(problem, sets, jnp.asarray(reference_point(problem, ref), float))
+    moved = moved.reshape(batch + stack.shape[1:])
+    if not isinstance(x, Result):
+        return moved
+    f, violation = _values(problem, moved)
+    before = 0 if x.gradient_evaluations is None else x.gradient_evaluations
+    spent = before + jnp.full(batch[:-1], gradients * batch[-1])
+    result = replace(
+        x, x=moved, f=f, violation=violation, gradient_evaluations=spent, _fingerprint=None
+    )
+    if is_traced(result, problem):
+        return result
+    return replace(jax.device_get(result), _fingerprint=fingerprint(problem))
+
+
+def hv_ascent(
+    problem: Problem, x: Any, ref: Values | float, *, steps: int = 2000, optimizer: Any = None
+) -> Any:
+    """Move a whole set up the gradient of its hypervolume, within the bounds.
+
+    The optimiser minimises `hv_loss`, plus the mean violation if there are constraints. The set
+    that is returned is the best on its path, so its feasible rows never have a lower hypervolume
+    than those given. An infinite slope counts as 1 and an undefined one as 0. It is pure, and works
+    under `jit` and `vmap`.
+
+    Args:
+        problem: one written in JAX, on a `Real` space.
+        x: `(..., n, d)` candidates, or a `Result` to polish.
+        ref: the reference point, in the user's signs.
+        steps: each evaluates all `n` candidates with their gradients; the last set is one more.
+        optimizer: any optax optimiser. The default is Adam with a step that rises to 3% of each
+            variable's range, or 0.2% for a `Result`, and then falls.
+
+    Returns:
+        The new `x`; or a new `Result`, which counts the work in `gradient_evaluations`.
+
+    >>> import jax, moeahv_jax as mo
+    >>> problem = mo.get_problem("zdt1", n_var=3)
+    >>> x = mo.hv_ascent(problem, problem.space.sample(jax.random.key(0), 5), 1.1, steps=300)
+    >>> bool(mo.hypervolume(problem.evaluate(x), 1.1) > 0.75)
+    True
+    """
+    steps = check_count("steps", steps, 0)
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise TypeError(f"optimizer must be one such as optax.adam(0.01), got {optimizer!r}")
+    rate = _POLISHING_RATE if isinstance(x, Result) else _RATE
+    method = functools.partial(_ascend_sets, steps=steps, optimizer=optimizer, rate=rate)
+    return _move(method, problem, x, ref, steps + 1)
+
+
+def hv_newton(problem: Problem, x: Any, ref: Values | float, *, steps: int = 10) -> Any:
+    """Move a whole set by Newton's method on its hypervolume (Sosa Hernandez and others).
+
+    Near an optimal set it converges quadratically. Elsewhere the Hessian's eigenvalues are made
+    negative, variables that press against a bound are held, and the step is halved until the
+    hypervolume grows, so it never falls by more than rounding. Rows that add no volume stay where
+    they are: start from `hv_ascent` or from a run. It is pure, and works under `jit` and `vmap`.
+
+    Args:
+        problem: one written in JAX, on a `Real` space.
+        x: `(..., n, d)` candidates with `n * d` up to 3,000, or a `Result` to polish.
+        ref: the reference point, in the user's signs.
+        steps: each takes one Hessian of the set, counted as `d + 1` gradients of each candidate.
+
+    Returns:
+        The new `x`; or a new `Result`, which counts the work in `gradient_evaluations`.
+    """
+    steps = check_count("steps", steps, 0)
+    gradients = steps * (check_type(problem, Problem).n_var + 1)
+    return _move(functools.partial(_newton_sets, steps=steps), problem, x, ref, gradients)

@@ -1,0 +1,89 @@
+"""`moeahv compare`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from moeahv_jax.api.score import Score
+from moeahv_jax.cli import options
+from moeahv_jax.cli.problems import find_problem
+from moeahv_jax.core.checks import check_choice
+from moeahv_jax.io.atomic import check_writable, write_text
+from moeahv_jax.studies import compare as studies
+from moeahv_jax.studies.tables import FORMATS
+
+_SUFFIXES = {".csv": "csv", ".md": "markdown", ".tex": "latex"}
+
+
+def compare(
+    problems: Annotated[list[str], typer.Argument(help="Problems by name, or as FILE.py:NAME.")],
+    algorithms: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--algorithms",
+            "-a",
+            help="With commas; the first is the baseline. [default: moea_hv,nsga3]",
+        ),
+    ] = None,
+    seeds: options.Seeds = 10,
+    evaluations: Annotated[
+        int, typer.Option(help="The budget of each run.")
+    ] = studies.DEFAULT_EVALUATIONS,
+    pop_size: options.PopSize = 100,
+    n_obj: options.NObj = None,
+    n_var: options.NVar = None,
+    reference: options.Reference = None,
+    measure: Annotated[
+        str, typer.Option(help="hv, igd or igd_plus, or several with commas.")
+    ] = "hv,igd",
+    format: Annotated[
+        str | None, typer.Option(help=f"{', '.join(FORMATS)}. [default: by --out, else text]")
+    ] = None,
+    out: Annotated[Path | None, typer.Option(help="Write the tables here instead.")] = None,
+    folder: Annotated[Path, typer.Option(help="Where finished cells are kept.")] = Path(
+        "moeahv-cells"
+    ),
+    x64: options.X64 = False,
+    cache: options.Cache = True,
+) -> None:
+    """Compare algorithms on problems at an equal budget, with rank-sum tests."""
+    options.configure(x64=x64, cache=cache)
+    measures = [check_choice("measure", name, Score._fields) for name in options.listed([measure])]
+    style = check_choice(
+        "format", format or _SUFFIXES.get(out.suffix if out else "", "text"), FORMATS
+    )
+    if out is not None:
+        check_writable(out)
+    chosen = [find_problem(name, n_obj, n_var) for name in options.listed(problems)]
+    names = options.listed(algorithms or ["moea_hv,nsga3"])
+    study = studies.compare(
+        chosen,
+        [options.build_algorithm(name, pop_size=pop_size) for name in names],
+        evaluations=evaluations,
+        seeds=range(seeds),
+        ref=options.as_reference(reference, chosen),
+        folder=folder,
+    )
+    tables = [study.table(name, format=style) for name in measures if study.summary(name)]
+    if style == "csv":
+        text = "".join(table.partition("\n")[2] if k else table for k, table in enumerate(tables))
+    else:
+        text = "\n".join(tables)
+    if out is None:
+        print(text, end="")
+    else:
+        write_text(out, text)
+    notes = [
+        f"cells are mean ± deviation (median); + is better than {study.algorithms[0]}, - worse"
+    ]
+    notes += [
+        f"{algorithm} on {problem}: {why}" for (problem, algorithm), why in study.refused.items()
+    ]
+    notes += [
+        f"the reference of {p} is {ref.tolist()}"
+        for p, ref in study.refs.items()
+        if ref is not None
+    ]
+    print(*(f"# {note}" for note in notes), sep="\n", file=sys.stderr)

@@ -1,0 +1,51 @@
+"""Problems named on the command line: ours, or one in the user's file."""
+
+import importlib.util
+import sys
+import traceback
+from pathlib import Path
+from types import ModuleType
+
+from moeahv_jax.core.checks import check_choice
+from moeahv_jax.problems.catalog import get_problem
+from moeahv_jax.problems.problem import Problem
+
+_modules: dict[str, ModuleType] = {}
+
+
+def _import(path: Path) -> ModuleType:
+    """Import a file under its own name if that is free, so that worker processes can find it."""
+    if not path.is_file():
+        raise FileNotFoundError(f"{path}: there is no such file")
+    path = path.resolve()
+    if str(path) not in _modules:
+        name = path.stem if path.stem not in sys.modules else f"_problem_{len(_modules)}"
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec is not None and spec.loader is not None
+        sys.path.append(str(path.parent))
+        _modules[str(path)] = sys.modules[name] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(sys.modules[name])
+    return _modules[str(path)]
+
+
+def find_problem(text: str, n_obj: int | None = None, n_var: int | None = None) -> Problem:
+    """A problem by name, or from `FILE.py:NAME`: a `Problem`, or a function that returns one."""
+    file, _, name = (text + ":problem" if text.endswith(".py") else text).rpartition(":")
+    if not file.endswith(".py"):
+        return get_problem(text, n_obj=n_obj, n_var=n_var)
+    if n_obj is not None or n_var is not None:
+        raise ValueError(f"--n-obj and --n-var are for test problems, not for {file}")
+    public = {k: v for k, v in vars(_import(Path(file))).items() if not k.startswith("__")}
+    found = public[check_choice(f"name in {file}:", name, public)]
+    code = getattr(found, "__code__", None)
+    if code is not None and code.co_argcount == len(found.__defaults__ or ()):
+        found = found()
+    if not isinstance(found, Problem):
+        raise TypeError(f"{text} is a {type(found).__name__}, not a Problem")
+    return found
+
+
+def where_in_users_code(error: BaseException) -> str:
+    """The last line of the user's files that an error passed through, if any."""
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename in _modules]
+    return f"{Path(frames[-1].filename).name}, line {frames[-1].lineno}: " if frames else ""

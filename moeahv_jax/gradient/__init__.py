@@ -1,0 +1,1 @@
+"""Optimisation of a whole set by derivatives of its hypervolume."""

@@ -1,0 +1,83 @@
+"""The uncrowded hypervolume as a loss."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from moeahv_jax.core.checks import check_positive
+from moeahv_jax.core.loops import take
+from moeahv_jax.indicators.boxtree import Block, walk
+from moeahv_jax.indicators.distance import least_gaps, root, squared_excess
+from moeahv_jax.indicators.grid import make_grid
+from moeahv_jax.indicators.hypervolume import inside, volume_of_set
+from moeahv_jax.indicators.improvement import free_corners
+from moeahv_jax.indicators.inputs import Flags, Operand, Values, apply
+
+
+def _squared_gaps(points: Array, ref: Array, counted: Array) -> Array:
+    """Each row's squared distance to the space inside the reference that no row dominates."""
+    if len(ref) <= 3:
+        upper = jnp.stack(free_corners(points, ref, counted)[1], axis=1)
+        return least_gaps(squared_excess, -upper, -points, jnp.ones(len(upper), bool))
+    grid = make_grid(points, ref, counted)
+    levels, columns = lax.stop_gradient((grid.levels, list(points.T)))
+
+    def closer(best: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
+        upper = block.free.corners(levels)[1]
+        gaps = squared_excess([c[None] - u[:, None] for c, u in zip(columns, upper, strict=True)])
+        ranks = jnp.stack([take(r, jnp.argmin(gaps, axis=0)) for r in block.free.upper])
+        better = gaps.min(axis=0) < best[0]
+        return jnp.where(better, gaps.min(axis=0), best[0]), jnp.where(better[None], ranks, best[1])
+
+    start = jnp.full_like(columns[0], jnp.inf), jnp.zeros(points.T.shape, jnp.int32)
+    nearest = walk(grid._replace(levels=()), closer, start)[1]
+    sides = zip(points.T, grid.levels, nearest, strict=True)
+    return squared_excess([column - take(at, rank) for column, at, rank in sides])
+
+
+def volume_and_gap(points: Array, ref: Array, mask: Array) -> tuple[Array, Array]:
+    """The hypervolume of one minimised set, and its rows' mean distance to adding any."""
+    volume = volume_of_set(points, ref, mask)
+    if len(points) == 0:
+        return volume, volume
+    finite = mask & jnp.isfinite(points).all(axis=1)
+    points = jnp.where(finite[:, None], points, ref[None])
+    gaps = root(_squared_gaps(points, ref, inside(points, ref, finite)))
+    return volume, jnp.where(finite, gaps, 0).sum() / jnp.maximum(finite.sum(), 1).astype(
+        gaps.dtype
+    )
+
+
+def _loss(points: Array, ref: Array, mask: Array, penalty: Array) -> Array:
+    volume, gap = volume_and_gap(points, ref, mask)
+    return jnp.asarray(penalty, gap.dtype) * gap - volume
+
+
+def hv_loss(
+    points: Values,
+    ref: Values | float,
+    *,
+    mask: Values | None = None,
+    maximize: Flags = False,
+    penalty: float | Array = 1.0,
+) -> Array:
+    """A hypervolume loss that has a gradient from a cold start: `penalty * mean(distance) - HV`.
+
+    A row's distance is the Euclidean one to the nearest place where it would add volume. It is 0
+    for a non-dominated row inside `ref`, so the loss of such a set is exactly `-HV`. The loss is
+    continuous, and its gradient is its true derivative. A row with +inf is ignored.
+
+    Args:
+        points: `(..., n, m)`; leading axes are batches.
+        ref: `(..., m)`, or one number for all objectives.
+        mask: `(..., n)`, true where a row counts.
+        maximize: one flag, or one per objective.
+        penalty: the weight of the distances. The default suits objectives that span about 1.
+
+    Returns:
+        `(...)`.
+
+    >>> float(hv_loss([[1, 1]], ref=[3, 3])), float(hv_loss([[6, 7]], ref=[3, 3]))
+    (-4.0, 5.0)
+    """
+    shared = (check_positive("penalty", penalty),)
+    return apply(_loss, points, Operand("ref", ref, 1), mask=mask, maximize=maximize, shared=shared)

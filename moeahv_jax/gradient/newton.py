@@ -1,0 +1,55 @@
+"""The set-based hypervolume Newton method, with safeguards."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from moeahv_jax.gradient.ascent import bounds_of, tame
+from moeahv_jax.indicators.hypervolume import volume_of_set
+from moeahv_jax.operators.population import evaluated
+from moeahv_jax.problems.problem import Problem
+
+_HALVINGS = 30
+
+
+def newton(problem: Problem, x: Array, ref: Array, steps: int) -> Array:
+    """The set after Newton steps on all its variables at once."""
+    lower, upper = (jnp.broadcast_to(bound, x.shape).reshape(-1) for bound in bounds_of(problem))
+    span, eps = upper - lower, jnp.finfo(x.dtype).eps
+
+    def volume(z: Array) -> Array:
+        rows = evaluated(None, *problem._assess(z.reshape(x.shape)))
+        return volume_of_set(rows.f, ref, rows.feasible)
+
+    def slopes_twice(z: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, slopes = jax.value_and_grad(volume)(z)
+        return slopes, (value, slopes)
+
+    def step(_: Array, z: Array) -> Array:
+        hessian, (value, slopes) = jax.jacfwd(slopes_twice, has_aux=True)(z)
+        # A variable that presses against its bound is left out; the rest are in units of range.
+        slopes = tame(slopes)
+        units = jnp.where(((z <= lower) & (slopes <= 0)) | ((z >= upper) & (slopes >= 0)), 0, span)
+        hessian = jnp.where(jnp.isfinite(hessian), hessian, 0) * units[:, None] * units[None]
+        curvatures, axes = jnp.linalg.eigh(hessian)
+        # Near a maximum this is Newton's step. Elsewhere it still leads uphill, and not far.
+        along = jnp.dot(slopes * units, axes, precision="highest")
+        floor = jnp.maximum(
+            eps * jnp.abs(curvatures).max() + 4 * jnp.abs(along), jnp.finfo(z.dtype).tiny
+        )
+        direction = units * jnp.dot(
+            axes, along / jnp.maximum(jnp.abs(curvatures), floor), precision="highest"
+        )
+
+        def trial(halvings: Array) -> Array:
+            return jnp.clip(z + direction * 0.5 ** halvings.astype(z.dtype), lower, upper)
+
+        def falls_short(halvings: Array) -> Array:
+            # At the end the gain is below rounding, and the step must not be refused for that.
+            wanted = value + 1e-4 * jnp.vdot(slopes, trial(halvings) - z).clip(0) - 8 * eps * value
+            return (halvings < _HALVINGS) & ~(volume(trial(halvings)) >= wanted)
+
+        halvings = lax.while_loop(falls_short, lambda h: h + 1, jnp.int32(0))
+        return jnp.where(halvings < _HALVINGS, trial(halvings), z)
+
+    return lax.fori_loop(0, steps, step, x.reshape(-1)).reshape(x.shape)

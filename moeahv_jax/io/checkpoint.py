@@ -1,0 +1,126 @@
+"""The state of a call on disk, from which the same call goes on."""
+
+import itertools
+import json
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from moeahv_jax.io import npz
+from moeahv_jax.io.atomic import PathLike, check_writable
+from moeahv_jax.io.result import CHECKPOINT_FORMAT, pack
+from moeahv_jax.problems.problem import Problem
+from moeahv_jax.runner.fleet import Fleet
+
+_PROBES = 8
+_assess = jax.jit(Problem._assess)
+_sample = jax.jit(lambda space: space.sample(jax.random.key(0), _PROBES))
+
+
+def _named_leaves(tree: Any, prefix: str) -> Iterator[tuple[str, Any]]:
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        steps = (jax.tree_util.keystr((step,), simple=True) for step in path)
+        yield prefix + "/".join(map(npz.safe_name, steps)), leaf
+
+
+def _difference(saved: Any, wanted: Any, where: str) -> str | None:
+    """The first setting that differs, in words."""
+    if isinstance(saved, dict) and isinstance(wanted, dict):
+        pairs = [(key, saved.get(key), wanted.get(key)) for key in saved | wanted]
+    elif isinstance(saved, list) and isinstance(wanted, list) and len(saved) == len(wanted):
+        pairs = [(where, *pair) for pair in zip(saved, wanted, strict=True)]
+    else:
+        return None if saved == wanted else f"{where} was {saved!r:.80}, and is now {wanted!r:.80}"
+    return next(filter(None, (_difference(a, b, key) for key, a, b in pairs)), None)
+
+
+class Checkpoint:
+    """A checkpoint file. Whatever is wrong with it or its place is raised before anything runs."""
+
+    def __init__(
+        self, path: PathLike, interval: float, settings: dict[str, Any], problems: Sequence[Problem]
+    ) -> None:
+        self._path, self._interval, self._last = Path(path), interval, -np.inf
+        self._settings = json.loads(json.dumps(settings))
+        check_writable(path)
+        self._about: dict[str, Any] = {}
+        self._arrays: npz.Arrays = {}
+        if self._path.exists():
+            _, self._about, self._arrays = npz.read(path, [CHECKPOINT_FORMAT])
+            if difference := _difference(self._about.get("settings"), self._settings, "the call"):
+                raise self._refusal(f"was made with other settings: {difference}")
+        self._probes = dict(itertools.chain(*map(self._probe, itertools.count(), problems)))
+
+    def _refusal(self, cause: str) -> ValueError:
+        return ValueError(f"the checkpoint {self._path} {cause}; use another path, or delete it")
+
+    def _stored(self, like: Any, prefix: str) -> Any:
+        try:
+            leaves = [self._arrays[name] for name, _ in _named_leaves(like, prefix)]
+        except KeyError as error:
+            raise self._refusal(f"is damaged: it lacks {error}") from None
+        return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+    def _probe(self, number: int, problem: Problem) -> Iterator[tuple[str, Any]]:
+        """A JAX problem's values at a few candidates. They outlast JAX's versions."""
+        if problem.host:
+            return
+        prefix, x = f"probe{number}/", jax.device_get(_sample(problem.space))
+        x = self._stored(x, prefix + "x") if self.resumes else x
+        values = jax.device_get(_assess(problem, x))
+        for now, saved in zip(
+            values, self._stored(values, prefix) if self.resumes else values, strict=True
+        ):
+            scale = np.abs(np.where(np.isfinite(now), now, 0)).max(axis=0)
+            close = np.isclose(now, saved, 0, 100 * np.finfo(now.dtype).eps * scale, equal_nan=True)
+            if now.shape != saved.shape or not close.all():
+                raise self._refusal(
+                    f"was made with other objectives or constraints of {problem.name!r}"
+                )
+        yield from _named_leaves(x, prefix + "x")
+        yield from _named_leaves(values, prefix)
+
+    @property
+    def resumes(self) -> bool:
+        return bool(self._about)
+
+    @property
+    def objective_counts(self) -> list[int]:
+        """The number of objectives of each job, which a problem on the host may not know yet."""
+        return self._about["n_obj"]
+
+    def restore(self, fleets: Sequence[Fleet]) -> None:
+        """Put fleets back where they were."""
+        for k, (fleet, seconds) in enumerate(zip(fleets, self._about["run_seconds"], strict=True)):
+            fleet.standing, fleet.run_seconds = self._stored(fleet.standing, f"fleet{k}/"), seconds
+            if (age := fleet.ages.max()) > fleet.generations * fleet.pop_size + fleet.rest:
+                raise self._refusal(
+                    f"has run {age // fleet.pop_size:,} generations, "
+                    f"past the {fleet.generations:,} of this call"
+                )
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() - self._last >= self._interval
+
+    def save(self, fleets: Sequence[Fleet], results: Any, objective_counts: list[int]) -> None:
+        """Write the fleets, and beside them the results so far, for `load`."""
+        arrays, numbers = dict(self._probes), itertools.count()
+        for k, fleet in enumerate(fleets):
+            arrays.update(_named_leaves(fleet.standing, f"fleet{k}/"))
+
+        def entry(result: Any) -> Any:
+            if isinstance(result, list):
+                return [entry(part) for part in result]
+            (about, own), prefix = pack(result), f"result{next(numbers)}/"
+            arrays.update({prefix + name: array for name, array in own.items()})
+            return about | {"prefix": prefix}
+
+        about = {"settings": self._settings, "results": entry(results), "n_obj": objective_counts}
+        about["run_seconds"] = [fleet.run_seconds for fleet in fleets]
+        npz.write(self._path, CHECKPOINT_FORMAT, about, arrays)
+        self._last = time.monotonic()

@@ -1,0 +1,45 @@
+"""Tables as CSV, in which a user's text stays text."""
+
+import csv
+import io
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from moeahv_jax.io.atomic import PathLike, write_text
+
+
+def as_text(cell: Any) -> Any:
+    """A cell that no spreadsheet takes for a formula."""
+    risky = (
+        isinstance(cell, str) and len(cell) > 1 and cell.lstrip().startswith(("=", "+", "-", "@"))
+    )
+    return f"'{cell}" if risky else cell
+
+
+def format_csv(rows: Iterable[Sequence[Any]]) -> str:
+    """Rows as CSV text."""
+    text = io.StringIO()
+    csv.writer(text).writerows([as_text(cell) for cell in row] for row in rows)
+    return text.getvalue()
+
+
+def columns_of(**parts: Any) -> list[tuple[str, np.ndarray]]:
+    """Stacks as named columns: `f` of two values gives f1 and f2, and a dict `x` gives x.name."""
+    columns = []
+    for name, part in parts.items():
+        if isinstance(part, Mapping):
+            columns += columns_of(**{f"{name}.{key}": value for key, value in part.items()})
+            continue
+        values = part.astype(int) if part.dtype == bool else part
+        flat = values.reshape(len(values), math.prod(values.shape[1:]))
+        columns += [(f"{name}{k}" if part.ndim > 1 else name, c) for k, c in enumerate(flat.T, 1)]
+    return columns
+
+
+def write_csv(path: PathLike, tables: Sequence[list[tuple[str, np.ndarray]]]) -> None:
+    """Write tables of the same columns one below the other, with all digits."""
+    rows = (row for table in tables for row in zip(*(c.tolist() for _, c in table), strict=True))
+    write_text(path, format_csv([[name for name, _ in tables[0]], *rows]))

@@ -1,0 +1,61 @@
+"""First populations that are evaluated before a run: the user's own, and those on the host."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from moeahv_jax.indicators.inputs import flip
+from moeahv_jax.operators.population import Population
+from moeahv_jax.problems.problem import Problem
+from moeahv_jax.runner.fleet import rows_of
+from moeahv_jax.runner.program import draw_candidates
+from moeahv_jax.runner.roster import on_host
+
+_values = jax.jit(Problem._values)
+
+
+class Given(NamedTuple):
+    """The user's candidates, stacked by seed; their values in the user's signs, or None."""
+
+    x: Any
+    f: np.ndarray | None = None
+    violation: np.ndarray | None = None
+
+    @property
+    def rows(self) -> int:
+        return jax.tree.leaves(self.x)[0].shape[1]
+
+    @property
+    def known(self) -> int:
+        return 0 if self.f is None else self.rows
+
+    def cost(self, pop_size: int) -> int:
+        """The evaluations that a start from these takes."""
+        return max(self.rows, pop_size) - self.known
+
+
+def _joined(first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), first, second)
+
+
+def first_population(
+    problem: Problem, pop_size: int, seeds: np.ndarray, given: Given | None
+) -> Population:
+    """For each seed, the given candidates topped up at random, and their minimised values."""
+    x = jax.device_get(draw_candidates(seeds, problem.space, pop_size))
+    known = 0
+    if given is not None:
+        x, known = _joined(given.x, rows_of(x, np.s_[:, given.rows :])), given.known
+    values = None
+    if known < jax.tree.leaves(x)[0].shape[1]:
+        unknown = rows_of(x, np.s_[:, known:])
+        values = (
+            problem._values(unknown) if problem.host else jax.device_get(_values(problem, unknown))
+        )
+    if given is not None and known:
+        stated = given.f, given.violation
+        values = stated if values is None else _joined(stated, values)
+    assert values is not None
+    with np.errstate(over="ignore"):
+        return on_host(Population(x, flip(values[0], problem.maximize), values[1]))

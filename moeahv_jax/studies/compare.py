@@ -1,0 +1,221 @@
+"""Algorithms against each other, on problems and seeds, at one budget."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from moeahv_jax.algorithms.base import Algorithm
+from moeahv_jax.algorithms.catalog import factory_of
+from moeahv_jax.api.arguments import as_plan, check_type
+from moeahv_jax.api.score import Score, score
+from moeahv_jax.core.checks import check_choice
+from moeahv_jax.indicators.inputs import flip
+from moeahv_jax.io.atomic import PathLike
+from moeahv_jax.io.csv_export import format_csv
+from moeahv_jax.io.result import Result
+from moeahv_jax.problems.catalog import get_problem
+from moeahv_jax.problems.problem import Problem
+from moeahv_jax.runner.yardstick import reference_point
+from moeahv_jax.studies import statistics
+from moeahv_jax.studies.cells import Cell, run_cells
+from moeahv_jax.studies.tables import render
+
+DEFAULT_EVALUATIONS = 50_000
+
+
+class Summary(NamedTuple):
+    """One measure of one algorithm on one problem. The baseline has no test."""
+
+    mean: float
+    deviation: float
+    median: float
+    p_value: float | None = None
+    mark: str = ""
+
+    def __str__(self) -> str:
+        spread = "" if np.isnan(self.deviation) else f" ± {self.deviation:.1e}"
+        return f"{self.mean:.5g}{spread} ({self.median:.5g}) {self.mark}".rstrip()
+
+
+def summarise(values: np.ndarray) -> Summary:
+    """The mean, the sample deviation and the median."""
+    spread = len(values) > 1 and np.isfinite(values).all()
+    deviation = np.std(values, ddof=1, dtype=float) if spread else np.nan
+    return Summary(float(np.mean(values, dtype=float)), float(deviation), float(np.median(values)))
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Study:
+    """What `compare` returns. A measure is `"hv"`, `"igd"` or `"igd_plus"`.
+
+    Attributes:
+        problems: the labels of the problems.
+        algorithms: the labels of the algorithms.
+        results: the `Result` of each `(problem, algorithm)`.
+        scores: the `hv`, `igd` and `igd_plus` of each, by seed.
+        refs: each problem's reference point; None where its true front sets the box.
+        refused: why a pair could not run.
+    """
+
+    problems: tuple[str, ...]
+    algorithms: tuple[str, ...]
+    results: dict[tuple[str, str], Result]
+    scores: dict[tuple[str, str], Score]
+    refs: dict[str, Any]
+    refused: dict[tuple[str, str], str]
+
+    def summary(
+        self, measure: str = "hv", *, baseline: str | None = None
+    ) -> dict[tuple[str, str], Summary]:
+        """The `mean`, `deviation`, `median`, `p_value` and `mark` of each pair.
+
+        Each algorithm is held against the baseline, by default the first, in a two-sided rank-sum
+        test with Holm's correction among the tests of that problem. The mark is `+` if it is better
+        at the 5% level, `-` if it is worse, and `=` otherwise.
+        """
+        sign = -1 if check_choice("measure", measure, Score._fields) == "hv" else 1
+        baseline = check_choice("baseline", baseline or self.algorithms[0], self.algorithms)
+        values = {pair: getattr(own, measure) for pair, own in self.scores.items()}
+        values = {pair: own for pair, own in values.items() if own is not None}
+        cells = {pair: summarise(own) for pair, own in values.items()}
+        for problem in (p for p in self.problems if (p, baseline) in values):
+            rivals = [(p, a) for p, a in values if p == problem and a != baseline]
+            tests = statistics.versus(
+                sign * values[problem, baseline], [sign * values[r] for r in rivals]
+            )
+            for pair, (p_value, mark) in zip(rivals, tests, strict=True):
+                cells[pair] = cells[pair]._replace(p_value=p_value, mark=mark)
+        return cells
+
+    def mean_ranks(self, measure: str = "hv") -> dict[str, float]:
+        """Each algorithm's mean rank by its mean, over the problems on which all have a value."""
+        cells, missing = self.summary(measure), Summary(np.nan, np.nan, np.nan)
+        means = np.array(
+            [[cells.get((p, a), missing).mean for a in self.algorithms] for p in self.problems]
+        )
+        ranks = statistics.mean_ranks(-means if measure == "hv" else means)
+        return dict(zip(self.algorithms, ranks.tolist(), strict=True))
+
+    def table(
+        self, measure: str = "hv", *, format: str = "text", baseline: str | None = None
+    ) -> str:
+        """The summary as `"text"`, `"markdown"`, `"latex"`, or `"csv"` with a row for each pair.
+
+        A cell reads "mean ± deviation (median) mark".
+        """
+        cells, ranks = self.summary(measure, baseline=baseline), self.mean_ranks(measure)
+        if format == "csv":
+            header = ["problem", "algorithm", "measure", *Summary._fields, "mean_rank"]
+            return format_csv(
+                [header, *([p, a, measure, *cell, ranks[a]] for (p, a), cell in cells.items())]
+            )
+        rows = [[measure.upper().replace("_PLUS", "+"), *self.algorithms]]
+        rows += [
+            [p, *(str(cells.get((p, a), "n/a")) for a in self.algorithms)] for p in self.problems
+        ]
+        marks = [
+            Counter(c.mark for (_, own), c in cells.items() if own == a) for a in self.algorithms
+        ]
+        rows.append(
+            ["+/-/=", *("" if set(m) <= {""} else f"{m['+']}/{m['-']}/{m['=']}" for m in marks)]
+        )
+        rows.append(["mean rank", *(f"{rank:.2f}" for rank in ranks.values())])
+        return render(rows, format)
+
+    def plot(self, measure: str = "hv") -> Any:
+        """A matplotlib figure with a panel of box plots for each problem."""
+        from moeahv_jax.studies.plots import box_plots
+
+        check_choice("measure", measure, Score._fields)
+        return box_plots(
+            {pair: getattr(own, measure) for pair, own in self.scores.items()}, measure
+        )
+
+    def __repr__(self) -> str:
+        return self.table()
+
+
+def _labelled(values: Any, kind: type, by_name: Callable[[str], Any]) -> dict[str, Any]:
+    """One, a list or a dict of problems or algorithms, by label. Like names are numbered."""
+    several = isinstance(values, Sequence | Mapping) and not isinstance(values, str)
+    items = list(
+        values.values() if isinstance(values, Mapping) else values if several else [values]
+    )
+    if not items:
+        raise ValueError(f"there is no {kind.__name__.lower()} to compare")
+    items = [by_name(item) if isinstance(item, str) else check_type(item, kind) for item in items]
+    names = (
+        [str(name) for name in values] if isinstance(values, Mapping) else [i.name for i in items]
+    )
+    labels = [
+        f"{n} {names[: k + 1].count(n)}" if names.count(n) > 1 else n for k, n in enumerate(names)
+    ]
+    return dict(zip(labels, items, strict=True))
+
+
+def _common_reference(results: Sequence[Result]) -> np.ndarray:
+    """A tenth of their span past the fronts of all runs."""
+    maximize = results[0].maximize
+    fronts = [result.front(run).f for result in results for run in range(len(result.f))]
+    points = flip(np.concatenate(fronts, dtype=float), maximize)
+    if not len(points):
+        return np.zeros(len(maximize))
+    span = np.ptp(points, axis=0)
+    return flip(points.max(axis=0) + 0.1 * np.where(span > 0, span, 1), maximize)
+
+
+def compare(
+    problems: Any,
+    algorithms: Any,
+    *,
+    evaluations: int = DEFAULT_EVALUATIONS,
+    seeds: Iterable[int] = range(10),
+    ref: Any = None,
+    folder: PathLike | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Run every algorithm on every problem for every seed, with the same number of evaluations.
+
+    A pair that cannot run, such as MO-CMA-ES on bits, is left out and listed in `refused`.
+
+    Args:
+        problems: a list of problems or names, or a dict of them by label.
+        algorithms: likewise. The first is the baseline of the tests.
+        evaluations: the exact budget of each run.
+        seeds: integers from 0 to `2**32 - 1`.
+        ref: a reference point for all problems, or a dict by label. Without one, a problem is
+            measured as in `score` if its true front is known, and else against a point a tenth past
+            the fronts of all its runs.
+        folder: where each pair's result is kept, so that an interrupted study carries on. One that
+            was made with other settings is never reused.
+        progress: as in `minimize`.
+
+    >>> study = compare(["zdt1"], ["nsga3"], evaluations=500, seeds=range(3))
+    >>> study.mean_ranks()
+    {'nsga3': 1.0}
+    """
+    tasks = _labelled(problems, Problem, get_problem)
+    methods = _labelled(algorithms, Algorithm, lambda name: factory_of(name)())
+    plan = as_plan([], seeds, None, evaluations, 0, None, 0)
+    refs = dict.fromkeys(tasks, ref)
+    if isinstance(ref, Mapping):
+        refs = dict.fromkeys(tasks) | {check_choice("problem", p, tasks): r for p, r in ref.items()}
+    for label, point in refs.items():
+        if point is not None and tasks[label].n_obj:
+            reference_point(tasks[label], point)
+
+    cells = {(p, a): Cell(tasks[p], methods[a], evaluations) for p in tasks for a in methods}
+    refused = {pair: why for pair, cell in cells.items() if (why := cell.refusal())}
+    runnable = {pair: cell for pair, cell in cells.items() if pair not in refused}
+    if not runnable:
+        raise ValueError(next(iter(refused.values())))
+    results = run_cells(runnable, plan.seeds, folder, progress)
+    for label, problem in tasks.items():
+        own = [result for (p, _), result in results.items() if p == label]
+        if own and refs[label] is None and not problem.has_front:
+            refs[label] = _common_reference(own)
+    scores = {(p, a): score(tasks[p], result, refs[p]) for (p, a), result in results.items()}
+    return Study(tuple(tasks), tuple(methods), results, scores, refs, refused)

@@ -1,0 +1,184 @@
+"""Pictures of results. They need matplotlib, which the `plot` extra installs."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from moeahv_jax.core.checks import check_choice
+from moeahv_jax.io.result import Result
+from moeahv_jax.problems.problem import Problem
+
+_MEASURES = {"hv": "hypervolume", "igd": "IGD", "igd_plus": "IGD+"}
+
+
+def new_figure(width: float = 6.0, height: float = 4.5) -> Any:
+    """An empty figure, or an error that says how to get matplotlib."""
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError('plots need matplotlib: pip install ".[plot]" in a clone') from error
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def literal(text: str) -> str:
+    """A user's text as matplotlib will show it unchanged: not as a formula, nor hidden."""
+    return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def _labelled(results: Any) -> dict[str, Result]:
+    if isinstance(results, Mapping):
+        labelled = {str(label): result for label, result in results.items()}
+    else:
+        listed = list(results) if isinstance(results, Sequence) else [results]
+        names = [getattr(result, "algorithm", "") for result in listed]
+        labels = [f"{n} {k + 1}" if names.count(n) > 1 else n for k, n in enumerate(names)]
+        labelled = dict(zip(labels, listed, strict=True))
+    if not labelled or not all(isinstance(result, Result) for result in labelled.values()):
+        raise TypeError("expected a Result, or a list or a dict of them")
+    if len({len(result.maximize) for result in labelled.values()}) > 1:
+        raise ValueError("the results differ in their number of objectives")
+    return labelled
+
+
+def _axis_names(result: Result, labels: Sequence[str] | None) -> list[str]:
+    if labels is not None and len(labels) != len(result.maximize):
+        raise ValueError(f"there are {len(result.maximize)} objectives, but {len(labels)} labels")
+    names = labels or [f"f{k}" for k in range(1, len(result.maximize) + 1)]
+    return [literal(n) + " (max)" * flag for n, flag in zip(names, result.maximize, strict=True)]
+
+
+def _finish(ax: Any, results: dict[str, Result]) -> Any:
+    ax.set_title(literal(", ".join(dict.fromkeys(result.problem for result in results.values()))))
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_front(
+    results: Any,
+    problem: Problem | None = None,
+    *,
+    run: int = 0,
+    labels: Sequence[str] | None = None,
+    ax: Any = None,
+) -> Any:
+    """Draw a run's front, in two or three objectives, and return the matplotlib axes.
+
+    Args:
+        results: a `Result`, or a list or a dict of them to draw together.
+        problem: its true front is drawn underneath, if it is known.
+        run: the position among the seeds.
+        labels: the names of the objectives.
+        ax: axes to draw on; three objectives need 3-D ones.
+    """
+    labelled = _labelled(results)
+    names = _axis_names(next(iter(labelled.values())), labels)
+    if len(names) > 3:
+        raise ValueError(f"a front of {len(names)} objectives needs plot_parallel")
+    fronts = {label: result.front(run).f for label, result in labelled.items()}
+    solid = {"projection": "3d", "computed_zorder": False} if len(names) == 3 else {}
+    ax = ax or new_figure().add_subplot(**solid)
+    if problem is not None and problem.has_front:
+        ax.plot(
+            *problem.pareto_front().T,
+            ".",
+            color="0.78",
+            ms=1.5,
+            label="true front",
+            rasterized=True,
+        )
+    for (label, f), marker in zip(fronts.items(), itertools.cycle("o^sDv")):
+        ax.plot(
+            *f.T,
+            marker,
+            ms=4,
+            mec="white",
+            mew=0.4,
+            label=literal(label) + " (none feasible)" * (not len(f)),
+        )
+    ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names, strict=False)))
+    if solid:
+        ax.view_init(25, 40)
+        ax.set_box_aspect(None, zoom=0.88)
+    return _finish(ax, labelled)
+
+
+def plot_parallel(
+    results: Any, *, run: int = 0, labels: Sequence[str] | None = None, ax: Any = None
+) -> Any:
+    """Draw a run's front as parallel coordinates, each objective over its own range.
+
+    The arguments are those of `plot_front`. It returns the matplotlib axes.
+    """
+    labelled = _labelled(results)
+    names = _axis_names(next(iter(labelled.values())), labels)
+    fronts = {label: result.front(run).f for label, result in labelled.items()}
+    points = np.concatenate(list(fronts.values()))
+    if not len(points):
+        raise ValueError("no individual is feasible, so there is no front to draw")
+    low, high = points.min(axis=0), points.max(axis=0)
+    ax = ax or new_figure(max(6, 0.8 * len(names))).add_subplot()
+    for k, (label, f) in enumerate(fronts.items()):
+        ax.plot(
+            ((f - low) / np.where(high > low, high - low, 1)).T, color=f"C{k}", alpha=0.35, lw=0.8
+        )
+        ax.plot([], color=f"C{k}", label=literal(label))
+    for k, ends in enumerate(zip(low, high, strict=True)):
+        ax.vlines(k, 0, 1, color="0.2", lw=0.8)
+        for end, height in zip(ends, (-0.04, 1.04), strict=True):
+            ax.text(k, height, f"{end:.3g}", ha="center", va="center", fontsize=8)
+    ax.set(yticks=[], ylim=(-0.09, 1.22), frame_on=False)
+    ax.set_xticks(range(len(names)), names)
+    _finish(ax, labelled).legend(frameon=False, loc="upper center", ncols=len(fronts))
+    return ax
+
+
+def plot_history(results: Any, measure: str = "hv", *, ax: Any = None) -> Any:
+    """Draw `"hv"` or `"igd"` over generations: the seeds' median, in a band of their quartiles.
+
+    The results need `history=True`. A run that has stopped keeps its last value. It returns the
+    matplotlib axes.
+    """
+    labelled, trails = _labelled(results), {}
+    for label, result in labelled.items():
+        values = getattr(result.history, check_choice("measure", measure, ("hv", "igd")), None)
+        if values is None:
+            raise ValueError(
+                f"{label} has no history of {measure}; run it with history=True (--history)"
+            )
+        values = np.reshape(values, (-1, values.shape[-1]))
+        last = np.maximum.accumulate(
+            np.where(np.isnan(values), 0, np.arange(values.shape[1])), axis=1
+        )
+        trails[label] = np.take_along_axis(values, last, axis=1)
+    ax = ax or new_figure().add_subplot()
+    for label, values in trails.items():
+        low, middle, high = np.quantile(values, [0.25, 0.5, 0.75], axis=0, method="nearest")
+        (line,) = ax.plot(middle, label=literal(label))
+        ax.fill_between(range(len(middle)), low, high, color=line.get_color(), alpha=0.25, lw=0)
+    ax.set(
+        xlabel="generation",
+        ylabel=_MEASURES[measure],
+        yscale="log" if measure == "igd" else "linear",
+    )
+    return _finish(ax, labelled)
+
+
+def box_plots(values: Mapping[tuple[str, str], np.ndarray | None], measure: str) -> Any:
+    """A figure with a panel for each problem, and in it a box for each algorithm."""
+    panels: dict[str, dict[str, np.ndarray]] = {}
+    for (problem, algorithm), own in values.items():
+        if own is not None:
+            panels.setdefault(problem, {})[literal(algorithm)] = own[np.isfinite(own)]
+    if not panels:
+        raise ValueError(f"no problem has a value of {measure}")
+    columns = min(len(panels), 4)
+    rows = math.ceil(len(panels) / columns)
+    figure = new_figure(3.4 * columns, 3.2 * rows)
+    for k, (problem, boxes) in enumerate(panels.items(), 1):
+        ax = figure.add_subplot(rows, columns, k, title=literal(problem), ylabel=_MEASURES[measure])
+        ax.boxplot(list(boxes.values()))
+        ax.set_xticks(range(1, len(boxes) + 1), list(boxes), rotation=35, ha="right")
+    return figure

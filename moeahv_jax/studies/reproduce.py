@@ -1,0 +1,164 @@
+"""The paper's experiments: its three tables and its side studies."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from moeahv_jax.algorithms.base import Algorithm
+from moeahv_jax.algorithms.catalog import factory_of
+from moeahv_jax.algorithms.chain import chain
+from moeahv_jax.algorithms.ibea import ibea
+from moeahv_jax.algorithms.nsga3 import nsga3
+from moeahv_jax.api.score import score
+from moeahv_jax.io.atomic import PathLike
+from moeahv_jax.io.result import Result
+from moeahv_jax.problems.catalog import get_problem
+from moeahv_jax.studies import statistics
+from moeahv_jax.studies.cells import Cell, run_cells
+from moeahv_jax.studies.compare import summarise
+from moeahv_jax.studies.paper import PAPER_ALGORITHMS, lost_part, paper_hv, paper_value
+
+KAPPAS = tuple(f"k={0.03 + 0.005 * step:.3f}" for step in range(7))
+# The columns of each experiment. The tests of a side study hold the others against its first.
+EXPERIMENTS = {
+    "tables": PAPER_ALGORITHMS,
+    "kappa": KAPPAS,
+    "sort": ("ibea", "sorted ibea"),
+    "order": ("moea_hv", "ibea", "reversed"),
+    "budget": ("nsga3", "moea_hv 500"),
+}
+_TITLES = {
+    "kappa": "IBEA's k",
+    "sort": "IBEA without and with the dominance sort",
+    "order": "The order of the stages",
+    "budget": "NSGA-III and MOEA-HV at an equal budget",
+}
+
+
+class Outcome(NamedTuple):
+    """One column on one problem. The quality is by seed, and `hv` is in the paper's box."""
+
+    result: Result
+    hv: np.ndarray
+    igd: np.ndarray
+    lost: int | None
+
+    @property
+    def runtime_s(self) -> np.ndarray:
+        return np.full(1, self.result.run_seconds / len(self.hv))
+
+
+Outcomes = dict[tuple[str, str], Outcome]
+
+
+@functools.cache
+def _setting(column: str, n_obj: int) -> tuple[Algorithm, int]:
+    """A column's algorithm and generations. NSGA-III's lattice in 3-D holds 91 individuals."""
+    size = 91 if n_obj == 3 else 100
+    if column in KAPPAS:
+        return ibea(kappa=float(column[2:])), 500
+    if column == "sorted ibea":
+        return ibea(dominance_sort=True), 500
+    if column == "reversed":
+        last = ibea(size, survival="contribution", dominance_sort=True)
+        return chain(nsga3(size), last, switch_at=500), 600
+    name = column.split()[0]
+    algorithm = factory_of(name)(pop_size=size if name in ("nsga3", "moea_hv") else 100)
+    return algorithm, 600 if column == "moea_hv" else 500
+
+
+def run_columns(
+    problems: Sequence[str], columns: Sequence[str], seeds: int, folder: PathLike | None
+) -> Outcomes:
+    """Run some columns on some of the paper's problems, under its protocol."""
+    cells = {}
+    for column in columns:
+        for problem in map(get_problem, problems):
+            algorithm, generations = _setting(column, problem.n_obj)
+            cell = Cell(problem, algorithm, (generations + 1) * algorithm.pop_size)
+            if cell.refusal() is None:
+                cells[problem.name, column] = cell
+    outcomes = {}
+    for pair, result in run_cells(cells, np.arange(seeds, dtype=np.uint32), folder, None).items():
+        problem = cells[pair].problem
+        hv, igd, _ = score(problem, result)
+        lost = [lost_part(problem.name, f) for f in result.f]
+        count = None if None in lost else lost.count(True)
+        outcomes[pair] = Outcome(result, paper_hv(hv, result.f, problem.pareto_front()), igd, count)
+    return outcomes
+
+
+Table = tuple[str, list[list[str]]]
+
+
+def _beside_paper(
+    outcomes: Outcomes, problems: Sequence[str], columns: Sequence[str], measure: str
+) -> list[list[str]]:
+    def cell(problem: str, column: str) -> str:
+        digits, outcome = 3 if measure == "runtime_s" else 5, outcomes.get((problem, column))
+        ours = "n/a" if outcome is None else f"{getattr(outcome, measure).mean():.{digits}g}"
+        theirs = paper_value(problem, column, measure)
+        return f"{ours} / {'none' if np.isnan(theirs) else format(theirs, f'.{digits}g')}"
+
+    return [["", *columns], *([p, *(cell(p, c) for c in columns)] for p in problems)]
+
+
+def _side_by_side(
+    outcomes: Outcomes, problems: Sequence[str], columns: Sequence[str], measure: str
+) -> list[list[str]]:
+    rows = [["", *columns]]
+    for problem in problems:
+        values = [getattr(outcomes[problem, column], measure) for column in columns]
+        costs = [-own if measure == "hv" else own for own in values]
+        marks = ["", *(mark for _, mark in statistics.versus(costs[0], costs[1:]))]
+        cells = (
+            f"{v.mean():.3g}" if measure == "runtime_s" else f"{v.mean():.5g} {m}".rstrip()
+            for v, m in zip(values, marks, strict=True)
+        )
+        rows.append([problem, *cells])
+    return rows
+
+
+def tables_of(
+    experiment: str, outcomes: Outcomes, problems: Sequence[str], columns: Sequence[str]
+) -> Iterator[Table]:
+    """The titles and rows of an experiment's tables."""
+    measures = {"runtime_s": "seconds a run", "igd": "mean IGD", "hv": "mean HV"}
+    if experiment != "tables":
+        for measure, label in measures.items():
+            yield (
+                f"{_TITLES[experiment]}: {label}",
+                _side_by_side(outcomes, problems, columns, measure),
+            )
+        return
+    for number, (measure, label) in enumerate(measures.items(), 1):
+        yield (
+            f"Table {number}: {label}, ours / the paper's",
+            _beside_paper(outcomes, problems, columns, measure),
+        )
+    own = {
+        column: [o.result for (_, c), o in outcomes.items() if c == column] for column in columns
+    }
+    times = (
+        [label, *(f"{sum(getattr(r, f'{label}_seconds') for r in own[c]):.1f}" for c in columns)]
+        for label in ("compile", "run")
+    )
+    yield "Seconds in all", [["", *columns], *times]
+    losses = [
+        [
+            p,
+            *(
+                f"{summarise(o.hv)}, {o.lost} lost" if (o := outcomes.get((p, c))) else "n/a"
+                for c in columns
+            ),
+        ]
+        for p in problems
+        if any(o.lost is not None for (own_problem, _), o in outcomes.items() if own_problem == p)
+    ]
+    if losses:
+        yield (
+            "HV as mean ± deviation (median), and runs that lost part of the front",
+            [["", *columns], *losses],
+        )

@@ -1,0 +1,31 @@
+import moocore
+import numpy as np
+import pytest
+from pymoo.algorithms.moo.nsga2 import NSGA2
+from pymoo.algorithms.moo.sms import SMSEMOA
+from pymoo.optimize import minimize
+from pymoo.problems import get_problem
+
+import moeahv_jax as mo
+
+pytestmark = pytest.mark.optimised
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [(mo.nsga2, NSGA2), (mo.sms_emoa, SMSEMOA)])
+def test_quality_matches_pymoo_at_an_equal_budget(ours, theirs):
+    result = mo.minimize(mo.get_problem("dtlz2"), ours(40), evaluations=4000, seeds=range(10))
+    peers = [
+        minimize(get_problem("dtlz2", n_var=12), theirs(40), ("n_eval", 4000), seed=s).F
+        for s in range(3)
+    ]
+    own, peer = (
+        np.mean([moocore.hypervolume(f, ref=[1.1] * 3) for f in sets]) for sets in (result.f, peers)
+    )
+    assert own > peer - 0.015
+
+
+def test_moea_hv_with_ten_objectives_converges_and_spreads():
+    problem = mo.get_problem("dtlz2", n_obj=10)
+    result = mo.minimize(problem, mo.moea_hv(40, ibea_generations=150), generations=150)
+    assert np.median(np.linalg.norm(result.f, axis=2)) < 1.03
+    assert result.f.max(axis=1).min() > 0.9

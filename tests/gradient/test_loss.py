@@ -1,0 +1,59 @@
+import jax
+import moocore
+import numpy as np
+import optax
+import pytest
+
+import moeahv_jax as mo
+from tests import oracles
+
+
+@pytest.mark.parametrize("m", [2, 3, 4])
+def test_value_and_gradient(m, x64):
+    rng, ref = np.random.default_rng(m), np.full(m, 1.1)
+    both = jax.jit(jax.value_and_grad(lambda p: mo.hv_loss(p, ref)))
+    front = oracles.sphere(rng, 6, m)
+    assert both(front)[0] == pytest.approx(-moocore.hypervolume(front, ref=ref), 1e-12)
+
+    mixed = np.vstack([front[:3], front[:2] + 0.03, front[5] + 1])
+    # The nearest place that adds volume lies under a corner made of the points' own coordinates.
+    axes = [[*column, 1.1] for column in mixed[:3].T]
+    corners = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, m)
+    corners = corners[~(mixed[:3, None] < corners).all(axis=2).any(axis=0)]
+    gaps = np.linalg.norm(np.maximum(mixed[:, None] - corners, 0), axis=2).min(axis=1)
+    value, slopes = both(mixed)
+    assert value == pytest.approx(gaps.mean() - moocore.hypervolume(mixed, ref=ref), 1e-12)
+    assert np.asarray(slopes).any(axis=1).all()
+    np.testing.assert_allclose(
+        slopes, oracles.finite_differences(lambda p: both(p)[0], mixed), atol=1e-8
+    )
+
+
+@pytest.mark.parametrize("m", [2, 3, 4])
+def test_training_from_beyond_the_reference_ends_with_every_point_useful(m):
+    def points(z):
+        directions = jax.nn.softmax(z[:, 1:], axis=1) ** 0.5
+        return (1 + z[:, :1] ** 2) * directions
+
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.05, 400))
+
+    def step(_, carry):
+        updates, state = optimizer.update(
+            jax.grad(lambda z: mo.hv_loss(points(z), 1.1))(carry[0]), carry[1]
+        )
+        return carry[0] + updates, state
+
+    z = np.float32(np.random.default_rng(0).normal(size=(8, m + 1)) * 0.1 + 2)
+    final = np.array(
+        jax.jit(lambda z: points(jax.lax.fori_loop(0, 400, step, (z, optimizer.init(z)))[0]))(z)
+    )
+    assert moocore.hypervolume(points(z), ref=[1.1] * m) == 0
+    assert (oracles.moocore_contributions(final, [1.1] * m) > 0.003).all()
+
+
+def test_rows_that_do_not_count_and_signs():
+    points = np.float32([[3, 3], [np.nan, 0], [-np.inf, 1], [1, 2]])
+    options = {"mask": [True, False, True, True], "maximize": True, "penalty": 2.0}
+    value, slopes = jax.jit(jax.value_and_grad(lambda p: mo.hv_loss(p, 0.0, **options)))(points)
+    assert value == 1 - 9
+    assert slopes.tolist() == [[-3, -2], [0, 0], [0, 0], [0, -1]]

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import moeahv_jax as mo
+from moeahv_jax.runner.yardstick import History
+from moeahv_jax.studies.figures import paper_figures
+from moeahv_jax.studies.reproduce import EXPERIMENTS, Outcome
+from tests import oracles
+
+
+@pytest.fixture(autouse=True)
+def _close():
+    yield
+    pyplot.close("all")
+
+
+def result(m, history=None):
+    f = oracles.sphere(np.random.default_rng(0), 5, 12, m)
+    return mo.Result(
+        f, f, np.zeros((5, 12)), 0, 0, r"$\bad$", "_mine", (False,) * m, history, run_seconds=1.0
+    )
+
+
+@pytest.mark.parametrize("m", [2, 3])
+def test_a_front_over_the_true_one(m):
+    ax = mo.plot_front(result(m), mo.get_problem("dtlz2", n_obj=m), run=1)
+    ax.figure.canvas.draw()
+    drawn = ax.lines[1].get_data_3d() if m == 3 else ax.lines[1].get_data()
+    np.testing.assert_array_equal(np.transpose(drawn), result(m).front(1).f)
+    assert [text.get_text().lstrip("\u200b") for text in ax.get_legend().texts] == [
+        "true front",
+        "_mine",
+    ]
+
+
+def test_parallel_coordinates_span_each_objective():
+    ax = mo.plot_parallel(result(5), labels=list("abcde"))
+    heights = np.array([line.get_ydata() for line in ax.lines[:12]])
+    np.testing.assert_allclose([heights.min(axis=0), heights.max(axis=0)], [[0] * 5, [1] * 5])
+    with pytest.raises(ValueError, match="plot_parallel"):
+        mo.plot_front(result(5))
+
+
+def test_history_is_the_median_and_a_stopped_run_keeps_its_value():
+    hv = np.array([[1, 2, 3], [2, 3, 4], [3, 4, np.nan], [4, 5, 6], [9, 9, 9]])
+    ax = mo.plot_history(result(2, History(hv, None)))
+    assert ax.lines[0].get_ydata().tolist() == [3, 4, 4]
+    with pytest.raises(ValueError, match="no history of igd"):
+        mo.plot_history(result(2, History(hv, None)), "igd")
+
+
+def test_the_papers_figures():
+    outcome = Outcome(result(3), np.arange(1.0, 6), np.arange(1.0, 6), None)
+    outcomes = {
+        ("dtlz2", column): outcome for columns in EXPERIMENTS.values() for column in columns
+    }
+    figures = dict(paper_figures(outcomes, ["dtlz2"]))
+    assert list(figures) == ["figure6", "figure7", "figure8", "figure9"]
+    assert [bar.get_height() for bar in figures["figure7"].axes[2].patches] == [3] * 7
