@@ -9,6 +9,7 @@ from moeahv_jax.algorithms.hype import hype
 from moeahv_jax.algorithms.ibea import ibea
 from moeahv_jax.algorithms.mo_cma_es import mo_cma_es
 from moeahv_jax.algorithms.moea_hv import moea_hv
+from moeahv_jax.algorithms.moea_hv_plus import moea_hv_plus
 from moeahv_jax.algorithms.nsga2 import nsga2
 from moeahv_jax.algorithms.nsga3 import nsga3
 from moeahv_jax.algorithms.sms_emoa import sms_emoa
@@ -69,6 +70,7 @@ __all__ = [
     "minimize",
     "mo_cma_es",
     "moea_hv",
+    "moea_hv_plus",
     "nsga2",
     "nsga3",
     "pareto_rank",

@@ -19,6 +19,9 @@ from moeahv_jax.operators.population import Population, demote_copies, evaluated
 from moeahv_jax.operators.variation import Variation, breed, couples_for
 from moeahv_jax.problems.spaces import Space, as_space, map_parts
 
+# Survival compares all pairs, and a step holds several copies of the population.
+MOST_INDIVIDUALS, MOST_VARIABLES = 50_000, 10**8
+
 
 class State(NamedTuple):
     """An algorithm between two steps. `x`, `f` and `violation` are its population."""
@@ -100,8 +103,13 @@ class Algorithm(abc.ABC):
         """Whether unused variables at the end of a candidate leave its runs unchanged."""
         return True
 
-    def _check(self, space: Space) -> None:  # noqa: B027
+    def _check(self, space: Space) -> None:
         """Refuse a space that the algorithm cannot work on."""
+        if self.pop_size > MOST_INDIVIDUALS or self.pop_size * space.n_var > MOST_VARIABLES:
+            raise ValueError(
+                f"pop_size is limited to {MOST_INDIVIDUALS:,} and pop_size * n_var to "
+                f"{MOST_VARIABLES:,}; got {self.pop_size:,} and {space.n_var:,} variables"
+            )
 
     def _begin(self, key: Key, space: Space, population: Population) -> Any:
         """The memory that the algorithm starts with."""

@@ -49,6 +49,7 @@ class MoCmaEs(Algorithm):
     exact: bool | None = static()
 
     def _check(self, space: Space) -> None:
+        Algorithm._check(self, space)
         if not isinstance(space, Real):
             raise ValueError(
                 "mo_cma_es adapts a normal distribution, so it takes a Real space only"

@@ -1,6 +1,6 @@
 """Checks of the arguments that `run` and `minimize` share or own."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,7 +12,7 @@ from moeahv_jax.runner.plan import MAX_EVALUATIONS, Plan
 
 T = TypeVar("T")
 
-MOST_ARCHIVED = 20_000
+MOST_SEEDS, MOST_ARCHIVED = 1_000_000, 20_000
 
 _EXAMPLES = {Problem: 'get_problem("dtlz2") or Problem(...)', Algorithm: "moea_hv()"}
 
@@ -45,7 +45,10 @@ def as_seeds(seeds: Iterable[int]) -> np.ndarray:
     """`seeds` as an array."""
     if not isinstance(seeds, Iterable) or getattr(seeds, "ndim", 1) == 0:
         raise TypeError(f"seeds must be a sequence, such as range({seeds}) or [{seeds}]")
-    values = [check_count("a seed", seed, 0) for seed in seeds]
+    if isinstance(seeds, Sized) and len(seeds) > MOST_SEEDS:
+        raise ValueError(f"one call is limited to {MOST_SEEDS:,} seeds, got {len(seeds):,}")
+    listed = seeds.tolist() if hasattr(seeds, "tolist") else seeds
+    values = [check_count("a seed", seed, 0) for seed in listed]
     if not values:
         raise ValueError("seeds is empty, so there is nothing to run")
     if max(values) >= 2**32:

@@ -40,6 +40,10 @@ class Campaign:
         self._jobs: list[Job] = []
         self._givens = []
         for problem in problems:
+            if problem.host and jax.process_count() > 1:
+                raise ValueError(
+                    "a problem on the host is spread by its executor, not by jax.distributed"
+                )
             given = None if initial is None else as_given(initial, problem, len(plan.seeds))
             if given is not None and given.f is not None:
                 problem = problem._knowing(given.f.shape[-1])

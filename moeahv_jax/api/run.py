@@ -85,7 +85,7 @@ def run(
     (2, 20, 2)
     """
     check_type(problem, Problem)
-    check_type(algorithm, Algorithm)
+    check_type(algorithm, Algorithm)._check(problem.space)
     check_key(key)
     if problem.host:
         raise TypeError(f"run is pure JAX, and {problem.name!r} runs on the host; use minimize")

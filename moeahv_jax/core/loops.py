@@ -82,8 +82,10 @@ def until_settled(pending: Callable[[T], Array], step: Callable[[T], T], start: 
 
 def take(values: Array, index: Array) -> Array:
     """`values[index]` for indices known to be in range."""
-    return values.at[index.astype(jnp.int32)].get(
-        mode="promise_in_bounds", wrap_negative_indices=False
+    return (
+        jnp.asarray(values)
+        .at[index.astype(jnp.int32)]
+        .get(mode="promise_in_bounds", wrap_negative_indices=False)
     )
 
 

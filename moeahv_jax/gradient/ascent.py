@@ -9,6 +9,7 @@ from jax import Array, lax
 from moeahv_jax.core import random
 from moeahv_jax.core.loops import select
 from moeahv_jax.gradient.loss import volume_and_gap
+from moeahv_jax.indicators.dominance import front_of_set
 from moeahv_jax.operators.population import evaluated
 from moeahv_jax.problems.problem import Problem
 
@@ -51,26 +52,28 @@ def ascend(problem: Problem, x: Array, ref: Array, steps: int, optimizer: Any) -
     optimizer = optax.with_extra_args_support(optimizer)
     lower, upper = bounds_of(problem)
 
-    def loss_and_volume(x: Array) -> tuple[Array, Array]:
+    def loss_and_volume(x: Array) -> tuple[Array, tuple[Array, Array]]:
         rows = evaluated(
             x, *problem._assess(jnp.where(x < lower, lower, jnp.where(x > upper, upper, x)))
         )
         volume, gap = volume_and_gap(rows.f, ref, rows.feasible)
-        return gap + jnp.where(jnp.isinf(rows.violation), 0, rows.violation).mean() - volume, volume
+        violation = jnp.where(jnp.isinf(rows.violation), 0, rows.violation).mean()
+        return gap + violation - volume, (volume, front_of_set(rows.f, rows.feasible))
 
     def step(number: Array, carry: tuple[Array, Any, Best]) -> tuple[Array, Any, Best]:
         x, state, best = carry
-        (loss, volume), slopes = jax.value_and_grad(loss_and_volume, has_aux=True)(x)
+        (loss, (volume, leading)), slopes = jax.value_and_grad(loss_and_volume, has_aux=True)(x)
         # A gain must be beyond rounding. Without any volume yet, the loss decides.
         gained = volume > best.volume * (1 + 8 * jnp.finfo(x.dtype).eps)
         better = (number == 0) | gained | ((best.volume == 0) & (loss < best.loss))
         best = select(better, Best(x, volume, loss), best)
 
         slopes = tame(slopes)
-        # Rows that a bound has made equal have no gradient but the first, and would never part.
+        # Rows that a bound has brought together would never part, so those behind are shaken.
         noise = random.uniform(random.derive(jax.random.key(0), number), x.size).reshape(x.shape)
-        stuck = (slopes == 0).reshape(len(x), -1).all(axis=1).reshape(-1, *[1] * (x.ndim - 1))
-        slopes = jnp.where(stuck, (noise.astype(x.dtype) - 0.5) * jnp.abs(slopes).mean(), slopes)
+        idle = ~leading | (slopes == 0).reshape(len(x), -1).all(axis=1)
+        shake = (noise.astype(x.dtype) - 0.5) * jnp.abs(slopes).mean()
+        slopes += jnp.where(idle.reshape(-1, *[1] * (x.ndim - 1)), shake, 0)
         updates, state = optimizer.update(
             slopes, state, x, value=loss, grad=slopes, value_fn=lambda x: loss_and_volume(x)[0]
         )

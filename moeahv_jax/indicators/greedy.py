@@ -11,12 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax.core.loops import count_of, fold, take, until_settled
-from moeahv_jax.indicators.dominance import no_worse
+from moeahv_jax.core.loops import count_of, take, until_settled
 from moeahv_jax.indicators.grid import Grid, make_grid
 from moeahv_jax.indicators.hypervolume import grid_contributions
-from moeahv_jax.indicators.ordering import precedes
-from moeahv_jax.indicators.quadrant import lowest_below
+from moeahv_jax.indicators.ordering import stable_rank
+from moeahv_jax.indicators.quadrant import lowest_below, lowest_by_pairs
 
 
 def _reach(grid: Grid) -> list[Array]:
@@ -33,15 +32,10 @@ def _reach(grid: Grid) -> list[Array]:
 
 
 def _certain_to_go(grid: Grid, values: Array, left: Array) -> Array:
-    reach, order = _reach(grid), [values, grid.ranks[0]]
-    n = len(values)
-
-    def tally(ahead: Array, row: tuple[list[Array], tuple[Array, ...]]) -> Array:
-        # A neighbour that is ahead counts for so many that the row has to wait.
-        counted = jnp.where(no_worse(row[1], reach), n, ahead + 1)
-        return jnp.where(precedes(row[0], order), counted, ahead)
-
-    return grid.counted & (fold(tally, jnp.zeros(n, jnp.int32), (order, grid.ranks)) < left)
+    place = stable_rank(values).astype(grid.ranks[0].dtype)
+    corners = [jnp.minimum(reach, len(values) - 1) + 1 for reach in _reach(grid)]
+    (first_nearby,) = lowest_by_pairs(grid.ranks, place, corners, 1, len(values))
+    return grid.counted & (place == first_nearby) & (place.astype(jnp.int32) < left)
 
 
 def removal_values(points: Array, ref: Array, among: Array, excess: Array) -> Array:

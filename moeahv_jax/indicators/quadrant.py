@@ -22,9 +22,11 @@ def _merge(first: Sequence[Array], second: Sequence[Array]) -> list[Array]:
     return [lowest, jnp.minimum(runner_up, second[1]) if len(second) > 1 else runner_up]
 
 
-def _by_pairs(
+def lowest_by_pairs(
     ranks: Sequence[Array], values: Array, corners: Sequence[Array], count: int, none: int
 ) -> list[Array]:
+    """`lowest_below` by comparing every row with every corner."""
+
     def admit(lowest: list[Array], row: tuple[Sequence[Array], Array]) -> list[Array]:
         value = row[1]
         for rank, corner in zip(row[0], corners, strict=True):
@@ -48,7 +50,7 @@ def _within_blocks(b: Array, values: Array, count: int, none: int) -> list[Array
     place = jnp.arange(b.shape[1], dtype=b.dtype)
 
     def one_block(b: Array, values: Array) -> list[Array]:
-        return _by_pairs([place, b], values, [place, b], count, none)
+        return lowest_by_pairs([place, b], values, [place, b], count, none)
 
     return map_in_chunks(one_block, [b, values], lanes_for(len(place)))
 
@@ -98,7 +100,7 @@ def lowest_below(
     """
     n = len(values)
     if n <= PAIRS_LIMIT or len(ranks) != 2:
-        return _by_pairs(ranks, values, corners or ranks, count, n)
+        return lowest_by_pairs(ranks, values, corners or ranks, count, n)
     if corners is None:
         return _by_blocks(ranks[0], ranks[1], values, count, n)
     # The corners join as hidden rows, ahead of the rows that they tie with.

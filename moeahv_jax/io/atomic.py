@@ -1,10 +1,16 @@
-"""Files that are whole or absent, whenever the writer dies."""
+"""Files that are whole or absent, whenever the writer dies.
+
+Under `jax.distributed`, only the first process writes.
+"""
 
 import contextlib
+import io
 import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
+
+from moeahv_jax.core.processes import is_leader, read_by_leader
 
 PathLike = str | os.PathLike[str]
 
@@ -15,6 +21,8 @@ def _draft(path: Path) -> Path:
 
 def check_writable(path: PathLike) -> None:
     """Raise now what writing to a path would raise later."""
+    if not is_leader():
+        return
     path = Path(path).resolve()
     if path.is_dir():
         raise IsADirectoryError(f"cannot write {path}: it is a folder")
@@ -30,6 +38,9 @@ def check_writable(path: PathLike) -> None:
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
     """A file that takes the path's place once it is complete and on disk."""
+    if not is_leader():
+        yield io.BytesIO()
+        return
     check_writable(path)
     path = Path(path).resolve()
     try:
@@ -46,3 +57,17 @@ def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text atomically."""
     with replacing(path) as file:
         file.write(text.encode())
+
+
+def earlier_content(path: PathLike) -> BinaryIO | None:
+    """What the leader finds at a path that is to be written, once that is known to be possible."""
+
+    def read() -> bytes:
+        check_writable(path)
+        return b"+" + Path(path).read_bytes() if Path(path).exists() else b""
+
+    if not (data := read_by_leader(read)):
+        return None
+    file = io.BytesIO(data[1:])
+    file.name = os.fspath(path)
+    return file

@@ -10,8 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from moeahv_jax.core.processes import is_leader
 from moeahv_jax.io import npz
-from moeahv_jax.io.atomic import PathLike, check_writable
+from moeahv_jax.io.atomic import PathLike, earlier_content
 from moeahv_jax.io.result import CHECKPOINT_FORMAT, pack
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.runner.fleet import Fleet
@@ -46,11 +47,10 @@ class Checkpoint:
     ) -> None:
         self._path, self._interval, self._last = Path(path), interval, -np.inf
         self._settings = json.loads(json.dumps(settings))
-        check_writable(path)
         self._about: dict[str, Any] = {}
         self._arrays: npz.Arrays = {}
-        if self._path.exists():
-            _, self._about, self._arrays = npz.read(path, [CHECKPOINT_FORMAT])
+        if (content := earlier_content(path)) is not None:
+            _, self._about, self._arrays = npz.read(content, [CHECKPOINT_FORMAT])
             if difference := _difference(self._about.get("settings"), self._settings, "the call"):
                 raise self._refusal(f"was made with other settings: {difference}")
         self._probes = dict(itertools.chain(*map(self._probe, itertools.count(), problems)))
@@ -105,7 +105,7 @@ class Checkpoint:
 
     @property
     def due(self) -> bool:
-        return time.monotonic() - self._last >= self._interval
+        return is_leader() and time.monotonic() - self._last >= self._interval
 
     def save(self, fleets: Sequence[Fleet], results: Any, objective_counts: list[int]) -> None:
         """Write the fleets, and beside them the results so far, for `load`."""

@@ -1,11 +1,12 @@
 """The first step of every survival: feasibility, then whole fronts."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from moeahv_jax.core.loops import count_of, select, until_settled, update_if
+from moeahv_jax.core.loops import count_of, positions, select, take, until_settled, update_if
 from moeahv_jax.indicators.dominance import front_by_pairs, rank_of_set
 from moeahv_jax.indicators.ordering import stable_rank
 from moeahv_jax.operators.population import Population
@@ -59,3 +60,22 @@ def split(population: Population, size: int, *, by_dominance: bool = True) -> Sp
         groups,
     )
     return Split(kept, contested, count_of(kept | contested) - size)
+
+
+def admit_in_groups(
+    survivors: Callable[[Population], Array], everyone: Population, size: int, groups: int
+) -> Array:
+    """Who is left when the rows after the first `size` challenge those, a group at a time."""
+    n = len(everyone.f)
+    width = -(-(n - size) // groups)
+    # Row n fills up the last group. It has failed and comes last, so it never survives.
+    f, violation = jnp.pad(everyone.f, ((0, 1), (0, 0))), jnp.append(everyone.violation, jnp.inf)
+    waiting = jnp.minimum(jnp.arange(size, n + -(n - size) % width, dtype=jnp.int32), n)
+
+    def challenge(holders: Array, group: Array) -> tuple[Array, None]:
+        rows = jnp.concatenate([holders, group])
+        flags = survivors(Population(None, take(f, rows), take(violation, rows)))
+        return take(rows, positions(flags, size)), None
+
+    holders = lax.scan(challenge, jnp.arange(size, dtype=jnp.int32), waiting.reshape(-1, width))[0]
+    return jnp.zeros(n, bool).at[holders].set(True)

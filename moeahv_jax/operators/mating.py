@@ -6,6 +6,7 @@ from jax import Array
 from moeahv_jax.core import random
 from moeahv_jax.core.loops import take
 from moeahv_jax.core.random import Key
+from moeahv_jax.indicators.distance import squared
 from moeahv_jax.indicators.ordering import precedes
 from moeahv_jax.operators.population import Population
 
@@ -20,3 +21,11 @@ def tournament(key: Key, population: Population, count: int, *costs: Array) -> A
     criteria = [population.violation, *costs]
     upset = precedes([take(c, second) for c in criteria], [take(c, first) for c in criteria])
     return jnp.where(upset, second, first)
+
+
+def nearest_of(key: Key, f: Array, to: Array, draws: int) -> Array:
+    """For each row in `to`, the nearest in `f` of some random other rows."""
+    n = len(f)
+    others = (to[None] + 1 + random.below(key, draws * len(to), n - 1).reshape(draws, -1)) % n
+    gaps = squared([take(column, others) - take(column, to)[None] for column in f.T])
+    return jnp.take_along_axis(others, jnp.argmin(gaps, axis=0)[None], axis=0)[0]

@@ -161,7 +161,7 @@ class Binary(ArraySpace):
         vars(self).update(shape=(n,), size=n)
 
     def sample(self, key: Key, count: int) -> Array:
-        return self._shares(key, count) < 0.5
+        return (self._shares(key, count) < 0.5) & (jnp.arange(self.n_var) < self.size)[None]
 
     def _contains(self, x: Array) -> Array:
         return ((x == 0) | (x == 1)).all(axis=1)

@@ -1,24 +1,21 @@
 """Runs that share a compiled program. They rest on the host and advance a chunk at a time."""
 
-import os
+import io
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from moeahv_jax.core.processes import from_all
 from moeahv_jax.operators.population import Population
 from moeahv_jax.problems.problem import candidate_like
-from moeahv_jax.runner import program
+from moeahv_jax.runner import placement, program
 from moeahv_jax.runner.loop import Run
 from moeahv_jax.runner.plan import Job, Plan
 from moeahv_jax.runner.roster import Roster, Seat, make_roster, stack
 from moeahv_jax.runner.stagnation import Watch, check_runs
 from moeahv_jax.runner.yardstick import History, Yardstick
-
-# Individuals and bytes of state advanced at once: on a CPU what fits its cache, and on an
-# accelerator what bounds its memory.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = (3200, 1 << 22), (1 << 18, 1 << 28)
 
 
 class Standing(NamedTuple):
@@ -27,13 +24,6 @@ class Standing(NamedTuple):
     runs: Run
     watch: Watch | None
     history: History | None
-
-
-def worker_count() -> int:
-    """Chunks to run at a time: one for each core that a CPU backend may use."""
-    if jax.default_backend() != "cpu":
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def rows_of(tree: Any, index: Any) -> Any:
@@ -46,6 +36,10 @@ def write_rows(tree: Any, index: np.ndarray, rows: Any) -> None:
         stored[index] = new[: len(index)]
 
 
+def _bytes_of(tree: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
 class Fleet:
     """The runs of some jobs with one `program_key`, job by job and seed by seed."""
 
@@ -56,6 +50,7 @@ class Fleet:
         self.pop_size, self.batch_size = jobs[0].algorithm.pop_size, jobs[0].algorithm.batch_size
         spent = self.pop_size if jobs[0].spent is None else jobs[0].spent
         self.generations, self.rest = plan.budget(spent, self.pop_size)
+        self._mesh = placement.local_mesh()
         roster, seats = self._roster()
         self._shared = program.Shared(roster, self._stacked_yardsticks())
         spaces = [job.problem.space for job in jobs]
@@ -90,6 +85,9 @@ class Fleet:
             lanes, Population(x, f, violation), 0, self.plan.archive
         )
         watch = None if self.plan.patience is None else Watch(f, violation, np.zeros(1, bool))
+        recorded = 0 if self._shared.yardsticks is None else self.plan.generations or 0
+        each = _bytes_of((run, watch)) + 4 * dtype.itemsize * recorded
+        placement.check_memory(self.size * each, f"{self.size:,} runs of this size")
         runs, watch = jax.tree.map(
             lambda a: np.zeros((self.size, *a.shape[1:]), a.dtype), (run, watch)
         )
@@ -102,12 +100,8 @@ class Fleet:
         return rows_of(self._job_lanes, job)._replace(seed=self.plan.seeds[seed])
 
     def _chunk_width(self) -> int:
-        """The width that gives every worker the same number of nearly full chunks."""
-        rows, room = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
-        each = sum(leaf[0].nbytes for leaf in jax.tree.leaves(self.standing.runs))
-        widest, workers = max(1, min(rows // self.pop_size, room // each)), worker_count()
-        rounds = -(-len(self._chosen) // (widest * workers))
-        return -(-len(self._chosen) // (rounds * workers))
+        each = _bytes_of(rows_of(self.standing.runs, 0))
+        return placement.chunk_width(len(self._chosen), self.pop_size, each)
 
     def choose(self, job: int) -> None:
         """Advance only this job's runs from now on. Choose a first one before compiling."""
@@ -119,15 +113,33 @@ class Fleet:
 
     def _arguments(self, index: np.ndarray, fresh: bool, evaluations: int) -> tuple[Any, ...]:
         index = self._filled(index)
-        runs = rows_of(self.standing.runs, index)
-        return self._shared, self._lanes(index), runs, np.bool_(fresh), np.int32(evaluations)
+        chunk = self._lanes(index), rows_of(self.standing.runs, index)
+        if self._mesh is not None:
+            chunk = placement.place(chunk, self._mesh, placement.RUNS)
+        return self._shared, *chunk, np.bool_(fresh), np.int32(evaluations)
 
     def compile(self) -> None:
         """Compile the program, or find it among those compiled before."""
-        self._shared = jax.device_put(self._shared)
-        options = {"archive": self.plan.archive, "ragged": self.rest % self.batch_size > 0}
-        arguments = self._arguments(np.zeros(1, int), True, 0)
-        self._program = program.advance_runs.lower(*arguments, **options).compile()
+        self._shared = placement.place(self._shared, self._mesh, placement.EVERYWHERE)
+        lowered = program.advance_runs.lower(
+            *self._arguments(np.zeros(1, int), True, 0),
+            archive=self.plan.archive,
+            ragged=self.rest % self.batch_size > 0,
+            mesh=self._mesh,
+        )
+        self._program = lowered.compile(placement.compiler_options(len(self._chosen)))
+
+    def exchange(self, shares: Sequence[np.ndarray]) -> None:
+        """Send the runs that this process has advanced to all others, and take in theirs."""
+        leaves = jax.tree.leaves(self.standing)
+        own = b"".join(leaf[shares[jax.process_index()]].tobytes() for leaf in leaves)
+        for index, data in zip(shares, from_all(own), strict=True):
+            stream = io.BytesIO(data)
+            for leaf in leaves:
+                rows = leaf[index]
+                leaf[index] = np.frombuffer(stream.read(rows.nbytes), rows.dtype).reshape(
+                    rows.shape
+                )
 
     def begin(self, job: int, given: Population, known: int) -> None:
         """Start a job's runs from evaluated candidates, stacked by seed."""

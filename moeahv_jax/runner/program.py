@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.operators.population import Population
 from moeahv_jax.problems.spaces import Space
 from moeahv_jax.runner import loop
+from moeahv_jax.runner.placement import EVERYWHERE, RUNS
 from moeahv_jax.runner.roster import Roster, Seat, member
 from moeahv_jax.runner.yardstick import Yardstick
 
@@ -38,7 +40,7 @@ def _key(seed: Array) -> Array:
     return jax.random.key(seed, impl="threefry2x32")
 
 
-@functools.partial(jax.jit, static_argnames=("archive", "ragged"))
+@functools.partial(jax.jit, static_argnames=("archive", "ragged", "mesh"))
 def advance_runs(
     shared: Shared,
     lanes: Lane,
@@ -47,10 +49,11 @@ def advance_runs(
     evaluations: Array,
     archive: int = 0,
     ragged: bool = False,
+    mesh: Mesh | None = None,
 ) -> tuple[loop.Run, Any]:
     """Advance runs, after starting them if they are `fresh`. For JAX problems, this is all."""
 
-    def one(lane: Lane, run: loop.Run) -> tuple[loop.Run, Any]:
+    def one(shared: Shared, lane: Lane, run: loop.Run, fresh: Array, evaluations: Array) -> Any:
         assess = functools.partial(shared.roster.assess, lane.seat)
         start = functools.partial(
             loop.start, _key(lane.seed), lane.space, lane.algorithm, assess, archive
@@ -62,7 +65,12 @@ def advance_runs(
             run, lane.algorithm, assess, evaluations, record, HISTORY_CAPACITY, ragged
         )
 
-    return jax.vmap(one)(lanes, runs)
+    every = jax.vmap(one, (None, 0, 0, None, None))
+    if mesh is not None:
+        # Each device loops on its own, and waits for no other's slowest lane.
+        specs = EVERYWHERE, RUNS, RUNS, EVERYWHERE, EVERYWHERE
+        every = jax.shard_map(every, mesh=mesh, in_specs=specs, out_specs=RUNS, check_vma=False)
+    return every(shared, lanes, runs, fresh, evaluations)
 
 
 @functools.partial(jax.jit, static_argnames="count")

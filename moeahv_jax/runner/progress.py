@@ -13,6 +13,8 @@ from rich.progress import (
     TimeRemainingColumn,
 )
 
+from moeahv_jax.core.processes import is_leader
+
 # Work that ends sooner than this shows nothing, unless the bar was asked for.
 _DELAY_SECONDS = 1.0
 _REFRESH_SECONDS = 0.2
@@ -24,7 +26,7 @@ class ProgressBar:
     def __init__(self, wanted: bool | None) -> None:
         console = Console(stderr=True)
         watched = console.is_jupyter or (console.is_terminal and console.file.isatty())
-        self._shown = watched if wanted is None else wanted
+        self._shown = is_leader() and (watched if wanted is None else wanted)
         self._delay = 0.0 if wanted else _DELAY_SECONDS
         self._bar = Progress(
             TextColumn("{task.description}", markup=False),

@@ -10,7 +10,9 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from moeahv_jax.runner.fleet import Fleet, worker_count
+from moeahv_jax.core.processes import leaders
+from moeahv_jax.runner.fleet import Fleet
+from moeahv_jax.runner.placement import worker_count
 from moeahv_jax.runner.program import HISTORY_CAPACITY
 
 T = TypeVar("T")
@@ -37,11 +39,16 @@ def in_threads(function: Callable[[T], int], items: Iterable[T]) -> Iterator[int
 
 
 def compile_all(fleets: Sequence[Fleet]) -> None:
-    """Compile each fleet's program."""
-    for fleet in fleets:
-        began = time.perf_counter()
+    """Compile the fleets' programs side by side, and share the time out among them."""
+
+    def compile_one(fleet: Fleet) -> int:
         fleet.compile()
-        fleet.compile_seconds += time.perf_counter() - began
+        return 1
+
+    began = time.perf_counter()
+    count = sum(in_threads(compile_one, fleets)) if len(fleets) > 1 else compile_one(fleets[0])
+    for fleet in fleets:
+        fleet.compile_seconds += (time.perf_counter() - began) / count
 
 
 def _bring_to(fleet: Fleet, age: int, report: Report, including: bool = False) -> tuple[float, int]:
@@ -52,13 +59,18 @@ def _bring_to(fleet: Fleet, age: int, report: Report, including: bool = False) -
 
     began, chunks = time.perf_counter(), list(fleet.chunks(age, including))
     fleet.reserve_history(age)
-    outcomes = in_threads(advance, chunks) if fleet.threaded else (advance(c) for c in chunks)
+    processes = jax.process_count()
+    own = chunks[jax.process_index() :: processes]
+    outcomes = in_threads(advance, own) if fleet.threaded else (advance(chunk) for chunk in own)
     with contextlib.closing(outcomes):  # type: ignore[type-var]
         for done in outcomes:
-            report(done)
+            report(done * processes)
+    if processes > 1:
+        nobody = np.zeros(0, int)
+        fleet.exchange([np.concatenate([nobody, *chunks[k::processes]]) for k in range(processes)])
     seconds = time.perf_counter() - began
     fleet.run_seconds += seconds
-    return seconds, math.ceil(len(chunks) / worker_count())
+    return seconds, math.ceil(len(own) / worker_count())
 
 
 def _generation(fleet: Fleet) -> int:
@@ -82,7 +94,8 @@ def drive(
     while pending := [k for k, f in enumerate(fleets) if _generation(f) < f.generations]:
         for k in pending:
             pause()
-            if (left := deadline - time.perf_counter()) <= 0:
+            left, lengths[k] = leaders([deadline - time.perf_counter(), lengths[k]])
+            if left <= 0:
                 return False
             fleet, reached = fleets[k], _generation(fleets[k])
             until = min(reached + lengths[k], fleet.generations)

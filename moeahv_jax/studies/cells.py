@@ -11,7 +11,8 @@ import numpy as np
 
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.api.campaign import Campaign
-from moeahv_jax.io.atomic import PathLike, check_writable
+from moeahv_jax.core.processes import is_leader
+from moeahv_jax.io.atomic import PathLike, earlier_content
 from moeahv_jax.io.result import Result, load
 from moeahv_jax.problems.identity import code_of, describe, digest, fingerprint
 from moeahv_jax.problems.problem import Problem
@@ -60,12 +61,12 @@ def run_cells(
     names = {key: _file_name(cell, seeds) for key, cell in cells.items()}
     results: dict[str, Result] = {}
     if folder is not None:
-        Path(folder).mkdir(parents=True, exist_ok=True)
-        for name in set(names.values()):
-            with contextlib.suppress(FileNotFoundError, ValueError):  # A damaged cell is run again.
-                results[name] = load(Path(folder, name))
-            if name not in results:
-                check_writable(Path(folder, name))
+        if is_leader():
+            Path(folder).mkdir(parents=True, exist_ok=True)
+        for name in dict.fromkeys(names.values()):
+            if (content := earlier_content(Path(folder, name))) is not None:
+                with contextlib.suppress(ValueError):  # A damaged cell is run again.
+                    results[name] = load(content)
 
     batches: dict[Hashable, dict[str, Cell]] = {}
     for key, cell in cells.items():

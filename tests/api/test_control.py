@@ -32,8 +32,9 @@ def logged(log, function=line, **options):
 def test_a_run_on_the_host_is_the_run_in_jax_and_keeps_its_budget(algorithm):
     log, calls = [], []
     options = {"evaluations": 103, "seeds": [4, 5], "history": True, "ref": 2}
+    rounding = logged(log, lambda x: line(np.float32(x)))
     counting = mo.Problem(lambda x: jax.debug.callback(calls.append, x) or line(x), SPACE)
-    on_host, in_jax = (mo.minimize(p, algorithm, **options) for p in (logged(log), counting))
+    on_host, in_jax = (mo.minimize(p, algorithm, **options) for p in (rounding, counting))
     jax.effects_barrier()
     assert len(log) == len(calls) == 206
     assert on_host.evaluations.tolist() == in_jax.evaluations.tolist() == [103, 103]

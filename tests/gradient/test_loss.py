@@ -15,7 +15,7 @@ def test_value_and_gradient(m, x64):
     front = oracles.sphere(rng, 6, m)
     assert both(front)[0] == pytest.approx(-moocore.hypervolume(front, ref=ref), 1e-12)
 
-    mixed = np.vstack([front[:3], front[:2] + 0.03, front[5] + 1])
+    mixed = np.vstack([front[:3], front[:2] + rng.uniform(0.01, 0.04, (2, m)), front[5] + 1])
     # The nearest place that adds volume lies under a corner made of the points' own coordinates.
     axes = [[*column, 1.1] for column in mixed[:3].T]
     corners = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, m)

@@ -1,0 +1,96 @@
+"""MOEA-HV+."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from moeahv_jax.algorithms.base import Algorithm, Genetic, State
+from moeahv_jax.core import random
+from moeahv_jax.core.checks import check_count
+from moeahv_jax.core.pytree import pytree, static
+from moeahv_jax.core.random import Key
+from moeahv_jax.operators.contribution import thin_by_contribution
+from moeahv_jax.operators.fronts import admit_in_groups, split
+from moeahv_jax.operators.mating import nearest_of, tournament
+from moeahv_jax.operators.population import Population, pick, rescale
+from moeahv_jax.operators.steps import differential, jump
+from moeahv_jax.operators.variation import Variation, as_variation, mutation_rate
+
+_NEIGHBOUR_DRAWS = 12
+
+
+@pytree
+class MoeaHvPlus(Genetic):
+    """The shares of its kinds of children are leaves, so that an ablation is one program."""
+
+    exact: bool | None = static()
+    grouped: bool = static(default=True)
+    local: Any = 0.7
+    differential: Any = 0.1
+    jumps: Any = 0.1
+    reference: Any = 1.15
+
+    def _parents(self, key: Key, state: State) -> Array:
+        mating, choosing, searching = random.split(key, 3)
+        first, second = Genetic._parents(self, mating, state)
+        f = rescale(state.f, state.population.feasible)
+        local = random.uniform(choosing, len(first)) < self.local
+        return jnp.stack(
+            [first, jnp.where(local, nearest_of(searching, f, first, _NEIGHBOUR_DRAWS), second)]
+        )
+
+    def _propose(self, key: Key, state: State) -> Any:
+        breeding, basing, pairing, choosing, scaling, jumping = random.split(key, 6)
+        x, n = Genetic._propose(self, breeding, state), self.pop_size
+        if self.variation is not None:
+            return x
+        base, f = (
+            tournament(basing, state.population, n),
+            rescale(state.f, state.population.feasible),
+        )
+        pair = nearest_of(pairing, f, jnp.tile(base, 2), _NEIGHBOUR_DRAWS)
+        chosen = random.uniform(choosing, n) < self.differential
+        ends = pick(state.x, pair[:n]), pick(state.x, pair[n:])
+        x = differential(
+            state.space,
+            x,
+            chosen,
+            pick(state.x, base),
+            ends,
+            random.uniform(scaling, n),
+        )
+        return jump(jumping, state.space, x, self.jumps * mutation_rate(state.space))
+
+    def _survivors(self, key: Key, state: State, everyone: Population) -> tuple[Array, Any]:
+        def thin(rivals: Population) -> Array:
+            fronts = split(rivals, self.pop_size)
+            return thin_by_contribution(key, rivals.f, fronts, self.exact, self.reference)
+
+        # Groups cost more with more objectives, and buy less.
+        groups = (20 if everyone.f.shape[1] == 2 else 3) if self.grouped else 1
+        return admit_in_groups(thin, everyone, self.pop_size, groups), ()
+
+
+def moea_hv_plus(
+    pop_size: int = 100, *, exact: bool | None = None, variation: Variation | None = None
+) -> Algorithm:
+    """MOEA-HV+, the algorithm we recommend when hypervolume is the goal.
+
+    Survival is by exact greedy hypervolume contribution throughout, with the children admitted in
+    a few groups and a reference point just past the front. Most couples are neighbours. A tenth of
+    the children are differential steps among neighbours, and a tenth have one variable drawn
+    afresh or a run of bits flipped, which brings back lost parts of the front.
+
+    Args:
+        pop_size: the number of individuals, and of children in a generation.
+        exact: whether contributions are exact or estimated, as in `ibea`.
+        variation: your own `variation(key, a, b, space)`, from two parents to one child. It takes
+            the place of all the kinds of children above.
+
+    >>> moea_hv_plus(50).name
+    'moea_hv_plus'
+    """
+    return MoeaHvPlus(
+        "moea_hv_plus", check_count("pop_size", pop_size, 2), as_variation(variation), exact
+    )

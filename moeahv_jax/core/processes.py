@@ -1,0 +1,50 @@
+"""Agreement between the processes of `jax.distributed`. With one process, nothing is sent."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_leader() -> bool:
+    """Whether this is the process that reads and writes files."""
+    return jax.process_index() == 0
+
+
+def _gathered(array: np.ndarray) -> np.ndarray:
+    from jax.experimental import multihost_utils
+
+    try:
+        return np.asarray(multihost_utils.process_allgather(array))
+    except (RuntimeError, ValueError) as error:
+        raise ConnectionError(f"another process was lost ({str(error).splitlines()[0]})") from error
+
+
+def from_all(data: bytes) -> list[bytes]:
+    """What each process passes. All must call this, in the same order."""
+    if jax.process_count() == 1:
+        return [data]
+    sizes = _gathered(np.array(len(data), np.uint32))
+    # Each length is compiled, so there should be few.
+    padded = data.ljust(1 << max(10, int(sizes.max()).bit_length()), b"\0")
+    rows = _gathered(np.frombuffer(padded, np.uint8))
+    return [row[:size].tobytes() for row, size in zip(rows, sizes, strict=True)]
+
+
+def leaders(value: Any) -> Any:
+    """The leader's value, of a kind that JSON can hold."""
+    return json.loads(from_all(json.dumps(value).encode())[0])
+
+
+def read_by_leader(read: Callable[[], bytes]) -> bytes:
+    """What `read` returns on the leader. If it fails there, every process fails."""
+    data, failure = b"", None
+    try:
+        data = read() if is_leader() else b""
+    except OSError as error:
+        failure = error
+    if (message := leaders(failure and str(failure))) is not None:
+        raise failure or OSError(message)
+    return from_all(data)[0]
