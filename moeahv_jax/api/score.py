@@ -48,14 +48,16 @@ def score(problem: Problem, result: Result, ref: Values | float | None = None) -
     (2,)
     """
     problem = check_type(problem, Problem)._knowing(np.shape(result.f)[-1])
+    if np.shape(result.f)[-1] != problem.n_obj:
+        raise ValueError(f"the result's f has shape {np.shape(result.f)}, unlike that of {problem}")
+    return score_arrays(problem, result.f, result.violation, ref)
+
+
+def score_arrays(problem: Problem, f: Any, violation: Any, ref: Values | float | None) -> Score:
+    """`score` of objectives in the user's signs."""
     measure = yardstick(problem, ref)
     if problem.has_front:  # Fronts of one size share a program.
         measure = measure.padded(max(len(measure.front), FRONT_POINTS))
-    if np.shape(result.f)[-1] != problem.n_obj:
-        raise ValueError(f"the result's f has shape {np.shape(result.f)}, unlike that of {problem}")
-    f, feasible = (
-        flip(np.asarray(result.f, float), problem.maximize),
-        np.asarray(result.violation) == 0,
-    )
+    f, feasible = flip(np.asarray(f, float), problem.maximize), np.asarray(violation) == 0
     values = jax.device_get(apply(_score, f, mask=feasible, maximize=False, shared=(measure,)))
     return values if problem.has_front else Score(values.hv, None, None)

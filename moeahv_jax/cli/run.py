@@ -1,5 +1,6 @@
 """`moeahv run`."""
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Annotated
 
@@ -8,13 +9,15 @@ import typer
 
 from moeahv_jax.algorithms.catalog import ALGORITHMS
 from moeahv_jax.api.minimize import DEFAULT_GENERATIONS, minimize
-from moeahv_jax.api.score import score
+from moeahv_jax.api.score import score, score_arrays
 from moeahv_jax.cli import options
 from moeahv_jax.cli.problems import find_problem
 from moeahv_jax.io.atomic import check_writable
 from moeahv_jax.io.result import Result, load
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.studies.compare import summarise
+
+_PREPARED_ROWS = 10_000
 
 
 def _report(problem: Problem, result: Result, ref: np.ndarray | None) -> None:
@@ -94,6 +97,11 @@ def run(
     method = options.build_algorithm(
         algorithm, pop_size=pop_size, kappa=kappa, survival=survival, indicator=indicator
     )
+    # Compiling is mostly serial, so a second core can prepare the scoring meanwhile.
+    scoring = ThreadPoolExecutor(1)
+    if chosen[0].has_front and seeds * pop_size <= _PREPARED_ROWS:
+        blank = np.zeros((seeds, pop_size, len(chosen[0].maximize)))
+        scoring.submit(score_arrays, chosen[0], blank, blank[..., 0], ref)
     results = minimize(
         chosen if len(chosen) > 1 else chosen[0],
         method,
@@ -109,6 +117,7 @@ def run(
         checkpoint=checkpoint,
         checkpoint_every=checkpoint_every,
     )
+    scoring.shutdown()
     results = results if len(chosen) > 1 else [results]
     if out is not None:
         (results[0].to_csv if out.suffix.lower() == ".csv" else results[0].save)(out)

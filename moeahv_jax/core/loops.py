@@ -1,5 +1,6 @@
 """Control flow and indexing in the forms that XLA runs fast and that stay lazy under vmap."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -63,13 +64,14 @@ def update_if(flag: Array, update: Callable[[T], T], value: T) -> T:
     return lax.cond(most_of_lanes(flag), lambda v: select(flag, update(v), v), lambda v: v, value)
 
 
-def materialise(array: Array) -> Array:
-    """`array`, computed by a kernel of its own.
+def materialise(arrays: T) -> T:
+    """The arrays, computed by kernels of their own.
 
     XLA fuses a producer into its consumer even where that stops it from being vectorised, and
     some versions drop an `optimization_barrier` first. No fusion crosses a conditional.
     """
-    return lax.cond(lax.optimization_barrier(jnp.bool_(True)), lambda a: a, jnp.flip, array)
+    always = lax.optimization_barrier(jnp.bool_(True))
+    return lax.cond(always, lambda same: same, functools.partial(jax.tree.map, jnp.flip), arrays)
 
 
 def until_settled(pending: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
@@ -107,18 +109,21 @@ def min_at(lowest: Array, index: Array, values: Array) -> Array:
     return lowest.at[index.astype(jnp.int32)].min(values, mode="drop", wrap_negative_indices=False)
 
 
-def positions(flags: Array, count: int) -> Array:
-    """Where the first `count` set flags are; 0 for those that are missing."""
-    # Counting bits in words takes a fraction of the time of XLA's cumulative sum.
+def set_before(flags: Array) -> Array:
+    """How many flags are set before each. Counting bits in words beats XLA's cumulative sum."""
     rows = jnp.pad(flags, (0, -len(flags) % 32)).reshape(-1, 32)
     bit = np.uint32(1) << np.arange(32, dtype=np.uint32)[None]
     words = jnp.where(rows, bit, np.uint32(0)).sum(axis=1, dtype=jnp.uint32)
     totals = lax.population_count(words)
     before = (jnp.cumsum(totals, dtype=jnp.uint32) - totals)[:, None]
-    slots = jnp.where(rows, before + lax.population_count(words[:, None] & (bit - 1)), count)
-    return add_at(
-        jnp.zeros(count, jnp.int32), slots.reshape(-1), jnp.arange(rows.size, dtype=jnp.int32)
-    )
+    counts = before + lax.population_count(words[:, None] & (bit - 1))
+    return counts.reshape(-1)[: len(flags)].astype(jnp.int32)
+
+
+def positions(flags: Array, count: int) -> Array:
+    """Where the first `count` set flags are; 0 for those that are missing."""
+    slots = jnp.where(flags, set_before(flags), count)
+    return add_at(jnp.zeros(count, jnp.int32), slots, jnp.arange(len(flags), dtype=jnp.int32))
 
 
 def lanes_for(rows: int) -> int:
@@ -136,6 +141,8 @@ def map_in_chunks(function: Callable[..., T], arguments: Any, width: int) -> T:
         return lax.map(lambda one: function(*one), arguments)
     if count <= width:
         return jax.vmap(function)(*arguments)
+    # A width that divides the batch spares a padded copy of it.
+    width = next((w for w in range(width, width // 2, -1) if count % w == 0), width)
     chunks = -(-count // width)
     width = -(-count // chunks)
 

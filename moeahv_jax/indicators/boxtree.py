@@ -14,14 +14,15 @@ boxes of that subtree, cut down to what the owner dominates, are the owner's alo
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from moeahv_jax.core.loops import count_of, materialise, positions, take, until_settled
-from moeahv_jax.indicators.grid import Boxes, Grid, rank_dtype
+from moeahv_jax.core.loops import materialise, set_before, take, until_settled
+from moeahv_jax.indicators.grid import Boxes, Grid
 from moeahv_jax.indicators.work import most_boxes
 
 T = TypeVar("T")
@@ -40,8 +41,34 @@ class Block(NamedTuple):
 
 
 def _block_size(n: int, m: int) -> int:
-    expected = n * 4 ** (m - 3)
-    return min(most_boxes(n, m), 32 if expected < 1000 else 128 if expected < 10_000 else 512)
+    """Small enough that the narrow top and bottom of a typical tree leave few lanes idle."""
+    typical_boxes = n * 4 ** (m - 3)
+    return min(most_boxes(n, m), 512, max(16, 1 << (typical_boxes // 32).bit_length()))
+
+
+class _Packing(NamedTuple):
+    """Several small numbers to a 32-bit word, so that one look-up or store moves them all."""
+
+    largest: int
+
+    @property
+    def bits(self) -> int:
+        return self.largest.bit_length()
+
+    def pack(self, numbers: Sequence[Array]) -> list[Array]:
+        each = 32 // self.bits
+        moved = [v.astype(jnp.uint32) << k % each * self.bits for k, v in enumerate(numbers)]
+        return [
+            functools.reduce(jnp.bitwise_or, moved[k : k + each])
+            for k in range(0, len(moved), each)
+        ]
+
+    def unpack(self, words: Sequence[Array], count: int) -> list[Array]:
+        each, mask = 32 // self.bits, (1 << self.bits) - 1
+        return [
+            (words[k // each] >> k % each * self.bits & mask).astype(jnp.int32)
+            for k in range(count)
+        ]
 
 
 def _rank_table(grid: Grid) -> Array:
@@ -72,41 +99,54 @@ def _first_below(below: Array, upper: list[Array], absent: Array | None, n: int)
     return jnp.where(bits == 0, n, offsets + lowest_bit).min(axis=1)
 
 
+def _highest(ranks: Iterable[Array], size: int) -> Array:
+    return functools.reduce(jnp.maximum, ranks, jnp.full(size, -1, jnp.int32))
+
+
 def walk(grid: Grid, visit: Callable[[T, Block], T], start: T, *, owners: bool = False) -> T:
     """Accumulate `visit` over all blocks of bounds."""
     n, m = len(grid.counted), len(grid.ranks)
-    table, below, size = _rank_table(grid), _rows_below(grid), _block_size(n, m)
+    below, size, packing = _rows_below(grid), _block_size(n, m), _Packing(n + m)
+    table = packing.pack(list(_rank_table(grid) + 1))
     # A bound is its defining row for each later objective, and then its owner.
     width = m - 1 + owners
-    root = jnp.array([*range(n + 1, n + m), n][:width], rank_dtype(n + m))
-    depth = min((n + 1) * size * width, most_boxes(n, m) * m) + size * (width + 1)
+    depth = min((n + 1) * size * width, most_boxes(n, m) * m) + size
 
-    def step(state: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
+    def ranks_of(rows: Array) -> Array:
+        words = materialise([take(word, rows) for word in table])
+        return jnp.stack(packing.unpack(words, m)) - 1
+
+    def step(state: tuple[list[Array], Array, T]) -> tuple[list[Array], Array, T]:
         stack, height, total = state
         base = jnp.maximum(height - size, 0)
-        bounds = materialise(lax.dynamic_slice_in_dim(stack, base, size).T.astype(jnp.int32))
-        valid = jnp.arange(size) < height - base
+        words = materialise([lax.dynamic_slice_in_dim(column, base, size) for column in stack])
+        bounds, valid = packing.unpack(words, width), jnp.arange(size) < height - base
         # definers[j][k] is the rank in objective j of the row that defines objective k + 1.
-        definers = [take(ranks, bounds[: m - 1]) for ranks in table]
-        upper = [definers[j][j - 1] for j in range(1, m)]
-        absent = bounds[-1] if owners else jnp.full(size, n, jnp.int32)
-        row = materialise(_first_below(below, upper, absent if owners else None, n))
-        killer, owner = (jnp.stack([take(ranks, r) for ranks in table]) for r in (row, absent))
-        lower = [definers[j][: j - 1].max(axis=0, initial=-1) for j in range(1, m)]
-        free = Boxes([definers[0].max(axis=0), *lower], [row, *upper], valid)
+        definers = ranks_of(jnp.stack(bounds[: m - 1]))
+        upper = [definers[j, j - 1] for j in range(1, m)]
+        row = _first_below(below, upper, bounds[-1] if owners else None, n)
+        killer = ranks_of(row)
+        owner = ranks_of(bounds[-1]) if owners else jnp.full_like(killer, -1)
+        lower = [_highest(definers[j, : j - 1], size) for j in range(1, m)]
+        free = Boxes([_highest(definers[0], size), *lower], [row, *upper], valid)
         total = visit(total, Block(free, killer, owner))
 
-        rivals = [jnp.delete(definers[j], j - 1, axis=0).max(axis=0) for j in range(1, m)]
-        beyond = [killer[j] > jnp.maximum(rivals[j - 1], owner[j]) for j in range(1, m)]
-        born = (jnp.stack(beyond + [absent == n] * owners) & (valid & (row < n))[None]).reshape(-1)
-        replaced, parent = jnp.divmod(positions(born, born.size), size)
-        children = jnp.where(
-            jnp.arange(width)[None] == replaced[:, None],
-            take(row, parent)[:, None],
-            take(bounds.T, parent),
+        rivals = [
+            _highest([*definers[j, : j - 1], *definers[j, j:], owner[j]], size) for j in range(1, m)
+        ]
+        beyond = [killer[j] > rivals[j - 1] for j in range(1, m)] + [owner[0] == n] * owners
+        born = materialise((jnp.stack(beyond) & (valid & (row < n))[None]).reshape(-1))
+        replaced = np.eye(width, dtype=bool)[..., None]
+        children = packing.pack(
+            [jnp.where(r, row[None], b[None]) for r, b in zip(replaced, bounds, strict=True)]
         )
-        stack = lax.dynamic_update_slice_in_dim(stack, children.astype(stack.dtype), base, axis=0)
-        return stack, base + count_of(born), total
+        before = set_before(born)
+        slots = jnp.where(born, base + before, depth)
+        stack = [
+            column.at[slots].set(new.reshape(-1), mode="drop", wrap_negative_indices=False)
+            for column, new in zip(stack, children, strict=True)
+        ]
+        return stack, base + before[-1] + born[-1], total
 
-    stack = jnp.broadcast_to(root, (depth, width))
-    return until_settled(lambda state: state[1] > 0, step, (stack, jnp.int32(1), start))[2]
+    root = packing.pack([jnp.full(depth, row) for row in [*range(n + 1, n + m), n][:width]])
+    return until_settled(lambda state: state[1] > 0, step, (root, jnp.int32(1), start))[2]

@@ -86,7 +86,7 @@ def rank_of_set(points: Array, mask: Array) -> Array:
     if n == 0:
         return jnp.zeros(0, jnp.int32)
     counted = mask & ~has_nan(points)
-    order, place = sort_rows(points, counted)
+    order, place = sort_rows(points, counted, tied=True)
     ranks = take(_depths(*_first_copies(points, order)), place)
     last = jnp.where(counted, ranks, 0).max() + 1
     return jnp.where(counted, ranks, jnp.where(mask, last, n))

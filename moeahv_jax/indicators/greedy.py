@@ -43,7 +43,7 @@ def removal_values(points: Array, ref: Array, among: Array, excess: Array) -> Ar
 
     The values rise in the order of removal. Rows that are left get +inf, and all others -inf.
     """
-    grid = make_grid(points, ref, among)
+    grid = make_grid(points, ref, among, tied=True)
 
     def one_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
         removed, left = state

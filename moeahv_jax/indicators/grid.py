@@ -35,14 +35,14 @@ def rank_dtype(n: int) -> jnp.dtype:
     return jnp.dtype(jnp.uint8 if n < 1 << 8 else jnp.int16 if n < 1 << 15 else jnp.int32)
 
 
-def make_grid(points: Array, ref: Array, counted: Array) -> Grid:
+def make_grid(points: Array, ref: Array, counted: Array, tied: bool = False) -> Grid:
     """Rank every objective. Ties go to the lexicographically earlier row, so dominance is kept."""
     n = len(points)
-    source, place = sort_rows(points, counted)
+    source, place = sort_rows(points, counted, tied)
     index = jnp.arange(n, dtype=jnp.int32)
     counted, columns = index < count_of(counted), take(points, source).T
     later = map_in_chunks(
-        lambda c: order_and_rank(to_keys(c, counted)), [columns[1:]], lanes_for(n)
+        lambda c: order_and_rank(to_keys(c, counted), tied=tied), [columns[1:]], lanes_for(n)
     )
     orders, ranks = [index, *later[0]], [index, *later[1]]
     padded = jnp.concatenate([jnp.where(counted, columns, ref[:, None]), ref[:, None]], axis=1)

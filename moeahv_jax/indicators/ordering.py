@@ -115,15 +115,18 @@ def _order_by_sorting(columns: Sequence[Array]) -> Array:
     return update_if((first[1:] <= first[:-1]).any(), repair, order)
 
 
-def order_and_rank(*columns: Array) -> tuple[Array, Array]:
-    """The rows in lexicographic order of their integer keys, and each row's place in it."""
+def order_and_rank(*columns: Array, tied: bool = False) -> tuple[Array, Array]:
+    """The rows in lexicographic order of their integer keys, and each row's place in it.
+
+    `tied` says that ties are the rule, as in a population, and spares the attempt without them.
+    """
     if len(columns[0]) <= COUNTING_LIMIT:
-        ranks = _rank_by_counting(columns)
+        ranks = stable_rank(*columns) if tied else _rank_by_counting(columns)
         return invert(ranks), ranks
     order = _order_by_sorting(columns)
     return order, invert(order)
 
 
-def sort_rows(points: Array, counted: Array) -> tuple[Array, Array]:
+def sort_rows(points: Array, counted: Array, tied: bool = False) -> tuple[Array, Array]:
     """`order_and_rank` of float rows, with those that do not count last."""
-    return order_and_rank(*(to_keys(column, counted) for column in points.T))
+    return order_and_rank(*(to_keys(column, counted) for column in points.T), tied=tied)

@@ -33,8 +33,11 @@ def lowest_by_pairs(
             value = jnp.where(rank < corner, value, jnp.asarray(none, values.dtype))
         return _merge(lowest, [value])
 
+    # Whole vector registers of corners leave no scalar remainder.
+    asked = len(corners[0])
+    corners = [jnp.pad(corner, (0, -asked % (32 // corner.dtype.itemsize))) for corner in corners]
     start = [jnp.full(corners[0].shape, none, values.dtype)] * count
-    return fold(admit, start, (list(ranks), values))
+    return [lowest[:asked] for lowest in fold(admit, start, (list(ranks), values))]
 
 
 def _in_blocks(order: Array, size: int, none: int, *columns: Array) -> list[Array]:

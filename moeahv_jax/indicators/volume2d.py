@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax.core.loops import add_at, take
+from moeahv_jax.core.loops import add_at, materialise, take
 from moeahv_jax.indicators.grid import product
 from moeahv_jax.indicators.ordering import sort_rows
 from moeahv_jax.indicators.scans import record_holders, running_min, shift
@@ -12,8 +12,8 @@ from moeahv_jax.indicators.scans import record_holders, running_min, shift
 def strips(points: Array, ref: Array, counted: Array) -> tuple[Array, Array, Array]:
     """The rows in sweep order, the `n + 1` edges of the strips, and each row's second objective."""
     order, _ = sort_rows(points, counted)
-    x, y = (take(jnp.where(counted, points[:, k], ref[k]), order) for k in range(2))
-    return order, jnp.append(x, ref[0]), y
+    rows = materialise(take(jnp.where(counted[:, None], points, ref[None]), order))
+    return order, materialise(jnp.append(rows[:, 0], ref[0])), rows[:, 1]
 
 
 def volume(points: Array, ref: Array, counted: Array) -> Array:

@@ -14,11 +14,12 @@ The region that one point alone covers is made of the same strips, continued in 
 point up to the second, and of the strips that appear when c's top or cover is taken away.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from moeahv_jax.core.loops import add_at, min_at, take
-from moeahv_jax.indicators.grid import Boxes, Grid
+from moeahv_jax.indicators.grid import Boxes, Grid, product
 from moeahv_jax.indicators.quadrant import lowest_below
 
 
@@ -55,9 +56,10 @@ def _strips(grid: Grid) -> tuple[list[Array], list[Array], Array]:
 
 def volume(grid: Grid) -> Array:
     """Each strip, from its lid up to the reference."""
-    lower, (end, wall, lid), exists = _strips(grid)
-    ceiling = jnp.full_like(lid, len(grid.counted))
-    return Boxes([*lower, lid], [end, wall, ceiling], exists).volumes(grid.levels).sum()
+    (_, floor), upper, exists = jax.tree.map(lambda a: a.reshape(2, -1), _strips(grid))
+    (x, y, z), (end, wall, lid) = grid.levels, upper
+    sides = take(x, end) - x[None, :-1], take(y, wall) - take(y, floor), z[-1] - take(z, lid)
+    return jnp.where(exists, product(*sides), 0).sum()
 
 
 def free_boxes(grid: Grid) -> Boxes:

@@ -50,9 +50,14 @@ def chunk_width(runs: int, pop_size: int, bytes_each: int) -> int:
 
 
 def compiler_options(runs: int) -> dict[str, Any] | None:
-    """When every core has chunks of its own, splitting their kernels further only costs."""
-    crowded = _on_cpu() and runs >= core_count()
-    return {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if crowded else None
+    """What XLA's CPU compiler can leave out."""
+    if not _on_cpu() or jax.config.values["jax_disable_most_optimizations"]:
+        return None
+    # Higher levels take a tenth longer to compile, and run no faster.
+    options: dict[str, Any] = {"xla_backend_optimization_level": 1}
+    if runs >= core_count():  # Every core has chunks of its own, so splitting kernels only costs.
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    return options
 
 
 def check_memory(needed: int, what: str) -> None:

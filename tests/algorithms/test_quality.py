@@ -26,6 +26,6 @@ def test_quality_matches_pymoo_at_an_equal_budget(ours, theirs):
 
 def test_moea_hv_with_ten_objectives_converges_and_spreads():
     problem = mo.get_problem("dtlz2", n_obj=10)
-    result = mo.minimize(problem, mo.moea_hv(65, ibea_generations=40), generations=250)
+    result = mo.minimize(problem, mo.moea_hv(), generations=600)
     assert np.median(np.linalg.norm(result.f, axis=2)) < 1.03
     assert result.f.max(axis=1).min() > 0.9

@@ -1,0 +1,113 @@
+"""What the benchmarks share: timing, child processes, and the description of the machine."""
+
+import json
+import os
+import platform
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+ROOT = Path(__file__).parent.parent
+
+
+def sphere(*shape: int) -> np.ndarray:
+    """Mutually non-dominated points, in random order."""
+    points = np.abs(np.random.default_rng(0).normal(size=shape))
+    return points / np.linalg.norm(points, axis=-1, keepdims=True)
+
+
+def timed(call: Callable[[], Any]) -> tuple[float, Any]:
+    """The seconds that a call takes, and what it returns."""
+    began = time.perf_counter()
+    value = call()
+    if hasattr(value, "block_until_ready"):
+        value.block_until_ready()
+    return time.perf_counter() - began, value
+
+
+def in_turns(
+    calls: Sequence[Callable[[], Any]], seconds: float, least: int = 3
+) -> list[list[float]]:
+    """Times of calls that take turns, so that a change in the machine's load meets them all."""
+    times: list[list[float]] = [[] for _ in calls]
+    while len(times[0]) < least or (sum(map(sum, times)) < seconds and len(times[0]) < 41):
+        for own, call in zip(times, calls, strict=True):
+            own.append(timed(call)[0])
+    return times
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e6 if sys.platform == "darwin" else 1e3
+    )
+
+
+def python(arguments: Sequence[str], cores: int, x64: bool = False) -> str:
+    """The output of a fresh interpreter with no compile cache, on so many cores."""
+
+    def pin() -> None:
+        if hasattr(os, "sched_setaffinity"):
+            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+
+    settings = {"JAX_ENABLE_X64": str(int(x64)), "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    command = [sys.executable, *arguments]
+    options = {"cwd": ROOT, "env": os.environ | settings, "preexec_fn": pin}
+    return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, **options).stdout
+
+
+def in_child(
+    function: Callable[..., Any], *arguments: Any, cores: int = 1, x64: bool = False
+) -> Any:
+    """What a function of a benchmark module returns in a process of its own."""
+    module = Path(function.__code__.co_filename).stem
+    call = f"{module}.{function.__name__}(*{arguments!r})"
+    code = f"import json; from benchmarks import {module}; print(json.dumps({call}))"
+    return json.loads(python(["-c", code], cores, x64).splitlines()[-1])
+
+
+def machine() -> str:
+    """The hardware and the versions."""
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    cpu = next(
+        (line.split(": ")[1] for line in lines if "model name" in line), platform.processor()
+    )
+    device = python(["-c", "import jax; print(jax.devices()[0].device_kind)"], 1).strip()
+    versions = ", ".join(f"{n} {metadata.version(n)}" for n in ("jax", "moocore", "pygmo", "pymoo"))
+    hardware = f"{cpu}, {os.cpu_count()} cores, JAX on {device}"
+    return f"{hardware}; Python {platform.python_version()}, {versions}"
+
+
+def duration(seconds: float) -> str:
+    """Three digits and a unit."""
+    unit, scale = next(
+        (u, s) for u, s in (("s", 1), ("ms", 1e3), ("µs", 1e6)) if seconds * s >= 1 or s == 1e6
+    )
+    return f"{seconds * scale:.3g} {unit}"
+
+
+def spread(times: Sequence[float]) -> str:
+    """The median, and half the distance between the quartiles as a share of it."""
+    low, middle, high = np.quantile(times, [0.25, 0.5, 0.75])
+    return f"{duration(middle)} ±{(high - low) / 2 / middle:.0%}"
+
+
+def publish(page: str, name: str, *parts: str | list[list[str]]) -> None:
+    """Print text and tables, and put them between a page's markers for that name."""
+    from moeahv_jax.studies.tables import render
+
+    text = "\n".join(
+        part + "\n" if isinstance(part, str) else render(part, "markdown") for part in parts
+    )
+    print(text, flush=True)
+    path, opening, closing = ROOT / "docs" / page, f"<!-- {name} -->\n", f"<!-- end of {name} -->"
+    before, _, rest = path.read_text("utf-8").partition(opening)
+    path.write_text(f"{before}{opening}{text}{closing}{rest.partition(closing)[2]}", "utf-8")
