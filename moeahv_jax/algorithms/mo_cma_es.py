@@ -80,6 +80,9 @@ class MoCmaEs(Algorithm):
         of_children = covariance.adapt_covariance(of_parents, state.memory.steps, d)
         rows = everyone, merge(of_parents, of_children), outside
         population, strategies, outside = pick(rows, positions(place < n, n))
+        # Beyond the box the objectives are flat, and no fixed penalty suits every scale. Within one
+        # deviation of it, an individual keeps having children inside.
+        outside = jnp.clip(outside, -strategies.deviations(), strategies.deviations())
         return population, Memory(strategies, outside, _draw(drawing, state.space, strategies))
 
 

@@ -18,6 +18,13 @@ class Strategies(NamedTuple):
     path: Array  # (n, d) the evolution path
     factor: Array  # (n, d, d); entry [i, k] is column k of the lower Cholesky factor
 
+    def deviations(self) -> Array:
+        """The standard deviation of each row's steps in each variable."""
+        squares = lax.scan(
+            lambda t, c: (t + c * c, None), 0 * self.path, self.factor.swapaxes(0, 1)
+        )
+        return self.step_size[:, None] * jnp.sqrt(squares[0])
+
     def shape(self, normal: Array) -> Array:
         """Standard normal rows, given each row's covariance."""
         columns = self.factor.swapaxes(0, 1), normal.T

@@ -100,6 +100,7 @@ def plot_front(
         )
     ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names, strict=False)))
     if solid:
+        ax.locator_params(nbins=4)
         ax.view_init(25, 40)
         ax.set_box_aspect(None, zoom=0.88)
     return _finish(ax, labelled)

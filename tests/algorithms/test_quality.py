@@ -22,10 +22,3 @@ def test_quality_matches_pymoo_at_an_equal_budget(ours, theirs):
         np.mean([moocore.hypervolume(f, ref=[1.1] * 3) for f in sets]) for sets in (result.f, peers)
     )
     assert own > peer - 0.015
-
-
-def test_moea_hv_with_ten_objectives_converges_and_spreads():
-    problem = mo.get_problem("dtlz2", n_obj=10)
-    result = mo.minimize(problem, mo.moea_hv(), generations=600)
-    assert np.median(np.linalg.norm(result.f, axis=2)) < 1.03
-    assert result.f.max(axis=1).min() > 0.9

@@ -1,0 +1,129 @@
+"""How time and memory grow, on one core. It rewrites its part of docs/performance.md.
+
+python -m benchmarks.scale [sets] [gradients] [growth]
+"""
+
+import functools
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import moeahv_jax as mo
+from benchmarks import contests
+from benchmarks.measuring import (
+    duration,
+    in_child,
+    in_turns,
+    machine,
+    peak_megabytes,
+    publish,
+    sphere,
+)
+
+PAGE = "performance.md"
+SETS = [
+    *(("hypervolume", (10**5, 10**6), m) for m in (2, 3)),
+    *(("is_nondominated", (10**6,), m) for m in (2, 3)),
+    *((name, (10**5,), m) for name in ("hv_contributions", "pareto_rank") for m in (2, 3)),
+    *(
+        (name, (n,), m)
+        for n, m in ((1000, 4), (300, 5), (100, 6), (20, 8), (12, 10))
+        for name in ("hypervolume", "hv_contributions")
+    ),
+]
+GRADIENTS = [(256, 100, 2), (256, 100, 3), (1, 10**5, 3), (16, 100, 5)]
+# The algorithm, the population, the variables, and the seeds and generations to run.
+GROWTH = [
+    ("nsga3", 100, 12, [(96, 20), (1008, 20), (10_000, 20), (96, 200)]),
+    *((name, size, 12, [(1, 3)]) for name in ("nsga3", "moea_hv") for size in (1000, 10_000)),
+    *((name, 100, 10_000, [(1, 20)]) for name in ("nsga3", "moea_hv")),
+]
+
+
+def one_set(name: str, sizes: list[int], m: int) -> dict[str, Any]:
+    """Warm seconds at each size, and the peak memory."""
+    ref = [np.full(m, 1.1)] * name.startswith("h")
+    calls = [functools.partial(getattr(mo, name), jnp.asarray(sphere(n, m)), *ref) for n in sizes]
+    jax.block_until_ready([call() for call in calls])
+    times = in_turns(calls, 0, 5 if len(sizes) > 1 else 1)
+    return {"seconds": np.median(times, axis=1).tolist(), "memory": peak_megabytes()}
+
+
+def runs(
+    name: str, size: int, n_var: int, shapes: list[tuple[int, int]]
+) -> list[tuple[float, float]]:
+    """The seconds without compiling, and the peak memory so far, for each shape."""
+    problem, algorithm = mo.get_problem("dtlz2", n_var=n_var), getattr(mo, name)(size)
+    return [
+        (
+            mo.minimize(problem, algorithm, generations=g, seeds=range(s)).run_seconds,
+            peak_megabytes(),
+        )
+        for s, g in shapes
+    ]
+
+
+def sets() -> list[list[str]]:
+    rows = [["Function", "Points", "Objectives", "Time", "Peak MB"]]
+    for name, sizes, m in SETS:
+        found = in_child(one_set, name, sizes, m, x64=True)
+        times = " / ".join(map(duration, found["seconds"]))
+        times += (
+            f" ({found['seconds'][1] / found['seconds'][0]:.1f} times)" if len(sizes) > 1 else ""
+        )
+        rows.append(
+            [name, " / ".join(f"{n:,}" for n in sizes), str(m), times, f"{found['memory']:.0f}"]
+        )
+    return rows
+
+
+def gradients() -> list[list[str]]:
+    rows = [["Sets", "Points", "Objectives", "Gradient over value"]]
+    for shape in GRADIENTS:
+        times = in_child(contests.gradient, *shape, x64=True)
+        rows.append(
+            [
+                *(f"{k:,}" for k in shape),
+                f"{np.median(times['ours']) / np.median(times['peer']):.1f}",
+            ]
+        )
+    return rows
+
+
+def growth() -> list[list[str]]:
+    rows = [
+        [
+            "Algorithm",
+            "Population",
+            "Variables",
+            "Seeds",
+            "Generations",
+            "Time",
+            "A generation of a run",
+            "Peak MB",
+        ]
+    ]
+    for name, size, n_var, shapes in GROWTH:
+        for (seeds, length), (seconds, memory) in zip(
+            shapes, in_child(runs, name, size, n_var, shapes), strict=True
+        ):
+            counts = (f"{k:,}" for k in (size, n_var, seeds, length))
+            rows.append(
+                [
+                    name,
+                    *counts,
+                    duration(seconds),
+                    duration(seconds / seeds / length),
+                    f"{memory:.0f}",
+                ]
+            )
+    return rows
+
+
+if __name__ == "__main__":
+    PARTS = {"sets": sets, "gradients": gradients, "growth": growth}
+    for part in sys.argv[1:] or PARTS:
+        publish(PAGE, part, PARTS[part](), f"Measured on {machine()}.")

@@ -1,0 +1,105 @@
+"""Several CPU devices, and two processes on loopback, each in children."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import moeahv_jax as mo
+from moeahv_jax.runner import placement
+
+pytestmark = pytest.mark.optimised
+ROOT = Path(__file__).parents[2]
+CHILD = """
+import os, sys
+import jax
+
+folder, port, rank, dies = sys.argv[1], *map(int, sys.argv[2:])
+jax.config.update("jax_num_cpu_devices", 2)
+address = f"127.0.0.1:{port}"
+jax.distributed.initialize(
+    address, 2, rank, coordinator_bind_address=address, heartbeat_timeout_seconds=10,
+    shutdown_timeout_seconds=20,
+)
+import moeahv_jax as mo
+from moeahv_jax.runner.fleet import Fleet
+
+advance, lanes = Fleet.advance, set()
+
+def watched(fleet, index, age):
+    if dies and rank == 1 and age > 20:
+        os._exit(9)
+    lanes.update(index.tolist())
+    assert len(fleet._arguments(index, False, 0)[2].state.f.sharding.device_set) == 2
+    return advance(fleet, index, age)
+
+Fleet.advance = watched
+problem = mo.get_problem("zdt1", n_var=6)
+options = {"generations": 40, "seeds": range(7), "checkpoint_every": 0}
+result = mo.minimize(problem, mo.nsga3(10), checkpoint=f"{folder}/state{rank}.npz", **options)
+result.save(f"{folder}/result{rank}.npz")
+print(len(lanes), result.f.sum())
+"""
+
+
+def launch(folder, dies):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    options = {"cwd": ROOT, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    commands = [
+        [sys.executable, "-c", CHILD, *map(str, (folder, port, rank, dies))] for rank in (0, 1)
+    ]
+    children = [subprocess.Popen(command, **options) for command in commands]
+    try:
+        return [(*child.communicate(timeout=180), child.returncode) for child in children]
+    finally:
+        for child in children:
+            child.kill()
+
+
+def test_two_processes_of_two_devices_lose_one_resume_and_match_a_plain_run(tmp_path):
+    (_, errors, status), _ = launch(tmp_path, dies=1)
+    assert status != 0
+    assert "another process was lost" in errors
+    assert 20 <= mo.load(tmp_path / "state0.npz").evaluations.min() < 410
+
+    outcomes = launch(tmp_path, dies=0)
+    assert [status for *_, status in outcomes] == [0, 0], outcomes
+    (first, total), (second, same_total) = (out.splitlines()[-1].split() for out, *_ in outcomes)
+    assert (first, second, total) == ("4", "3", same_total)
+    assert sorted(os.listdir(tmp_path)) == ["result0.npz", "state0.npz"]
+    plain = mo.minimize(
+        mo.get_problem("zdt1", n_var=6), mo.nsga3(10), generations=40, seeds=range(7)
+    )
+    np.testing.assert_array_equal(mo.load(tmp_path / "result0.npz").x, plain.x)
+
+
+def test_many_seeds_run_in_chunks_of_bounded_width():
+    assert placement.chunk_width(10_000, 100, 12_000) <= 16
+    assert placement.chunk_width(10_000, 100, 10**8) == 1
+    problem, options = mo.get_problem("zdt1", n_var=6), {"generations": 3}
+    many = mo.minimize(problem, mo.nsga3(10), seeds=range(1001), **options)
+    few = mo.minimize(problem, mo.nsga3(10), seeds=range(994, 1001), **options)
+    np.testing.assert_allclose(many.x[-7:], few.x, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("n_var", "pop_size", "seeds", "message"),
+    [
+        (30, 10**6, 1, "pop_size is limited to 50,000"),
+        (10**5, 10**4, 1, "pop_size . n_var"),
+        (30, 100, 10**9, "limited to 1,000,000 seeds"),
+        (10**4, 10**4, 10**5, "a third of this machine's memory"),
+    ],
+)
+def test_sizes_past_the_limits_are_refused_before_compiling(
+    n_var, pop_size, seeds, message, compiled
+):
+    with pytest.raises(ValueError, match=message):
+        mo.minimize(mo.get_problem("zdt1", n_var=n_var), mo.nsga3(pop_size), seeds=range(seeds))
+    assert not compiled

@@ -1,0 +1,35 @@
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+pytestmark = pytest.mark.optimised
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+def mean_hv(study, algorithm):
+    return study.summary()["ellipsoids", algorithm].mean
+
+
+CLAIMS = {
+    "quickstart": lambda v: v["quality"].hv.min() > 0.555,
+    "many_objectives": lambda v: v["distance"] < 0.01 and v["reach"] > 0.95,
+    "rotated": lambda v: (
+        mean_hv(v["study"], "mo_cma_es") > 0.8 > 0.4 > mean_hv(v["study"], "nsga2")
+    ),
+    "weld_path": lambda v: v["f"][:, 0].min() < 5 and np.ptp(v["f"][:, 2]) > 3,
+    "welded_beam": lambda v: v["f"][:, 0].min() < 3.5 and not v["result"].violation.any(),
+    "pareto_set_network": lambda v: v["before"] == 0 and v["after"] > 0.865,
+    "model_trade_off": lambda v: v["before"] == 0 and v["after"] > 3.1,
+    "polish": lambda v: (v["after"] > v["before"] + 0.005).all(),
+}
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.py")))
+def test_an_example_shows_what_it_claims(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    variables = runpy.run_path(str(EXAMPLES / f"{name}.py"))
+    pyplot.close("all")
+    assert CLAIMS[name](variables)
