@@ -9,7 +9,7 @@ from jax.scipy.special import ndtri
 from moeahv_jax.algorithms.base import Algorithm, State
 from moeahv_jax.core import random
 from moeahv_jax.core.checks import check_count
-from moeahv_jax.core.loops import fold, positions
+from moeahv_jax.core.loops import fold, materialise, positions
 from moeahv_jax.core.pytree import pytree, static
 from moeahv_jax.core.random import Key
 from moeahv_jax.operators import covariance
@@ -73,7 +73,9 @@ class MoCmaEs(Algorithm):
         everyone = merge(state.population, children)
         outside = merge(state.memory.outside, _mutants(state)[1])
         penalty = _PENALTY * fold(lambda total, c: total + c * c, jnp.zeros(2 * n), outside.T)
-        penalised = everyone._replace(f=rescale(everyone.f, everyone.feasible) + penalty[:, None])
+        penalised = everyone._replace(
+            f=materialise(rescale(everyone.f, everyone.feasible) + penalty[:, None])
+        )
         place = standing(ranking, penalised, n, self.exact)
 
         of_parents = covariance.adapt_step_size(state.memory.strategies, place[n:] < place[:n], d)

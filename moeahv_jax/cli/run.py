@@ -63,7 +63,7 @@ def run(
     seeds: options.Seeds = 1,
     generations: Annotated[
         int | None,
-        typer.Option(help=f"After the first population. [default: {DEFAULT_GENERATIONS}]"),
+        typer.Option(min=0, help=f"After the first population. [default: {DEFAULT_GENERATIONS}]"),
     ] = None,
     evaluations: Annotated[int | None, typer.Option(help="The exact budget of a run.")] = None,
     time_limit: Annotated[float | None, typer.Option(help="Seconds for all runs.")] = None,
@@ -98,26 +98,25 @@ def run(
         algorithm, pop_size=pop_size, kappa=kappa, survival=survival, indicator=indicator
     )
     # Compiling is mostly serial, so a second core can prepare the scoring meanwhile.
-    scoring = ThreadPoolExecutor(1)
-    if chosen[0].has_front and seeds * pop_size <= _PREPARED_ROWS:
-        blank = np.zeros((seeds, pop_size, len(chosen[0].maximize)))
-        scoring.submit(score_arrays, chosen[0], blank, blank[..., 0], ref)
-    results = minimize(
-        chosen if len(chosen) > 1 else chosen[0],
-        method,
-        generations=generations,
-        evaluations=evaluations,
-        time_limit=time_limit,
-        patience=patience,
-        seeds=range(seeds),
-        initial=initial and load(initial),
-        archive=archive,
-        history=history,
-        ref=ref,
-        checkpoint=checkpoint,
-        checkpoint_every=checkpoint_every,
-    )
-    scoring.shutdown()
+    with ThreadPoolExecutor(1) as scoring:
+        if chosen[0].has_front and seeds * pop_size <= _PREPARED_ROWS:
+            blank = np.zeros((seeds, pop_size, len(chosen[0].maximize)))
+            scoring.submit(score_arrays, chosen[0], blank, blank[..., 0], ref)
+        results = minimize(
+            chosen if len(chosen) > 1 else chosen[0],
+            method,
+            generations=generations,
+            evaluations=evaluations,
+            time_limit=time_limit,
+            patience=patience,
+            seeds=range(seeds),
+            initial=initial and load(initial),
+            archive=archive,
+            history=history,
+            ref=ref,
+            checkpoint=checkpoint,
+            checkpoint_every=checkpoint_every,
+        )
     results = results if len(chosen) > 1 else [results]
     if out is not None:
         (results[0].to_csv if out.suffix.lower() == ".csv" else results[0].save)(out)

@@ -42,13 +42,13 @@ def count_of(flags: Array) -> Array:
 
 @custom_vmap
 def most_of_lanes(value: Array) -> Array:
-    """The value itself; under vmap, its unbatched maximum over the lanes."""
+    """A flag or a count itself; under vmap, its unbatched maximum over the lanes."""
     return value
 
 
 @most_of_lanes.def_vmap
 def _most_of_lanes_batched(_size: int, _batched: Any, value: Array) -> tuple[Array, bool]:
-    return most_of_lanes(value.max()), False
+    return most_of_lanes(value.max(initial=0)), False
 
 
 def select(flag: Array, chosen: T, other: T) -> T:
@@ -67,8 +67,10 @@ def update_if(flag: Array, update: Callable[[T], T], value: T) -> T:
 def materialise(arrays: T) -> T:
     """The arrays, computed by kernels of their own.
 
-    XLA fuses a producer into its consumer even where that stops it from being vectorised, and
-    some versions drop an `optimization_barrier` first. No fusion crosses a conditional.
+    XLA fuses a producer into its consumer even where that stops it from being vectorised. It also
+    repeats a producer in each consumer, where it may round differently, so that a float can differ
+    from itself: what is ranked or tested for equality must pass through here. Some versions drop
+    an `optimization_barrier` before they fuse, but no fusion crosses a conditional.
     """
     always = lax.optimization_barrier(jnp.bool_(True))
     return lax.cond(always, lambda same: same, functools.partial(jax.tree.map, jnp.flip), arrays)

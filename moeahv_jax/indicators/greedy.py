@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax.core.loops import count_of, take, until_settled
+from moeahv_jax.core.loops import count_of, materialise, take, until_settled
 from moeahv_jax.indicators.grid import Grid, make_grid
 from moeahv_jax.indicators.hypervolume import grid_contributions
 from moeahv_jax.indicators.ordering import stable_rank
@@ -48,7 +48,7 @@ def removal_values(points: Array, ref: Array, among: Array, excess: Array) -> Ar
     def one_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
         removed, left = state
         present = grid._replace(counted=removed == jnp.inf)
-        values = jnp.where(present.counted, grid_contributions(present), jnp.inf)
+        values = materialise(jnp.where(present.counted, grid_contributions(present), jnp.inf))
         going = _certain_to_go(present, values, left)
         return jnp.where(going, values, removed), left - count_of(going)
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from moeahv_jax.core.checks import is_traced
-from moeahv_jax.core.loops import lanes_for, map_in_chunks
+from moeahv_jax.core.loops import lanes_for, map_in_chunks, materialise
 
 Values = Array | np.ndarray | Sequence[Any]
 Flags = bool | Array | np.ndarray | Sequence[bool]
@@ -167,6 +167,8 @@ def apply(
     arrays = [np.array(a, working) if isinstance(a, np.ndarray) else a for a in arrays]
     axes = (2, *(o.axes for o in operands))
     plan = _Plan(kernel, tuple(options.items()), axes, batch, working, returned)
+    if is_traced(arrays[0]):
+        arrays[0] = materialise(arrays[0])
     if working == returned:
         return _launch(plan, arrays, flags, signs, shared)
     with jax.core.eval_context(), jax.enable_x64(True):

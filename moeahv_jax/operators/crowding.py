@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax.core.loops import invert, min_at, take
+from moeahv_jax.core.loops import invert, materialise, min_at, take
 from moeahv_jax.indicators.ordering import stable_rank
 from moeahv_jax.operators.fronts import Split
 
@@ -28,7 +28,7 @@ def crowding(f: Array, front: Array) -> Array:
         gaps = (jnp.roll(ordered, -1) - jnp.roll(ordered, 1)) / jnp.where(high > low, high - low, 1)
         return take(jnp.where((edges[2:] == group) & (edges[:-2] == group), gaps, jnp.inf), place)
 
-    return jax.vmap(along)(f.T).sum(axis=0)
+    return materialise(jax.vmap(along)(f.T).sum(axis=0))
 
 
 def thin_by_crowding(f: Array, split: Split) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from moeahv_jax.core import random
-from moeahv_jax.core.loops import add_at, count_of, fold, min_at, take
+from moeahv_jax.core.loops import add_at, count_of, fold, materialise, min_at, take
 from moeahv_jax.core.random import Key
 from moeahv_jax.indicators.ordering import count_ahead
 from moeahv_jax.operators.fronts import Split
@@ -56,7 +56,7 @@ def attach(points: Array, directions: Array) -> tuple[Array, Array]:
     along, line = fold(closer, start, (directions, jnp.arange(len(directions), dtype=jnp.int32)))
     # The residual itself: length squared less `along` squared would lose a small distance.
     residual = points - along[:, None] * take(directions, line)
-    return line, functools.reduce(jnp.add, [r * r for r in residual.T])
+    return line, materialise(functools.reduce(jnp.add, [r * r for r in residual.T]))
 
 
 def _lots(key: Key, n: int, priority: Array, priorities: int) -> Array:

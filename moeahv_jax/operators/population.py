@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from moeahv_jax.core import random
-from moeahv_jax.core.loops import take
+from moeahv_jax.core.loops import materialise, take
 from moeahv_jax.indicators.ordering import count_ahead
 
 # The reference point, in every objective, for objectives that `rescale` has brought to [0, 1].
@@ -32,6 +32,7 @@ class Population(NamedTuple):
 
 def evaluated(x: Any, f: Array, violation: Array) -> Population:
     """A population in which candidates with a value that is not finite have failed."""
+    f, violation = materialise((f, violation))
     sound = functools.reduce(jnp.logical_and, map(jnp.isfinite, f.T), ~jnp.isnan(violation))
     return Population(x, f, jnp.where(sound, jnp.maximum(violation, 0), jnp.inf))
 
@@ -72,4 +73,4 @@ def rescale(f: Array, among: Array) -> Array:
     """Objectives scaled so that some rows span [0, 1]. Other rows and constant objectives are 0."""
     low, high = extent(f, among)
     span = jnp.where(high > low, high - low, 1)
-    return jnp.where(among[:, None], (f - low[None]) / span[None], 0)
+    return materialise(jnp.where(among[:, None], (f - low[None]) / span[None], 0))

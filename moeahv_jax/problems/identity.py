@@ -9,6 +9,8 @@ import inspect
 import itertools
 import json
 import os
+import types
+import uuid
 from typing import Any
 
 import jax
@@ -31,7 +33,9 @@ def describe(value: Any) -> Any:
         return repr(value)
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    if isinstance(value, jax.Array | np.ndarray | np.generic) and value.dtype.kind in "biuf":
+    if hasattr(type(value), "__array__") and not isinstance(value, type):
+        if (array := np.asarray(value)).dtype.kind not in "biuf":
+            return describe(array.tolist())
         array = np.asarray(value, "<f8")
         listed = array.size <= _LISTED_VALUES and np.isfinite(array).all()
         return array.tolist() if listed else f"array {array.shape} {digest(array.tobytes())}"
@@ -43,6 +47,8 @@ def describe(value: Any) -> Any:
         return describe({f.name: getattr(value, f.name) for f in dataclasses.fields(value)})
     if isinstance(value, functools.partial):
         return describe([value.func, value.args, value.keywords])
+    if isinstance(value, types.SimpleNamespace):
+        return describe(vars(value))
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return getattr(value, "__name__", type(value).__name__)
@@ -98,7 +104,10 @@ _assess = jax.jit(Problem._assess)
 def fingerprint(problem: Problem) -> str:
     """Changes with whatever can be seen to change a problem's values, and with JAX's version."""
     if problem.host:
-        code = [code_of(f) for f in (problem.objectives, problem.constraints) if f is not None]
+        try:
+            code = [code_of(f) for f in (problem.objectives, problem.constraints) if f is not None]
+        except (ValueError, RecursionError):
+            code = [uuid.uuid4().hex]  # What cannot be inspected matches nothing.
     else:
         code = [_assess.lower(problem, candidate_like(problem.space)).as_text()]
     return digest([outline(problem), code])

@@ -28,12 +28,12 @@ jax.distributed.initialize(
 import moeahv_jax as mo
 from moeahv_jax.runner.fleet import Fleet
 
-advance, lanes = Fleet.advance, set()
+advance, lanes = Fleet.advance, []
 
 def watched(fleet, index, age):
     if dies and rank == 1 and age > 20:
         os._exit(9)
-    lanes.update(index.tolist())
+    lanes[:] = index
     assert len(fleet._arguments(index, False, 0)[2].state.f.sharding.device_set) == 2
     return advance(fleet, index, age)
 
