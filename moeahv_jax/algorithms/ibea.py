@@ -28,7 +28,7 @@ class Ibea(Genetic):
         feasible = state.population.feasible
         f = rescale(state.f, feasible)
         penalty = penalties(f, feasible, INDICATORS[self.indicator], self.kappa)[0]
-        # By fitness alone, four runs in ten lose a piece of DTLZ7's front, and half of DTLZ4's.
+        # By fitness alone, two to three times as many runs lose much of DTLZ4's or DTLZ7's front.
         return (rank_of_set(state.f, feasible), penalty) if self.dominance_sort else (penalty,)
 
     def _survivors(self, key: Key, state: State, everyone: Population) -> tuple[Array, Any]:
