@@ -44,7 +44,9 @@ def make_grid(points: Array, ref: Array, counted: Array, tied: bool = False) -> 
     later = map_in_chunks(
         lambda c: order_and_rank(to_keys(c, counted), tied=tied), [columns[1:]], lanes_for(n)
     )
-    orders, ranks = [index, *later[0]], [index, *later[1]]
+    # The first ranks must seem to depend on the set. Under grad, JAX would otherwise lift their
+    # comparisons out of a loop over sets, and store all pairs.
+    orders, ranks = [index, *later[0]], [jnp.where(counted, index, index), *later[1]]
     padded = jnp.concatenate([jnp.where(counted, columns, ref[:, None]), ref[:, None]], axis=1)
     rows = tuple(jnp.append(order, jnp.int32(n)) for order in orders)
     levels = (padded[0], *(take(c, row) for c, row in zip(padded[1:], rows[1:], strict=True)))
