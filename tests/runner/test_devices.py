@@ -65,7 +65,8 @@ def launch(folder, dies):
 def test_two_processes_of_two_devices_lose_one_resume_and_match_a_plain_run(tmp_path):
     (_, errors, status), _ = launch(tmp_path, dies=1)
     assert status != 0
-    assert "another process was lost" in errors
+    # Either our exchange notices first, or JAX's own watch over the processes does.
+    assert "another process was lost" in errors or "Terminating process" in errors, errors
     assert 20 <= mo.load(tmp_path / "state0.npz").evaluations.min() < 410
 
     outcomes = launch(tmp_path, dies=0)
