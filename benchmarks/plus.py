@@ -1,6 +1,6 @@
-"""MOEA-HV+ against its targets, without each ingredient, and on problems it was not tuned on.
+"""MOEA-HV+ against its targets, without each ingredient, and beside MOEA-HV and pymoo's SMS-EMOA.
 
-    python -m benchmarks.plus [targets] [ablation] [unseen]
+    python -m benchmarks.plus [targets] [ablation] [further] [unseen]
 
 It rewrites the tables of docs/moea-hv-plus.md.
 """
@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import moocore
 import numpy as np
+from pymoo.problems import get_problem
 
 import moeahv_jax as mo
 from benchmarks.contests import pymoo_run
@@ -33,14 +34,23 @@ ABLATIONS = {
     "reference 2": {"reference": 2.0},
     "random mates": {"local": 0.0},
     "no differential": {"differential": 0.0},
+    "no midpoints": {"midpoints": 0.0},
     "no jumps": {"jumps": 0.0},
 }
-ABLATED = ("zdt1", "zdt4", "zdt5", "dtlz2", "dtlz3", "dtlz4", "dtlz7")
-UNSEEN = (*(f"wfg{k}" for k in range(1, 10)), "welded_beam", "weld_path")
+ABLATED = ("zdt4", "zdt5", "dtlz2", "dtlz3", "dtlz7", "wfg6", "wfg8", "wfg9")
+FURTHER = (*(f"wfg{k}" for k in range(1, 10)), "welded_beam", "weld_path")
+# No choice in the algorithm rests on these. A change that does needs new ones.
+FROM_PYMOO = ("kursawe", "truss2d", "carside", "convex_dtlz2", "dtlz1^-1", "c2dtlz2", "mw7")
+UNSEEN = ("bnh", "tnk", "osy", *FROM_PYMOO)
+SEEDS = 10
+
+
+def problem_of(name: str) -> mo.Problem:
+    return mo.from_pymoo(get_problem(name)) if name in FROM_PYMOO else mo.get_problem(name)
 
 
 def run(names: Sequence[str], algorithm: mo.Algorithm, seeds: int) -> dict[str, mo.Result]:
-    problems = [mo.get_problem(name) for name in names]
+    problems = [problem_of(name) for name in names]
     results = mo.minimize(problems, algorithm, evaluations=BUDGET, seeds=range(seeds))
     return dict(zip(names, results, strict=True))
 
@@ -112,9 +122,8 @@ def pymoo_front(name: str, seed: int) -> np.ndarray:
     from pymoo.operators.crossover.ox import OrderCrossover
     from pymoo.operators.mutation.inversion import InversionMutation
     from pymoo.operators.sampling.rnd import PermutationRandomSampling
-    from pymoo.problems import get_problem
 
-    ours = mo.get_problem(name)
+    ours = problem_of(name)
     if name != "weld_path":
         sizes = {"n_var": ours.n_var, "n_obj": ours.n_obj} if name.startswith("wfg") else {}
         return pymoo_run(SMSEMOA(100), get_problem(name, **sizes), BUDGET, seed)
@@ -130,20 +139,14 @@ def pymoo_front(name: str, seed: int) -> np.ndarray:
     return pymoo_run(method, Path(ours.n_var, 3, xl=0, xu=ours.n_var - 1, vtype=int), BUDGET, seed)
 
 
-def unseen() -> None:
-    plus, plain = (run(UNSEEN, method, 10) for method in (mo.moea_hv_plus(), mo.moea_hv()))
+def beside_rivals(part: str, names: Sequence[str]) -> None:
+    plus, plain = (run(names, method, SEEDS) for method in (mo.moea_hv_plus(), mo.moea_hv()))
     with ProcessPoolExecutor(core_count(), multiprocessing.get_context("spawn")) as pool:
-        peer = {
-            name: [pool.submit(pymoo_front, name, seed) for seed in range(4)] for name in UNSEEN
-        }
+        peer = {name: [pool.submit(pymoo_front, name, s) for s in range(SEEDS)] for name in names}
     rows = [["", "MOEA-HV+", "MOEA-HV", "pymoo SMS-EMOA"]]
-    for name in UNSEEN:
-        columns = [
-            fronts_of(plus[name]),
-            fronts_of(plain[name]),
-            [job.result() for job in peer[name]],
-        ]
-        if mo.get_problem(name).has_front:
+    for name in names:
+        columns = [fronts_of(plus[name]), fronts_of(plain[name]), [j.result() for j in peer[name]]]
+        if name.startswith("wfg"):
             box = box_of(name)
         else:
             best = moocore.filter_dominated(
@@ -162,10 +165,15 @@ def unseen() -> None:
                 ),
             ]
         )
-    publish(PAGE, "unseen", rows)
+    publish(PAGE, part, rows)
 
 
 if __name__ == "__main__":
-    PARTS = {"targets": targets, "ablation": ablation, "unseen": unseen}
+    PARTS = {
+        "targets": targets,
+        "ablation": ablation,
+        "further": lambda: beside_rivals("further", FURTHER),
+        "unseen": lambda: beside_rivals("unseen", UNSEEN),
+    }
     for part in sys.argv[1:] or PARTS:
         PARTS[part]()

@@ -18,6 +18,8 @@ from moeahv_jax.operators.steps import differential, jump
 from moeahv_jax.operators.variation import Variation, as_variation, mutation_rate
 
 _NEIGHBOUR_DRAWS = 12
+# Midpoints find a wide valley early, and later only narrow the population.
+_MIDPOINTS_HALVED_AT = 20
 
 
 @pytree
@@ -26,8 +28,9 @@ class MoeaHvPlus(Genetic):
 
     exact: bool | None = static()
     grouped: bool = static(default=True)
-    local: Any = 0.7
-    differential: Any = 0.1
+    local: Any = 0.25
+    differential: Any = 0.15
+    midpoints: Any = 0.15
     jumps: Any = 0.1
     reference: Any = 1.15
 
@@ -41,26 +44,26 @@ class MoeaHvPlus(Genetic):
         )
 
     def _propose(self, key: Key, state: State) -> Any:
-        breeding, basing, pairing, choosing, scaling, jumping = random.split(key, 6)
-        x, n = Genetic._propose(self, breeding, state), self.pop_size
+        breeding, stepping, jumping = random.split(key, 3)
+        x = Genetic._propose(self, breeding, state)
         if self.variation is not None:
             return x
-        base, f = (
-            tournament(basing, state.population, n),
-            rescale(state.f, state.population.feasible),
-        )
-        pair = nearest_of(pairing, f, jnp.tile(base, 2), _NEIGHBOUR_DRAWS)
-        chosen = random.uniform(choosing, n) < self.differential
-        ends = pick(state.x, pair[:n]), pick(state.x, pair[n:])
-        x = differential(
-            state.space,
-            x,
-            chosen,
-            pick(state.x, base),
-            ends,
-            random.uniform(scaling, n),
-        )
+        x = self._with_steps(stepping, state, x)
         return jump(jumping, state.space, x, self.jumps * mutation_rate(state.space))
+
+    def _with_steps(self, key: Key, state: State, x: Any) -> Any:
+        """The children, with some replaced by midpoints and by differential steps."""
+        basing, pairing, meeting, choosing, scaling = random.split(key, 5)
+        n, f = self.pop_size, rescale(state.f, state.population.feasible)
+        base = tournament(basing, state.population, n)
+        neighbours = nearest_of(pairing, f, jnp.tile(base, 2), _NEIGHBOUR_DRAWS).reshape(2, n)
+        lot = random.uniform(choosing, n)
+        share = self.midpoints / (1 + state.steps / _MIDPOINTS_HALVED_AT)
+        halfway, chosen = lot < share, lot < share + self.differential
+        ends = jnp.where(halfway[None], jnp.stack([random.below(meeting, n, n), base]), neighbours)
+        scale = jnp.where(halfway, 0.5, random.uniform(scaling, n))
+        pair = pick(state.x, ends[0]), pick(state.x, ends[1])
+        return differential(state.space, x, chosen, pick(state.x, base), pair, scale)
 
     def _survivors(self, key: Key, state: State, everyone: Population) -> tuple[Array, Any]:
         def thin(rivals: Population) -> Array:
@@ -78,9 +81,10 @@ def moea_hv_plus(
     """MOEA-HV+, the algorithm we recommend when hypervolume is the goal.
 
     Survival is by exact greedy hypervolume contribution throughout, with the children admitted in
-    a few groups and a reference point just past the front. Most couples are neighbours. A tenth of
-    the children are differential steps among neighbours, and a tenth have one variable drawn
-    afresh or a run of bits flipped, which brings back lost parts of the front.
+    a few groups and a reference point just past the front. A quarter of the couples are neighbours.
+    Some children are differential steps among neighbours, and early on some are midpoints of two
+    individuals. A tenth have one variable drawn afresh or a run of bits flipped, which brings back
+    lost parts of the front.
 
     Args:
         pop_size: the number of individuals, and of children in a generation.
