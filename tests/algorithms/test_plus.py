@@ -1,8 +1,10 @@
 import jax
 import numpy as np
 import pytest
+from scipy import spatial
 
 import moeahv_jax as mo
+from moeahv_jax.core.pytree import replace
 from moeahv_jax.operators import steps
 from moeahv_jax.studies.paper import lost_part
 from tests import oracles
@@ -20,6 +22,17 @@ def test_survival_is_greedy_removal_after_each_group(x64):
         scaled = (f[rows] - f[rows].min(axis=0)) / np.ptp(f[rows], axis=0)
         alive = rows[oracles.remove_least_contributors(scaled, np.full(3, 1.15), len(group))]
     assert algorithm.tell(KEY, state, x[11:], f[11:]).x[:, 0].tolist() == alive.tolist()
+
+
+def test_midpoints_give_way_to_other_children():
+    rng = np.random.default_rng(0)
+    x, f = rng.random((200, 6), np.float32), oracles.sphere(rng, 200, 2)
+    algorithm = replace(mo.moea_hv_plus(200), midpoints=1.0, differential=0.0, jumps=0.0)
+    state, ask = algorithm.init(KEY, mo.Real([0] * 6, 1), x, f), jax.jit(algorithm.ask)
+    midpoints = spatial.KDTree((x[:, None] + x[None]).reshape(-1, 6) / 2)
+    for age, share in ((0, 1.0), (20, 0.5), (600, 0.03)):
+        children = ask(KEY, state._replace(steps=state.steps + age))
+        assert (midpoints.query(children)[0] < 1e-6).mean() == pytest.approx(share, abs=0.1)
 
 
 def test_a_jump_changes_one_variable_or_one_run_of_bits():
