@@ -2,6 +2,6 @@
 
 import sys
 
-from moeahv_jax.cli import main
+from moeahv_jax.cli import command
 
-sys.exit(main())
+sys.exit(command())

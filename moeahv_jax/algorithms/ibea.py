@@ -8,10 +8,9 @@ from moeahv_jax.algorithms.base import Algorithm, Genetic, State
 from moeahv_jax.core.checks import check_choice, check_count, check_positive
 from moeahv_jax.core.pytree import pytree, static
 from moeahv_jax.core.random import Key
-from moeahv_jax.indicators.dominance import rank_of_set
 from moeahv_jax.operators.contribution import thin_by_contribution
 from moeahv_jax.operators.fitness import INDICATORS, penalties, remove_least_fit
-from moeahv_jax.operators.fronts import split
+from moeahv_jax.operators.fronts import leading_fronts, split
 from moeahv_jax.operators.population import Population, rescale
 from moeahv_jax.operators.variation import Variation, as_variation
 
@@ -28,8 +27,10 @@ class Ibea(Genetic):
         feasible = state.population.feasible
         f = rescale(state.f, feasible)
         penalty = penalties(f, feasible, INDICATORS[self.indicator], self.kappa)[0]
+        if not self.dominance_sort:
+            return (penalty,)
         # By fitness alone, two to three times as many runs lose much of DTLZ4's or DTLZ7's front.
-        return (rank_of_set(state.f, feasible), penalty) if self.dominance_sort else (penalty,)
+        return leading_fronts(state.population, self.pop_size)[0], penalty
 
     def _survivors(self, key: Key, state: State, everyone: Population) -> tuple[Array, Any]:
         fronts = split(everyone, self.pop_size, by_dominance=self.dominance_sort)

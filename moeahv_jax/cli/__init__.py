@@ -1,5 +1,6 @@
 """The `moeahv` command."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -54,3 +55,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         print(f"moeahv: {_one_line(error)}", file=sys.stderr)
         return getattr(error, "exit_code", 1)
+
+
+def command() -> int:
+    """`main` as a process of its own."""
+    # Tracing makes many long-lived objects, and searching them for cycles, as they come and again
+    # on exit, would take most of a second.
+    gc.set_threshold(100_000)
+    status = main()
+    gc.freeze()
+    return status

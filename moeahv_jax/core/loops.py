@@ -25,7 +25,17 @@ def fold(step: Callable[[T, Any], T], start: T, rows: Any) -> T:
     count = len(jax.tree.leaves(rows)[0])
     # A remainder would be compiled as a second copy of the step.
     unroll = next((u for u in (_UNROLL, 10, 7, 6, 5, 4) if count % u == 0), _UNROLL)
-    return lax.scan(lambda total, row: (step(total, row), None), start, rows, unroll=unroll)[0]
+    if not count:
+        return start
+
+    # Under vmap, a scan over the rows would first transpose each of their arrays.
+    def take_in(k: Array, total: T) -> T:
+        def entry(a: Array) -> Array:
+            return lax.dynamic_index_in_dim(a, k, keepdims=False, allow_negative_indices=False)
+
+        return step(total, jax.tree.map(entry, rows))
+
+    return lax.fori_loop(0, count, take_in, start, unroll=unroll)
 
 
 def count_of(flags: Array) -> Array:

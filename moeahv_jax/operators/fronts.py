@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from moeahv_jax.core.loops import count_of, positions, select, take, until_settled, update_if
+from moeahv_jax.core.loops import count_of, positions, take, until_settled, update_if
 from moeahv_jax.indicators.dominance import front_by_pairs, rank_of_set
 from moeahv_jax.indicators.ordering import stable_rank
 from moeahv_jax.operators.population import Population
@@ -24,23 +24,26 @@ class Split(NamedTuple):
     excess: Array
 
 
-def _peel(f: Array, feasible: Array, size: int) -> tuple[Array, Array]:
+def leading_fronts(population: Population, size: int) -> tuple[Array, Array]:
+    """Each row's front, as far as the one that fills `size` places, and the number of that one.
+
+    Rows behind it, and those that are not feasible, get a higher number.
+    """
+    f, feasible, n = population.f, population.feasible, len(population.f)
+    if n > _PEELING_LIMIT:
+        fronts = rank_of_set(f, feasible)
+        return fronts, jnp.minimum(jnp.sort(fronts)[size - 1], n - 1)
+    wanted = jnp.minimum(size, count_of(feasible))
+
     def pending(state: tuple[Array, Array]) -> Array:
-        reached = state[0] | state[1]
-        return count_of(reached) < jnp.minimum(size, count_of(feasible))
+        return count_of(state[0] < n) < wanted
 
     def next_front(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        kept = state[0] | state[1]
-        return select(pending(state), (kept, front_by_pairs(f, feasible & ~kept)), state)
+        (fronts, last), due = state, pending(state)
+        joining = due & front_by_pairs(f, feasible & (fronts == n))
+        return jnp.where(joining, last + 1, fronts), last + due
 
-    nobody = jnp.zeros_like(feasible)
-    return until_settled(pending, next_front, (nobody, nobody))
-
-
-def _sort(f: Array, feasible: Array, size: int) -> tuple[Array, Array]:
-    ranks = rank_of_set(f, feasible)
-    last = jnp.sort(ranks)[size - 1]
-    return feasible & (ranks < last), feasible & (ranks == last)
+    return until_settled(pending, next_front, (jnp.full(n, n, jnp.int32), jnp.int32(-1)))
 
 
 def split(population: Population, size: int, *, by_dominance: bool = True) -> Split:
@@ -52,8 +55,10 @@ def split(population: Population, size: int, *, by_dominance: bool = True) -> Sp
     """
     feasible = population.feasible
     nobody = jnp.zeros_like(feasible)
-    by_fronts = _peel if len(feasible) <= _PEELING_LIMIT else _sort
-    groups = by_fronts(population.f, feasible, size) if by_dominance else (nobody, feasible)
+    groups = nobody, feasible
+    if by_dominance:
+        fronts, last = leading_fronts(population, size)
+        groups = fronts < last, fronts == last
     kept, contested = update_if(
         count_of(feasible) < size,
         lambda _: (stable_rank(population.violation) < size, nobody),

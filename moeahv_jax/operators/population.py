@@ -65,8 +65,14 @@ def pick(rows: Any, index: Array) -> Any:
 
 def extent(f: Array, among: Array) -> tuple[Array, Array]:
     """The least and the largest value of each objective among some rows."""
-    columns, among = f.T, among[None]
-    return jnp.where(among, columns, jnp.inf).min(1), jnp.where(among, columns, -jnp.inf).max(1)
+    ends = jnp.asarray(jnp.inf, f.dtype), jnp.asarray(-jnp.inf, f.dtype)
+    # Reducing both at once is one kernel to compile, and each alone is three.
+    return lax.reduce(
+        tuple(jnp.where(among[:, None], f, end) for end in ends),
+        ends,
+        lambda a, b: (jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1])),
+        (0,),
+    )
 
 
 def rescale(f: Array, among: Array) -> Array:
