@@ -146,13 +146,10 @@ def lanes_for(rows: int) -> int:
     return max(1, (4096 if jax.default_backend() == "cpu" else 1 << 20) // max(rows, 1))
 
 
-def map_in_chunks(function: Callable[..., T], arguments: Any, width: int) -> T:
-    """vmap `function(*arguments)` over the leading axis, at most `width` lanes at a time."""
+def _in_chunks(of_stacked: Callable[..., T], arguments: Any, width: int) -> T:
     count = len(jax.tree.leaves(arguments)[0])
-    if min(count, width) == 1 and count:
-        return lax.map(lambda one: function(*one), arguments)
     if count <= width:
-        return jax.vmap(function)(*arguments)
+        return of_stacked(*arguments)
     # A width that divides the batch spares a padded copy of it.
     width = next((w for w in range(width, width // 2, -1) if count % w == 0), width)
     chunks = -(-count // width)
@@ -162,5 +159,37 @@ def map_in_chunks(function: Callable[..., T], arguments: Any, width: int) -> T:
         padding = [(0, chunks * width - count)] + [(0, 0)] * (array.ndim - 1)
         return jnp.pad(array, padding, mode="edge").reshape(chunks, width, *array.shape[1:])
 
-    results = lax.map(lambda chunk: jax.vmap(function)(*chunk), jax.tree.map(split, arguments))
+    results = lax.map(lambda chunk: of_stacked(*chunk), jax.tree.map(split, arguments))
     return jax.tree.map(lambda r: r.reshape(chunks * width, *r.shape[2:])[:count], results)
+
+
+def map_in_chunks(function: Callable[..., T], arguments: Any, width: int) -> T:
+    """vmap `function(*arguments)` over the leading axis, at most `width` lanes at a time."""
+    if min(len(jax.tree.leaves(arguments)[0]), width) == 1:
+        return lax.map(lambda one: function(*one), arguments)
+    return _in_chunks(jax.vmap(function), arguments, width)
+
+
+def pool_lanes(of_stacked: Callable[..., T], width: int) -> Callable[..., T]:
+    """A function of stacked arguments as one of single ones. vmap stacks up to `width` of them."""
+
+    def of_one(*arguments: Any) -> T:
+        results = of_stacked(*jax.tree.map(lambda a: a[None], arguments))
+        return jax.tree.map(lambda r: r[0], results)
+
+    if width == 1:
+        return of_one
+    pooled = custom_vmap(of_one)
+
+    @pooled.def_vmap
+    def of_lanes(lanes: int, batched: Any, *arguments: Any) -> tuple[T, Any]:
+        arguments = jax.tree.map(
+            lambda own, a: a if own else lax.broadcast(a, (lanes,)), tuple(batched), arguments
+        )
+        results = _in_chunks(of_stacked if lanes else jax.vmap(of_one), arguments, width)
+        return results, jax.tree.map(lambda _: True, results)
+
+    # JAX derives a wrong batching rule for derivatives, so they are taken of single lanes.
+    differentiable = jax.custom_jvp(pooled.__call__)
+    differentiable.defjvp(functools.partial(jax.jvp, of_one))
+    return differentiable

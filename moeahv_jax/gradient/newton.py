@@ -19,7 +19,7 @@ def newton(problem: Problem, x: Array, ref: Array, steps: int) -> Array:
 
     def volume(z: Array) -> Array:
         rows = evaluated(None, *problem._assess(z.reshape(x.shape)))
-        return volume_of_set(rows.f, ref, rows.feasible)
+        return volume_of_set(rows.f, ref, rows.feasible, alone=True)
 
     def slopes_twice(z: Array) -> tuple[Array, tuple[Array, Array]]:
         value, slopes = jax.value_and_grad(volume)(z)

@@ -8,6 +8,7 @@ row to form a new bound, wherever it lies beyond all the other defining rows in 
 
 A stack holds the bounds still to visit, and they are visited a block at a time. The time follows
 the number of boxes that the set really has, and the memory is linear in the depth of the tree.
+Several sets can share one stack, which keeps the blocks full where a single tree is narrow.
 
 For contributions, a killed bound also goes on as if its killer, the *owner*, were absent. The
 boxes of that subtree, cut down to what the owner dominates, are the owner's alone.
@@ -17,11 +18,12 @@ import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moeahv_jax.core.loops import materialise, set_before, take, until_settled
+from moeahv_jax.core.loops import lanes_for, materialise, set_before, take, until_settled
 from moeahv_jax.indicators.grid import Boxes, Grid
 from moeahv_jax.indicators.work import most_boxes
 
@@ -32,43 +34,42 @@ class Block(NamedTuple):
     """Bounds, as the boxes that stay undominated from their birth to their killer."""
 
     free: Boxes
-    killer: Array  # (m, block) ranks; the first is its row, and n if there is none.
-    owner: Array  # (m, block) likewise.
+    killer: list[Array]  # Its rank in each objective. The first is its row, and n if there is none.
+    owner: list[Array]  # Likewise.
+    tree: Array  # Which of the stacked sets each bound belongs to.
 
-    def above(self, corner: Array) -> list[Array]:
+    def above(self, corner: Sequence[Array]) -> list[Array]:
         """The lower corners of the boxes, cut down to what `corner` dominates."""
         return [jnp.maximum(a, b) for a, b in zip(self.free.lower, corner, strict=True)]
 
 
-def _block_size(n: int, m: int) -> int:
-    """Small enough that the narrow top and bottom of a typical tree leave few lanes idle."""
+def _block_size(n: int, m: int, sets: int) -> int:
+    """Small enough that the narrow top and bottom of typical trees leave few lanes idle."""
     typical_boxes = n * 4 ** (m - 3)
-    return min(most_boxes(n, m), 512, max(16, 1 << (typical_boxes // 32).bit_length()))
+    for_one = min(most_boxes(n, m), 512, max(16, 1 << (typical_boxes // 32).bit_length()))
+    return min(sets * for_one, lanes_for(8))
 
 
-class _Packing(NamedTuple):
+class _Packing:
     """Several small numbers to a 32-bit word, so that one look-up or store moves them all."""
 
-    largest: int
-
-    @property
-    def bits(self) -> int:
-        return self.largest.bit_length()
+    def __init__(self, largest: Sequence[int]) -> None:
+        self.fields, word, shift = [], 0, 0
+        for bits in (value.bit_length() for value in largest):
+            if shift + bits > 32:
+                word, shift = word + 1, 0
+            self.fields.append((word, shift % 32, (1 << bits) - 1))
+            shift += bits
 
     def pack(self, numbers: Sequence[Array]) -> list[Array]:
-        each = 32 // self.bits
-        moved = [v.astype(jnp.uint32) << k % each * self.bits for k, v in enumerate(numbers)]
-        return [
-            functools.reduce(jnp.bitwise_or, moved[k : k + each])
-            for k in range(0, len(moved), each)
-        ]
+        words: dict[int, Array] = {}
+        for number, (word, shift, _) in zip(numbers, self.fields, strict=True):
+            moved = number.astype(jnp.uint32) << shift
+            words[word] = words[word] | moved if word in words else moved
+        return list(words.values())
 
-    def unpack(self, words: Sequence[Array], count: int) -> list[Array]:
-        each, mask = 32 // self.bits, (1 << self.bits) - 1
-        return [
-            (words[k // each] >> k % each * self.bits & mask).astype(jnp.int32)
-            for k in range(count)
-        ]
+    def unpack(self, words: Sequence[Array]) -> list[Array]:
+        return [(words[k] >> shift & mask).astype(jnp.int32) for k, shift, mask in self.fields]
 
 
 def _rank_table(grid: Grid) -> Array:
@@ -88,7 +89,7 @@ def _rows_below(grid: Grid) -> Array:
     return jnp.pad(jnp.cumsum(single, axis=1, dtype=jnp.uint32), ((0, 0), (1, 0), (0, 0)))
 
 
-def _first_below(below: Array, upper: list[Array], absent: Array | None, n: int) -> Array:
+def _first_below(below: list[Array], upper: list[Array], absent: Array | None, n: int) -> Array:
     """The first row below each bound, or n."""
     bits = functools.reduce(jnp.bitwise_and, map(take, below, upper))
     offsets = 32 * jnp.arange(bits.shape[1], dtype=jnp.int32)[None]
@@ -104,49 +105,54 @@ def _highest(ranks: Iterable[Array], size: int) -> Array:
 
 
 def walk(grid: Grid, visit: Callable[[T, Block], T], start: T, *, owners: bool = False) -> T:
-    """Accumulate `visit` over all blocks of bounds."""
-    n, m = len(grid.counted), len(grid.ranks)
-    below, size, packing = _rows_below(grid), _block_size(n, m), _Packing(n + m)
-    table = packing.pack(list(_rank_table(grid) + 1))
-    # A bound is its defining row for each later objective, and then its owner.
+    """Accumulate `visit` over all blocks of bounds, of one grid or of stacked ones."""
+    grids = jax.tree.map(jnp.atleast_2d, grid)
+    (sets, n), m = grids.counted.shape, len(grid.ranks)
+    size = _block_size(n, m, sets)
+    # A bound is its defining row for each later objective, then its owner, and then its set.
     width = m - 1 + owners
-    depth = min((n + 1) * size * width, most_boxes(n, m) * m) + size
-
-    def ranks_of(rows: Array) -> Array:
-        words = materialise([take(word, rows) for word in table])
-        return jnp.stack(packing.unpack(words, m)) - 1
+    as_ranks, as_bound = _Packing([n + 1] * m), _Packing([n + m - 1] * width + [sets - 1])
+    below = list(jax.vmap(_rows_below, out_axes=1)(grids).reshape(m - 1, sets * (n + 1), -1))
+    table = as_ranks.pack(list(jax.vmap(_rank_table, out_axes=1)(grids).reshape(m, -1) + 1))
+    depth = min((n + 1) * size * width, sets * most_boxes(n, m) * m) + size + sets
 
     def step(state: tuple[list[Array], Array, T]) -> tuple[list[Array], Array, T]:
         stack, height, total = state
         base = jnp.maximum(height - size, 0)
         words = materialise([lax.dynamic_slice_in_dim(column, base, size) for column in stack])
-        bounds, valid = packing.unpack(words, width), jnp.arange(size) < height - base
+        (*bounds, tree), valid = as_bound.unpack(words), lax.iota(jnp.int32, size) < height - base
+
+        def ranks_of(rows: Array) -> list[Array]:
+            entries = materialise([take(word, tree * (n + m) + rows) for word in table])
+            return [rank - 1 for rank in as_ranks.unpack(entries)]
+
         # definers[j][k] is the rank in objective j of the row that defines objective k + 1.
-        definers = ranks_of(jnp.stack(bounds[: m - 1]))
-        upper = [definers[j, j - 1] for j in range(1, m)]
-        row = _first_below(below, upper, bounds[-1] if owners else None, n)
+        definers = list(zip(*map(ranks_of, bounds[: m - 1]), strict=True))
+        upper = [definers[j][j - 1] for j in range(1, m)]
+        entries = [tree * (n + 1) + rank for rank in upper]
+        row = _first_below(below, entries, bounds[-1] if owners else None, n)
         killer = ranks_of(row)
-        owner = ranks_of(bounds[-1]) if owners else jnp.full_like(killer, -1)
-        lower = [_highest(definers[j, : j - 1], size) for j in range(1, m)]
+        owner = ranks_of(bounds[-1]) if owners else [jnp.full_like(row, -1)] * m
+        lower = [_highest(definers[j][: j - 1], size) for j in range(1, m)]
         free = Boxes([_highest(definers[0], size), *lower], [row, *upper], valid)
-        total = visit(total, Block(free, killer, owner))
+        total = visit(total, Block(free, killer, owner, tree))
 
         rivals = [
-            _highest([*definers[j, : j - 1], *definers[j, j:], owner[j]], size) for j in range(1, m)
+            _highest([*definers[j][: j - 1], *definers[j][j:], owner[j]], size) for j in range(1, m)
         ]
         beyond = [killer[j] > rivals[j - 1] for j in range(1, m)] + [owner[0] == n] * owners
-        born = materialise((jnp.stack(beyond) & (valid & (row < n))[None]).reshape(-1))
-        replaced = np.eye(width, dtype=bool)[..., None]
-        children = packing.pack(
-            [jnp.where(r, row[None], b[None]) for r, b in zip(replaced, bounds, strict=True)]
-        )
+        born = materialise(jnp.concatenate([flags & valid & (row < n) for flags in beyond]))
+        replaced = np.eye(width + 1, width, dtype=bool)[..., None]
+        fields = zip(replaced, [*bounds, tree], strict=True)
+        children = as_bound.pack([jnp.where(r, row[None], old[None]) for r, old in fields])
         before = set_before(born)
-        slots = jnp.where(born, base + before, depth)
+        slots = jnp.where(born, base + before, depth)  # The last slot is a bin.
         stack = [
-            column.at[slots].set(new.reshape(-1), mode="drop", wrap_negative_indices=False)
+            column.at[slots].set(new.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
             for column, new in zip(stack, children, strict=True)
         ]
         return stack, base + before[-1] + born[-1], total
 
-    root = packing.pack([jnp.full(depth, row) for row in [*range(n + 1, n + m), n][:width]])
-    return until_settled(lambda state: state[1] > 0, step, (root, jnp.int32(1), start))[2]
+    rows = [jnp.full(depth + 1, row) for row in [*range(n + 1, n + m), n][:width]]
+    roots = as_bound.pack([*rows, jnp.minimum(lax.iota(jnp.int32, depth + 1), sets - 1)])
+    return until_settled(lambda state: state[1] > 0, step, (roots, jnp.int32(sets), start))[2]

@@ -38,9 +38,9 @@ def grid_contributions(grid: Grid) -> Array:
 
 
 def volume_of_set(
-    points: Array, ref: Array, mask: Array, max_work: float | None = MAX_WORK
+    points: Array, ref: Array, mask: Array, max_work: float | None = MAX_WORK, alone: bool = False
 ) -> Array:
-    """`hypervolume` of one minimised set."""
+    """`hypervolume` of one minimised set. For `alone`, see `volumend.volume`."""
     n, m = points.shape
     check_work(most_boxes(n, m), max_work, f"the exact hypervolume of {n:,} points in {m}-D")
     counted = inside(points, ref, mask)
@@ -50,8 +50,10 @@ def volume_of_set(
         result = ref[0] - two_lowest(points, ref, counted)[1]
     elif m == 2:
         result = volume2d.volume(points, ref, counted)
+    elif m == 3:
+        result = volume3d.volume(make_grid(points, ref, counted))
     else:
-        result = (volume3d if m == 3 else volumend).volume(make_grid(points, ref, counted))
+        result = volumend.volume(make_grid(points, ref, counted), alone)
     return spoil(result, points, ref, mask)
 
 

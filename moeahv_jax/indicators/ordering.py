@@ -5,17 +5,21 @@ row's index in their low bits. Both look at the first column alone and pay for t
 it leaves the order open.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from moeahv_jax.core.loops import fold, invert, materialise, take, until_settled, update_if
+from moeahv_jax.indicators.network import sort_integers
 
 COUNTING_LIMIT = 768
 # Leading bits that the integer sorts resolve. Rows closer than that are few, and are swapped.
 _SORTED_BITS = 40
 _SWAP_ROUNDS = 6
+
+# The keys that break ties, which are made only where there are ties.
+Later = Callable[[], Sequence[Array]]
 
 
 def to_keys(values: Array, counted: Array) -> Array:
@@ -60,32 +64,31 @@ def stable_rank(*columns: Array) -> Array:
     return _count_before([*columns, jnp.arange(len(columns[0]), dtype=jnp.int32)])
 
 
-def _rank_by_counting(columns: Sequence[Array]) -> Array:
-    n = len(columns[0])
-    ranks = _count_before(columns[:1])
-    tied = ranks.sum() != n * (n - 1) // 2
-    return update_if(tied, lambda _: stable_rank(*columns), ranks)
+def _rank_by_counting(keys: Array, later: Later) -> Array:
+    ranks = _count_before([keys])
+    tied = ranks.sum() != len(keys) * (len(keys) - 1) // 2
+    return update_if(tied, lambda _: stable_rank(keys, *later()), ranks)
 
 
 def _order_by_leading_bits(keys: Array) -> Array:
     """A stable radix sort whose digits are as wide as the index leaves room for."""
     width, index_bits = 8 * keys.dtype.itemsize, (len(keys) - 1).bit_length()
     digit_bits = width - index_bits
-    unsigned = jnp.dtype(f"uint{width}")
-    words = lax.bitcast_convert_type(keys ^ jnp.iinfo(keys.dtype).min, unsigned)
-    index = jnp.arange(len(keys), dtype=unsigned)
+    index, sign = jnp.arange(len(keys), dtype=keys.dtype), jnp.iinfo(keys.dtype).min
     order = None
     for skipped in reversed(range(0, min(width, _SORTED_BITS), digit_bits)):
-        digits = (words if order is None else take(words, order)) << skipped >> index_bits
-        packed = lax.sort(digits << index_bits | index, is_stable=False)
+        words = keys if order is None else take(keys, order)
+        # A later digit has no sign of its own, so its top bit is flipped to sort as one.
+        digits = ((words << skipped) ^ (sign if skipped else 0)) >> index_bits
+        packed = sort_integers(digits << index_bits | index)
         places = (packed & ((1 << index_bits) - 1)).astype(jnp.int32)
         order = places if order is None else take(order, places)
     assert order is not None
     return order
 
 
-def _order_by_sorting(columns: Sequence[Array]) -> Array:
-    index = jnp.arange(len(columns[0]), dtype=jnp.int32)
+def _order_by_sorting(keys: Array, later: Later) -> Array:
+    index = jnp.arange(len(keys), dtype=jnp.int32)
 
     def inversions(rows: list[Array]) -> Array:
         return jnp.append(precedes([r[1:] for r in rows], [r[:-1] for r in rows]), False)
@@ -100,6 +103,7 @@ def _order_by_sorting(columns: Sequence[Array]) -> Array:
         return rows, inversions(rows), rounds + 1
 
     def repair(order: Array) -> Array:
+        columns = [keys, *later()]
         rows = [*(materialise(take(column, order)) for column in columns), order]
         (*_, order), wrong, _ = until_settled(
             lambda state: state[1].any() & (state[2] < _SWAP_ROUNDS),
@@ -110,23 +114,26 @@ def _order_by_sorting(columns: Sequence[Array]) -> Array:
             wrong.any(), lambda _: lax.sort([*columns, index], num_keys=len(columns))[-1], order
         )
 
-    order = _order_by_leading_bits(columns[0])
-    first = materialise(take(columns[0], order))
+    order = _order_by_leading_bits(keys)
+    first = materialise(take(keys, order))
     return update_if((first[1:] <= first[:-1]).any(), repair, order)
 
 
-def order_and_rank(*columns: Array, tied: bool = False) -> tuple[Array, Array]:
+def order_and_rank(keys: Array, later: Later = list, tied: bool = False) -> tuple[Array, Array]:
     """The rows in lexicographic order of their integer keys, and each row's place in it.
 
     `tied` says that ties are the rule, as in a population, and spares the attempt without them.
     """
-    if len(columns[0]) <= COUNTING_LIMIT:
-        ranks = stable_rank(*columns) if tied else _rank_by_counting(columns)
+    if len(keys) <= COUNTING_LIMIT:
+        ranks = stable_rank(keys, *later()) if tied else _rank_by_counting(keys, later)
         return invert(ranks), ranks
-    order = _order_by_sorting(columns)
+    order = _order_by_sorting(keys, later)
     return order, invert(order)
 
 
 def sort_rows(points: Array, counted: Array, tied: bool = False) -> tuple[Array, Array]:
     """`order_and_rank` of float rows, with those that do not count last."""
-    return order_and_rank(*(to_keys(column, counted) for column in points.T), tied=tied)
+    points = lax.stop_gradient(points)
+    return order_and_rank(
+        to_keys(points[:, 0], counted), lambda: [to_keys(c, counted) for c in points.T[1:]], tied
+    )

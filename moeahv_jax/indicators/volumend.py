@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax.core.loops import add_at
+from moeahv_jax.core.loops import add_at, lanes_for, pool_lanes
 from moeahv_jax.indicators.boxtree import Block, walk
 from moeahv_jax.indicators.grid import Boxes, Grid
 
@@ -28,12 +28,15 @@ def _shape_only(grid: Grid) -> Grid:
 
 
 def _covered(block: Block, levels: tuple[Array, ...]) -> Array:
-    """What the killers add: their part of each box, from themselves on to the reference."""
-    n = len(levels[0]) - 1
-    killed = block.free.valid & (block.killer[0] < n)
-    upper = [jnp.full_like(block.killer[0], n), *block.free.upper[1:]]
-    lower = [jnp.maximum(rank, 0) for rank in block.above(block.killer)]
-    return Boxes(lower, upper, killed).volumes(levels).sum()
+    """What the killers add to each stacked set: their part of each box, on to the reference."""
+    sets, n = len(levels[0]), levels[0].shape[1] - 1
+    killed, offset = block.free.valid & (block.killer[0] < n), block.tree * (n + 1)
+    upper = [offset + n, *(offset + rank for rank in block.free.upper[1:])]
+    lower = [offset + jnp.maximum(rank, 0) for rank in block.above(block.killer)]
+    volumes = Boxes(lower, upper, killed).volumes([at.ravel() for at in levels])
+    if sets == 1:
+        return volumes.sum(keepdims=True)
+    return add_at(jnp.zeros(sets, volumes.dtype), block.tree, volumes)
 
 
 def _add_compensated(total: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
@@ -43,30 +46,42 @@ def _add_compensated(total: tuple[Array, Array], term: Array) -> tuple[Array, Ar
     return new, jnp.where(jnp.isfinite(new), (new - total[0]) - term, 0)
 
 
-@jax.custom_jvp
-def _volume(grid: Grid, levels: tuple[Array, ...]) -> Array:
-    zero = jnp.zeros((), levels[0].dtype)
-    return walk(grid, lambda t, block: _add_compensated(t, _covered(block, levels)), (zero, zero))[
-        0
-    ]
+def _volumes(grids: Grid, levels: tuple[Array, ...]) -> Array:
+    def visit(total: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
+        return _add_compensated(total, _covered(block, levels))
+
+    zeros = jnp.zeros_like(levels[0][:, 0])
+    return walk(grids, visit, (zeros, zeros))[0]
+
+
+def _volumes_and_slopes(grids: Grid, levels: tuple[Array, ...]) -> tuple[Array, Any]:
+    def visit(totals: Any, block: Block) -> Any:
+        values, pull_back = jax.vjp(functools.partial(_covered, block), levels)
+        return _add_compensated(totals[0], values), _add(totals[1], *pull_back(zeros + 1))
+
+    zeros = jnp.zeros_like(levels[0][:, 0])
+    (values, _), slopes = walk(grids, visit, ((zeros, zeros), jax.tree.map(jnp.zeros_like, levels)))
+    return values, slopes
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _volume(sets_in_walk: int, grid: Grid, levels: tuple[Array, ...]) -> Array:
+    return pool_lanes(_volumes, sets_in_walk)(grid, levels)
 
 
 @_volume.defjvp
-def _volume_jvp(primals: tuple[Grid, Any], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
-    grid, levels = primals
-
-    def visit(totals: Any, block: Block) -> Any:
-        value, slopes = jax.value_and_grad(_covered, 1)(block, levels)
-        return _add_compensated(totals[0], value), _add(totals[1], slopes)
-
-    zero = jnp.zeros((), levels[0].dtype)
-    (value, _), slopes = walk(grid, visit, ((zero, zero), jax.tree.map(jnp.zeros_like, levels)))
+def _volume_jvp(sets_in_walk: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value, slopes = pool_lanes(_volumes_and_slopes, sets_in_walk)(*primals)
     return value, (jnp.stack(slopes) * jnp.stack(tangents[1])).sum()
 
 
-def volume(grid: Grid) -> Array:
-    """The hypervolume."""
-    return _volume(_shape_only(grid), grid.levels)
+def volume(grid: Grid, alone: bool) -> Array:
+    """The hypervolume.
+
+    Under vmap the sets share a walk, and with it the order of their sums. A set that walks `alone`
+    is slower, but its last bits do not depend on the others.
+    """
+    return _volume(1 if alone else lanes_for(len(grid.counted)), _shape_only(grid), grid.levels)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1, 2))

@@ -31,7 +31,7 @@ class History(NamedTuple):
 def affordable_volume(f: Array, ref: Array, mask: Array) -> Array:
     """The hypervolume, estimated with fixed random numbers if it may need over a million boxes."""
     if most_boxes(*f.shape) <= 10**6:
-        return volume_of_set(f, ref, mask)
+        return volume_of_set(f, ref, mask, alone=True)  # Other runs must not sway its last bits.
     return hv_estimate(jax.random.key(0), f, ref, mask=mask).value
 
 

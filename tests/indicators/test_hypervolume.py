@@ -122,3 +122,21 @@ def test_a_tiny_contribution_keeps_its_precision(m):
     points = np.full((m + 1, m), 1, np.float32)
     points[1:] += (np.eye(m) * gap - (1 - np.eye(m))).astype(np.float32)
     assert Fraction(float(mo.hv_contributions(points, [1000] * m)[0])) == Fraction(gap) ** m
+
+
+def test_sets_that_share_a_walk_keep_their_own_volumes_and_slopes(x64):
+    # 90 sets of 50 rows are more than one walk takes.
+    sets = oracles.sphere(np.random.default_rng(0), 90 * 50, 4).reshape(90, 50, 4)
+    sets[0, 0, 0], sets[1] = -np.inf, 2
+    both = jax.vmap(jax.value_and_grad(lambda points: mo.hypervolume(points, 1.1)))
+    volumes, slopes = jax.device_get(both(sets))
+    assert volumes[:2].tolist() == [np.inf, 0]
+    sets, volumes, slopes = sets[2:], volumes[2:], slopes[2:]
+    expected = np.array([moocore.hypervolume(one, ref=[1.1] * 4) for one in sets])
+    np.testing.assert_allclose(volumes, expected, rtol=1e-12)
+    # Euler's theorem: the volume is homogeneous of degree 4 about the reference.
+    np.testing.assert_allclose((slopes * (sets - 1.1)).sum(axis=(1, 2)), 4 * expected, rtol=1e-12)
+
+
+def test_an_empty_batch_in_four_objectives():
+    assert mo.hypervolume(np.zeros((0, 3, 4)), 1).shape == (0,)
