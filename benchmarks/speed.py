@@ -28,7 +28,7 @@ INDICATORS = [
     ("hypervolume", 1, 100_000, {2: 1.5, 3: 0.5}),
     ("hypervolume", 64, 100, {4: 1, 5: 0.5}),
     ("hv_contributions", 16, 100, {4: 3}),
-    *(("hypervolume", sets, 100, {3: None}) for sets in (1, 2, 4)),
+    *(("hypervolume", sets, 100, {3: None}) for sets in (1, 4, 8, 16)),
 ]
 # The algorithm, its generations, its peer, and the target on each problem.
 RUNS = [
