@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moeahv_jax.core.loops import lanes_for, materialise, set_before, take, until_settled
+from moeahv_jax.core.loops import lanes_for, materialise, take, until_settled
 from moeahv_jax.indicators.grid import Boxes, Grid
 from moeahv_jax.indicators.work import most_boxes
 
@@ -100,6 +100,17 @@ def _first_below(below: list[Array], upper: list[Array], absent: Array | None, n
     return jnp.where(bits == 0, n, offsets + lowest_bit).min(axis=1)
 
 
+def _places(flags: Array) -> tuple[Array, Array]:
+    """A numbering of the set flags from 0, and their count. Its order is the one that vectorises."""
+    rows = jnp.pad(flags, (0, -len(flags) % 32)).reshape(32, -1).astype(jnp.uint32)
+    words = materialise(functools.reduce(jnp.bitwise_or, [row << k for k, row in enumerate(rows)]))
+    counts = lax.population_count(words)
+    ends = jnp.cumsum(counts, dtype=jnp.uint32)
+    lower_bits = (np.uint32(1) << np.arange(32, dtype=np.uint32)[:, None]) - 1
+    places = materialise((ends - counts)[None] + lax.population_count(words[None] & lower_bits))
+    return places.ravel()[: len(flags)].astype(jnp.int32), ends[-1].astype(jnp.int32)
+
+
 def _highest(ranks: Iterable[Array], size: int) -> Array:
     return functools.reduce(jnp.maximum, ranks, jnp.full(size, -1, jnp.int32))
 
@@ -142,16 +153,16 @@ def walk(grid: Grid, visit: Callable[[T, Block], T], start: T, *, owners: bool =
         ]
         beyond = [killer[j] > rivals[j - 1] for j in range(1, m)] + [owner[0] == n] * owners
         born = materialise(jnp.concatenate([flags & valid & (row < n) for flags in beyond]))
-        replaced = np.eye(width + 1, width, dtype=bool)[..., None]
-        fields = zip(replaced, [*bounds, tree], strict=True)
-        children = as_bound.pack([jnp.where(r, row[None], old[None]) for r, old in fields])
-        before = set_before(born)
-        slots = jnp.where(born, base + before, depth)  # The last slot is a bin.
+        children = [as_bound.pack([*bounds[:k], row, *bounds[k + 1 :], tree]) for k in range(width)]
+        places, count = _places(born)
+        slots = jnp.where(born, base + places, depth)  # The last slot is a bin.
         stack = [
-            column.at[slots].set(new.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
-            for column, new in zip(stack, children, strict=True)
+            column.at[slots].set(new, mode="promise_in_bounds", wrap_negative_indices=False)
+            for column, new in zip(
+                stack, map(jnp.concatenate, zip(*children, strict=True)), strict=True
+            )
         ]
-        return stack, base + before[-1] + born[-1], total
+        return stack, base + count, total
 
     rows = [jnp.full(depth + 1, row) for row in [*range(n + 1, n + m), n][:width]]
     roots = as_bound.pack([*rows, jnp.minimum(lax.iota(jnp.int32, depth + 1), sets - 1)])
