@@ -101,13 +101,13 @@ def _first_below(below: list[Array], upper: list[Array], absent: Array | None, n
 
 
 def _places(flags: Array) -> tuple[Array, Array]:
-    """A numbering of the set flags from 0, and their count. Its order is the one that vectorises."""
-    rows = jnp.pad(flags, (0, -len(flags) % 32)).reshape(32, -1).astype(jnp.uint32)
-    words = materialise(functools.reduce(jnp.bitwise_or, [row << k for k, row in enumerate(rows)]))
+    """The set flags numbered from 0 in an order that vectorises, and their count."""
+    rows = jnp.pad(flags, (0, -len(flags) % 32)).reshape(32, -1)
+    bits = np.uint32(1) << np.arange(32, dtype=np.uint32)[:, None]
+    words = materialise(jnp.where(rows, bits, np.uint32(0)).sum(axis=0, dtype=jnp.uint32))
     counts = lax.population_count(words)
     ends = jnp.cumsum(counts, dtype=jnp.uint32)
-    lower_bits = (np.uint32(1) << np.arange(32, dtype=np.uint32)[:, None]) - 1
-    places = materialise((ends - counts)[None] + lax.population_count(words[None] & lower_bits))
+    places = materialise((ends - counts)[None] + lax.population_count(words[None] & (bits - 1)))
     return places.ravel()[: len(flags)].astype(jnp.int32), ends[-1].astype(jnp.int32)
 
 
