@@ -14,7 +14,16 @@ from typing import Any
 import numpy as np
 
 from benchmarks import contests
-from benchmarks.measuring import ROOT, duration, in_child, machine, publish, python, spread, timed
+from benchmarks.measuring import (
+    ROOT,
+    duration,
+    in_child,
+    in_turns,
+    machine,
+    publish,
+    python,
+    spread,
+)
 from moeahv_jax.cli.plot import save_figure
 from moeahv_jax.studies.plots import new_figure
 
@@ -85,16 +94,21 @@ def runs() -> Iterator[Row]:
 
 
 def process() -> Iterator[Row]:
-    one, two = (
-        in_child(contests.our_runs, "moea_hv", "dtlz2", 600, 64, 3, cores=c) for c in (1, 2)
-    )
-    yield "moea_hv, dtlz2, 64 seeds, two cores", "one core", two | {"peer": one["ours"]}, 1.7
-    theirs = [timed(functools.partial(python, ["-c", PYMOO_PROCESS], 2))[0]]
-    for seeds, share, target in ((10, 1, 4), (1, 0.1, None)):
-        command = ["-m", "moeahv_jax", "run", "dtlz2", "--seeds", str(seeds), "--no-cache"]
-        ours = [timed(functools.partial(python, command, 2))[0] for _ in range(3 if target else 1)]
-        work = f"Whole process, moea_hv, dtlz2, {seeds} seed{'s' * (seeds > 1)}, two cores"
-        yield work, "pymoo NSGA-III", {"ours": ours, "peer": [share * theirs[0]]}, target
+    # These take minutes, in which the machine's load changes, so both sides take turns.
+    times: dict[int, list[float]] = {1: [], 2: []}
+    for cores in (1, 2) * 3:
+        found = in_child(contests.our_runs, "moea_hv", "dtlz2", 600, 64, 2, cores=cores)
+        times[cores] += found["ours"]
+    work = "moea_hv, dtlz2, 64 seeds, two cores"
+    yield work, "one core", found | {"ours": times[2], "peer": times[1]}, 1.7
+
+    ours = ["-m", "moeahv_jax", "run", "dtlz2", "--no-cache", "--seeds"]
+    commands = [*ours, "1"], [*ours, "10"], ["-c", PYMOO_PROCESS]
+    single, ten, theirs = in_turns([functools.partial(python, c, 2) for c in commands], 0)
+    work = "Whole process, moea_hv, dtlz2, {}, two cores"
+    yield work.format("10 seeds"), "pymoo NSGA-III", {"ours": ten, "peer": theirs}, 4
+    tenths = [seconds / 10 for seconds in theirs]
+    yield work.format("1 seed"), "pymoo NSGA-III", {"ours": single, "peer": tenths}, None
 
 
 def ratio(times: dict[str, Any]) -> float:

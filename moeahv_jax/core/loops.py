@@ -13,7 +13,7 @@ from jax.custom_batching import custom_vmap
 T = TypeVar("T")
 
 # Rows that one pass over the accumulator takes in. More rows only add compile time.
-_UNROLL = 8
+_UNROLL = 4
 
 
 def fold(step: Callable[[T, Any], T], start: T, rows: Any) -> T:
@@ -24,7 +24,7 @@ def fold(step: Callable[[T, Any], T], start: T, rows: Any) -> T:
     """
     count = len(jax.tree.leaves(rows)[0])
     # A remainder would be compiled as a second copy of the step.
-    unroll = next((u for u in (_UNROLL, 10, 7, 6, 5, 4) if count % u == 0), _UNROLL)
+    unroll = next((u for u in (4, 5, 7, 6) if count % u == 0), _UNROLL)
     if not count:
         return start
 
