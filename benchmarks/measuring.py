@@ -1,6 +1,7 @@
 """What the benchmarks share: timing, child processes, and the description of the machine."""
 
 import json
+import multiprocessing
 import os
 import platform
 import resource
@@ -8,6 +9,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -50,16 +52,21 @@ def peak_megabytes() -> float:
     )
 
 
+def _pin(cores: int) -> None:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+
+
+def worker(cores: int) -> ProcessPoolExecutor:
+    """A process on so many cores, which keeps what it has compiled from one task to the next."""
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _pin, (cores,))
+
+
 def python(arguments: Sequence[str], cores: int, x64: bool = False) -> str:
     """The output of a fresh interpreter with no compile cache, on so many cores."""
-
-    def pin() -> None:
-        if hasattr(os, "sched_setaffinity"):
-            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-
     settings = {"JAX_ENABLE_X64": str(int(x64)), "JAX_ENABLE_COMPILATION_CACHE": "0"}
     command = [sys.executable, *arguments]
-    options = {"cwd": ROOT, "env": os.environ | settings, "preexec_fn": pin}
+    options = {"cwd": ROOT, "env": os.environ | settings, "preexec_fn": lambda: _pin(cores)}
     return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, **options).stdout
 
 

@@ -23,6 +23,7 @@ from benchmarks.measuring import (
     publish,
     python,
     spread,
+    worker,
 )
 from moeahv_jax.cli.plot import save_figure
 from moeahv_jax.studies.plots import new_figure
@@ -94,13 +95,13 @@ def runs() -> Iterator[Row]:
 
 
 def process() -> Iterator[Row]:
-    # These take minutes, in which the machine's load changes, so both sides take turns.
-    times: dict[int, list[float]] = {1: [], 2: []}
-    for cores in (1, 2) * 3:
-        found = in_child(contests.our_runs, "moea_hv", "dtlz2", 600, 64, 2, cores=cores)
-        times[cores] += found["ours"]
-    work = "moea_hv, dtlz2, 64 seeds, two cores"
-    yield work, "one core", found | {"ours": times[2], "peer": times[1]}, 1.7
+    # A shared machine's load changes within seconds, so both sides take turns.
+    task = contests.our_runs, "moea_hv", "dtlz2", 600, 64, 1
+    with worker(1) as one, worker(2) as two:
+        turns = [[own.submit(*task).result() for own in (one, two)] for _ in range(9)]
+    peer, own = ([found["ours"][0] for found in side] for side in zip(*turns, strict=True))
+    times = turns[0][1] | {"ours": own, "peer": peer}
+    yield "moea_hv, dtlz2, 64 seeds, two cores", "one core", times, 1.7
 
     ours = ["-m", "moeahv_jax", "run", "dtlz2", "--no-cache", "--seeds"]
     commands = [*ours, "1"], [*ours, "10"], ["-c", PYMOO_PROCESS]
