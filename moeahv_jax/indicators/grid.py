@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from moeahv_jax.core.loops import count_of, lanes_for, map_in_chunks, take
-from moeahv_jax.indicators.ordering import order_and_rank, sort_rows, to_keys
+from moeahv_jax.indicators.ordering import sort_rows
 
 
 class Grid(NamedTuple):
@@ -42,7 +42,7 @@ def make_grid(points: Array, ref: Array, counted: Array, tied: bool = False) -> 
     index = jnp.arange(n, dtype=jnp.int32)
     counted, columns = index < count_of(counted), take(points, source).T
     later = map_in_chunks(
-        lambda c: order_and_rank(to_keys(c, counted), tied=tied), [columns[1:]], lanes_for(n)
+        lambda c: sort_rows(c[:, None], counted, tied), [columns[1:]], lanes_for(n)
     )
     # The first ranks must seem to depend on the set. Under grad, JAX would otherwise lift their
     # comparisons out of a loop over sets, and store all pairs.

@@ -18,8 +18,8 @@ COUNTING_LIMIT = 768
 _SORTED_BITS = 40
 _SWAP_ROUNDS = 6
 
-# The keys that break ties, which are made only where there are ties.
-Later = Callable[[], Sequence[Array]]
+# All keys of the rows, which are made only where a first one leaves ties.
+AllKeys = Callable[[], Sequence[Array]]
 
 
 def to_keys(values: Array, counted: Array) -> Array:
@@ -64,10 +64,10 @@ def stable_rank(*columns: Array) -> Array:
     return _count_before([*columns, jnp.arange(len(columns[0]), dtype=jnp.int32)])
 
 
-def _rank_by_counting(keys: Array, later: Later) -> Array:
+def _rank_by_counting(keys: Array, all_keys: AllKeys) -> Array:
     ranks = _count_before([keys])
     tied = ranks.sum() != len(keys) * (len(keys) - 1) // 2
-    return update_if(tied, lambda _: stable_rank(keys, *later()), ranks)
+    return update_if(tied, lambda _: stable_rank(*all_keys()), ranks)
 
 
 def _order_by_leading_bits(keys: Array) -> Array:
@@ -87,7 +87,7 @@ def _order_by_leading_bits(keys: Array) -> Array:
     return order
 
 
-def _order_by_sorting(keys: Array, later: Later) -> Array:
+def _order_by_sorting(keys: Array, all_keys: AllKeys) -> Array:
     index = jnp.arange(len(keys), dtype=jnp.int32)
 
     def inversions(rows: list[Array]) -> Array:
@@ -103,7 +103,7 @@ def _order_by_sorting(keys: Array, later: Later) -> Array:
         return rows, inversions(rows), rounds + 1
 
     def repair(order: Array) -> Array:
-        columns = [keys, *later()]
+        columns = all_keys()
         rows = [*(materialise(take(column, order)) for column in columns), order]
         (*_, order), wrong, _ = until_settled(
             lambda state: state[1].any() & (state[2] < _SWAP_ROUNDS),
@@ -119,21 +119,27 @@ def _order_by_sorting(keys: Array, later: Later) -> Array:
     return update_if((first[1:] <= first[:-1]).any(), repair, order)
 
 
-def order_and_rank(keys: Array, later: Later = list, tied: bool = False) -> tuple[Array, Array]:
-    """The rows in lexicographic order of their integer keys, and each row's place in it.
-
-    `tied` says that ties are the rule, as in a population, and spares the attempt without them.
-    """
+def _order_and_rank(keys: Array, all_keys: AllKeys, tied: bool) -> tuple[Array, Array]:
     if len(keys) <= COUNTING_LIMIT:
-        ranks = stable_rank(keys, *later()) if tied else _rank_by_counting(keys, later)
+        ranks = stable_rank(*all_keys()) if tied else _rank_by_counting(keys, all_keys)
         return invert(ranks), ranks
-    order = _order_by_sorting(keys, later)
+    order = _order_by_sorting(keys, all_keys)
     return order, invert(order)
 
 
+def rank_integers(keys: Array) -> Array:
+    """Each key's place in ascending order, ties by index."""
+    return _order_and_rank(keys, lambda: [keys], False)[1]
+
+
 def sort_rows(points: Array, counted: Array, tied: bool = False) -> tuple[Array, Array]:
-    """`order_and_rank` of float rows, with those that do not count last."""
-    points = lax.stop_gradient(points)
-    return order_and_rank(
-        to_keys(points[:, 0], counted), lambda: [to_keys(c, counted) for c in points.T[1:]], tied
+    """The rows in lexicographic order, those that do not count last, and each row's place in it.
+
+    `tied` says that ties are the rule, as in a population, and spares the attempt without them.
+    """
+    columns = lax.stop_gradient(points).T
+    # Rounding keeps the order, seldom ties a small set, and fits twice as many keys in a register.
+    first = columns[0].astype(jnp.float32) if len(points) <= COUNTING_LIMIT else columns[0]
+    return _order_and_rank(
+        to_keys(first, counted), lambda: [to_keys(column, counted) for column in columns], tied
     )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from moeahv_jax.core.loops import fold, invert, lanes_for, map_in_chunks, min_at, take
-from moeahv_jax.indicators.ordering import order_and_rank
+from moeahv_jax.indicators.ordering import rank_integers
 from moeahv_jax.indicators.scans import prefix_min, shift
 
 PAIRS_LIMIT = 512
@@ -108,7 +108,7 @@ def lowest_below(
         return _by_blocks(ranks[0], ranks[1], values, count, n)
     # The corners join as hidden rows, ahead of the rows that they tie with.
     a, b = (
-        order_and_rank(jnp.concatenate(pair).astype(jnp.int32))[1]
+        rank_integers(jnp.concatenate(pair).astype(jnp.int32))
         for pair in zip(corners, ranks, strict=True)
     )
     asked = len(corners[0])
