@@ -12,7 +12,7 @@ from moeahv_jax import __version__
 from moeahv_jax.cli.compare import compare
 from moeahv_jax.cli.hv import hv
 from moeahv_jax.cli.plot import plot
-from moeahv_jax.cli.problems import where_in_users_code
+from moeahv_jax.cli.problems import ran_users_code, where_in_users_code
 from moeahv_jax.cli.reproduce import reproduce
 from moeahv_jax.cli.run import run
 
@@ -63,5 +63,6 @@ def command() -> int:
     # on exit, would take most of a second.
     gc.set_threshold(100_000)
     status = main()
-    gc.freeze()
+    if not ran_users_code():  # Its objects may need the last search, to close their files.
+        gc.freeze()
     return status

@@ -45,6 +45,11 @@ def find_problem(text: str, n_obj: int | None = None, n_var: int | None = None) 
     return found
 
 
+def ran_users_code() -> bool:
+    """Whether a file of the user's has been imported."""
+    return bool(_modules)
+
+
 def where_in_users_code(error: BaseException) -> str:
     """The last line of the user's files that an error passed through, if any."""
     frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename in _modules]

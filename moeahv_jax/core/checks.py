@@ -49,8 +49,8 @@ def check_choice(kind: str, name: Any, known: Collection[str]) -> str:
     if isinstance(name, str) and name in known:
         return name
     nearest = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
-    hint = f"did you mean {nearest[0]!r}? " if nearest else ""
-    raise ValueError(f"unknown {kind} {name!r}; {hint}(known: {', '.join(known)})")
+    hint = f"; did you mean {nearest[0]!r}?" if nearest else ""
+    raise ValueError(f"unknown {kind} {name!r}{hint} (known: {', '.join(known)})")
 
 
 def check_key(key: Any) -> Any:

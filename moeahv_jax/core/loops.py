@@ -24,7 +24,7 @@ def fold(step: Callable[[T, Any], T], start: T, rows: Any) -> T:
     """
     count = len(jax.tree.leaves(rows)[0])
     # A remainder would be compiled as a second copy of the step.
-    unroll = next((u for u in (4, 5, 7, 6) if count % u == 0), _UNROLL)
+    unroll = next((u for u in (_UNROLL, 5, 7, 6) if count % u == 0), _UNROLL)
     if not count:
         return start
 

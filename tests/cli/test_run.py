@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -91,3 +93,18 @@ def test_a_mistake_around_a_users_file_is_one_line(moeahv, arguments, message):
     assert (status, err.count("\n")) == (1, 1)
     assert message in err
     assert Path("mine.py").read_text() == USERS_FILE
+
+
+def test_the_process_flushes_a_file_that_the_users_code_holds_in_a_cycle(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "class Log: pass\n"
+        "log = Log()\n"
+        "log.itself, log.file = log, open('log.txt', 'w')\n"
+        "log.file.write('kept')\n"
+        "Log.__del__ = lambda self: self.file.close()\n"
+    )
+    command = [sys.executable, "-m", "moeahv_jax", "run", "mine.py:absent", "--no-cache"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert done.returncode == 1
+    assert "unknown name" in done.stderr
+    assert (tmp_path / "log.txt").read_text() == "kept"
