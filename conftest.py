@@ -1,5 +1,6 @@
 """Settings for all tests, the package's doctests among them."""
 
+import gc
 import os
 import tempfile
 
@@ -11,6 +12,7 @@ from hypothesis import HealthCheck, settings
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _CACHE = tempfile.TemporaryDirectory()
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE.name
+gc.set_threshold(100_000)  # Tracing makes many objects, and few of them are garbage.
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
@@ -24,6 +26,12 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    """Files with long runs go first and doctests last, so that the workers finish together."""
+    slow = {item.path for item in items if item.get_closest_marker("optimised")}
+    items.sort(key=lambda item: item.path not in slow)
 
 
 @pytest.fixture(autouse=True)
