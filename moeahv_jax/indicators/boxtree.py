@@ -101,7 +101,7 @@ def _first_below(below: list[Array], upper: list[Array], absent: Array | None, n
 
 
 def _places(flags: Array) -> tuple[Array, Array]:
-    """The set flags numbered from 0 in an order that vectorises, and their count."""
+    """`set_before` and the count, in an order of its own that vectorises and suits a stack."""
     rows = jnp.pad(flags, (0, -len(flags) % 32)).reshape(32, -1)
     bits = np.uint32(1) << np.arange(32, dtype=np.uint32)[:, None]
     words = materialise(jnp.where(rows, bits, np.uint32(0)).sum(axis=0, dtype=jnp.uint32))
