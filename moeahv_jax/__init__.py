@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from moeahv_jax.indicators.distance import epsilon_additive, igd, igd_plus
     from moeahv_jax.indicators.dominance import dominates, is_nondominated, pareto_rank
     from moeahv_jax.indicators.estimate import hv_contributions_estimate, hv_estimate
+    from moeahv_jax.indicators.expected import expected_hv_improvement
     from moeahv_jax.indicators.hypervolume import hv_contributions, hypervolume
     from moeahv_jax.indicators.improvement import hv_improvement
     from moeahv_jax.indicators.subset import hv_select
@@ -43,8 +44,9 @@ if TYPE_CHECKING:
     from moeahv_jax.runner.minimize import minimize
     from moeahv_jax.runner.run import run
     from moeahv_jax.runner.score import score
+    from moeahv_jax.studies.attainment import attainment_surface
     from moeahv_jax.studies.compare import Study, compare
-    from moeahv_jax.studies.plots import plot_front, plot_history, plot_parallel
+    from moeahv_jax.studies.plots import plot_attainment, plot_front, plot_history, plot_parallel
 
 __version__ = "0.1.0"
 
@@ -61,10 +63,12 @@ __all__ = [
     "State",
     "Study",
     "Subset",
+    "attainment_surface",
     "chain",
     "compare",
     "dominates",
     "epsilon_additive",
+    "expected_hv_improvement",
     "from_pymoo",
     "fv_moea",
     "gde3",
@@ -94,6 +98,7 @@ __all__ = [
     "nsga3",
     "operators",
     "pareto_rank",
+    "plot_attainment",
     "plot_front",
     "plot_history",
     "plot_parallel",
@@ -126,6 +131,7 @@ _HOMES = {
     "indicators.distance": ("epsilon_additive", "igd", "igd_plus"),
     "indicators.dominance": ("dominates", "is_nondominated", "pareto_rank"),
     "indicators.estimate": ("hv_contributions_estimate", "hv_estimate"),
+    "indicators.expected": ("expected_hv_improvement",),
     "indicators.hypervolume": ("hv_contributions", "hypervolume"),
     "indicators.improvement": ("hv_improvement",),
     "indicators.subset": ("hv_select",),
@@ -139,8 +145,9 @@ _HOMES = {
     "runner.minimize": ("minimize",),
     "runner.run": ("run",),
     "runner.score": ("score",),
+    "studies.attainment": ("attainment_surface",),
     "studies.compare": ("Study", "compare"),
-    "studies.plots": ("plot_front", "plot_history", "plot_parallel"),
+    "studies.plots": ("plot_attainment", "plot_front", "plot_history", "plot_parallel"),
 }
 
 

@@ -11,7 +11,7 @@ import moeahv_jax as mo
 from moeahv_jax.core.checks import check_choice
 from moeahv_jax.io.atomic import check_writable, replacing
 
-_KINDS, _FORMATS = ("front", "parallel", "history", "igd"), (".png", ".svg", ".pdf")
+_KINDS, _FORMATS = ("front", "parallel", "attainment", "history", "igd"), (".png", ".svg", ".pdf")
 
 
 def save_figure(figure: Any, path: Path) -> None:
@@ -54,6 +54,8 @@ def plot(
     names = None if labels is None else [name.strip() for name in labels.split(",")]
     if kind == "front":
         ax = mo.plot_front(results, _test_problem(results[0]), run=run, labels=names)
+    elif kind == "attainment":
+        ax = mo.plot_attainment(results, _test_problem(results[0]), labels=names)
     elif kind == "parallel":
         ax = mo.plot_parallel(results, run=run, labels=names)
     else:

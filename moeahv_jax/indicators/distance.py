@@ -1,6 +1,6 @@
 """Indicators that measure a set against a reference front."""
 
-from moeahv_jax.core.arrays import Array, Flags, Values
+from moeahv_jax.core.arrays import Array, Flags, Values, xp
 from moeahv_jax.indicators.apply import apply
 from moeahv_jax.indicators.inputs import Kernel, Operand
 from moeahv_jax.indicators.kernels.gaps import (
@@ -14,10 +14,13 @@ from moeahv_jax.indicators.kernels.gaps import (
 from moeahv_jax.indicators.kernels.work import distance_seconds
 
 
-def _measure(points: Array, front: Array, mask: Array, *, gap: Gap) -> Array:
+def _measure(points: Array, front: Array, mask: Array, *, gap: Gap, power: float = 1) -> Array:
     if len(front) == 0:
         raise ValueError("front has no rows, so there is nothing to measure against")
     gaps = least_gaps(gap, points, front, mask)
+    if power != 1:
+        unit = xp.where((gaps.max() > 0) & (gaps.max() < xp.inf), gaps.max(), 1)
+        return root(unit) * ((gaps / unit) ** (power / 2)).mean() ** (1 / power)
     return gaps.max() if gap is largest else root(gaps).mean()
 
 
@@ -26,6 +29,12 @@ _DISTANCE = Kernel(_measure, distance_seconds)
 
 def _indicator(gap: Gap, points: Values, front: Values, mask: Values | None, flags: Flags) -> Array:
     return apply(_DISTANCE, points, Operand("front", front, 2), mask=mask, maximize=flags, gap=gap)
+
+
+def power_mean_distance(points: Values, front: Values, power: float) -> Array:
+    """`igd` with a power mean in the place of the plain one: IGD_p."""
+    second = Operand("front", front, 2)
+    return apply(_DISTANCE, points, second, mask=None, maximize=False, gap=squared, power=power)
 
 
 def igd(

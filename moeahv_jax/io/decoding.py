@@ -68,26 +68,29 @@ def read_bytes(source: Source) -> bytes:
     return data
 
 
-def decode(data: bytes) -> str:
-    """The text. Numbers read alike in all legacy code pages, so those are taken as Latin-1."""
+def decode(data: bytes) -> tuple[str, str]:
+    """The text, and the encoding in which to write it again.
+
+    Numbers read alike in all legacy code pages, so those are taken as Latin-1, which loses no byte.
+    """
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     even, odd = data[:400:2].count(0), data[1:400:2].count(0)
     if encoding is None and max(even, odd) > len(data[:400]) / 5 > min(even, odd):
         encoding = "utf-16-be" if even > odd else "utf-16-le"
     try:
-        text = data.decode(encoding or "utf-8")
+        text, written = data.decode(encoding or "utf-8"), "utf-8"
     except UnicodeDecodeError:
         if encoding:
             raise ValueError(
                 f"it starts as {encoding.upper()} but is damaged or cut short"
             ) from None
-        text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+        text, written = data.removeprefix(codecs.BOM_UTF8).decode("latin-1"), "latin-1"
     text = text.rstrip("\x1a\x00").replace("\ufeff", "")
     if "\x00" in text:
         if len(_CONTROL.findall(text[:4000])) > len(text[:4000]) / 8:
             raise ValueError("it is not a text file, an .npy array or a saved result")
         text = text.replace("\x00", "\u2400")  # A text cell may hold it; a number may not.
-    return text
+    return text, written
 
 
 def check_not_a_workbook(data: bytes) -> None:

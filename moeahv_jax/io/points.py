@@ -8,7 +8,8 @@ import numpy as np
 
 from moeahv_jax.io import npz
 from moeahv_jax.io.decoding import Source, check_not_a_workbook, decode, name_of, read_bytes
-from moeahv_jax.io.rows import split_rows
+from moeahv_jax.io.listing import Listing, listing_of
+from moeahv_jax.io.rows import split_lines, split_rows
 from moeahv_jax.io.tables import SKIP_ADVICE, Reading, Table, find_column, parse_table
 from moeahv_jax.io.tool_formats import stated_objectives
 
@@ -42,19 +43,25 @@ def _from_result(data: bytes) -> Table:
     return Table([f[v == 0].astype(float) for f, v in runs], np.array(about["maximize"]))
 
 
-def _from_text(text: str, name: str, reading: Reading) -> Table:
+def _from_text(data: bytes, name: str, reading: Reading) -> Table:
+    text, encoding = decode(data)
     suffixes = [s for s in PurePath(name.lower()).suffixes if s not in (".gz", ".xz", ".bz2")]
     sheet = split_rows(text, "".join(suffixes[-1:]), reading.decimal)
     if reading.columns is not None or (stated := stated_objectives(sheet)) is None:
-        return parse_table(sheet, reading)
-    every = range(len(stated.sheet.rows[0].cells))
-    table = parse_table(stated.sheet, reading._replace(columns=every, header=False))
-    return table._replace(maximize=None if stated.maximize is None else np.array(stated.maximize))
+        table, places = parse_table(sheet, reading)
+    else:
+        every = range(len(stated.sheet.rows[0].cells))
+        table, places = parse_table(stated.sheet, reading._replace(columns=every, header=False))
+        table = table._replace(
+            maximize=None if stated.maximize is None else np.array(stated.maximize)
+        )
+    delimiter = sheet.delimiter
+    return table._replace(listing=lambda: Listing(split_lines(text), places, delimiter, encoding))
 
 
 def _narrowed(table: Table, reading: Reading) -> Table:
     """The chosen columns of arrays, in their whole rows."""
-    sets, maximize, _ = table
+    sets, maximize = table.sets, table.maximize
     if reading.columns is not None:
         chosen = [find_column(column, None, sets[0].shape[1]) for column in reading.columns]
         sets = [points[:, chosen] for points in sets]
@@ -64,7 +71,8 @@ def _narrowed(table: Table, reading: Reading) -> Table:
         for row in np.flatnonzero(flags)[:1]:
             raise ValueError(f"there is a NaN in set {number}, row {row}; {SKIP_ADVICE}")
     whole = [points[~flags] for points, flags in zip(sets, missing, strict=True)]
-    return Table(whole, maximize, sum(map(np.count_nonzero, missing)))
+    skipped = sum(map(np.count_nonzero, missing))
+    return Table(whole, maximize, skipped, lambda: listing_of(table.sets, missing))
 
 
 def read_table(source: Source, reading: Reading) -> Table:
@@ -80,7 +88,7 @@ def read_table(source: Source, reading: Reading) -> Table:
             return _narrowed(_from_array(data), reading)
         if data.startswith(b"PK\x03\x04"):
             return _narrowed(_from_result(data), reading)
-        return _from_text(decode(data), name, reading)
+        return _from_text(data, name, reading)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
 

@@ -13,7 +13,7 @@ SAMPLE_LINES = 200
 # A spreadsheet's error value also starts with #, and must not pass for a comment.
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?]|#{2,}[,;\t])|%|//)")
 _FENCE = re.compile(r"\s*(?:```|~~~)")
-_MARKDOWN_RULE = re.compile(r"[\s|:]*-{1,}[\s:]*\|[-\s|:]*")
+MARKDOWN_RULE = re.compile(r"[\s|:]*-{1,}[\s:]*\|[-\s|:]*")
 
 
 class Row(NamedTuple):
@@ -79,10 +79,10 @@ def _without_markdown(lines: list[str]) -> list[str]:
             line if count % 2 and not _FENCE.match(line) else ""
             for count, line in zip(fences, lines, strict=True)
         ]
-    if any(map(_MARKDOWN_RULE.fullmatch, lines[:SAMPLE_LINES])):
+    if any(map(MARKDOWN_RULE.fullmatch, lines[:SAMPLE_LINES])):
         return [
             ""
-            if "|" not in line or _MARKDOWN_RULE.fullmatch(line)
+            if "|" not in line or MARKDOWN_RULE.fullmatch(line)
             else line.strip().removeprefix("|")
             for line in lines
         ]
@@ -98,9 +98,14 @@ def _is_comment(line: str, delimiter: str, at_top: bool) -> bool:
     return "=" in line or not (at_top or any(map(is_number, cells)))
 
 
+def split_lines(text: str) -> list[str]:
+    """The lines, whatever ends them."""
+    return re.split(r"\r*\n|\r", text)
+
+
 def split_rows(text: str, suffix: str, decimal: str | None) -> Sheet:
     """The rows of a text. Blank and comment lines part sets, unless it is a CSV or TSV table."""
-    lines = re.split(r"\r*\n|\r", text)
+    lines = split_lines(text)
     lines = _without_markdown(lines) if any(mark in text for mark in ("```", "~~~", "|")) else lines
     try:
         if declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0].strip(" ")):

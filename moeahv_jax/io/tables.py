@@ -1,15 +1,17 @@
 """From rows of cells to points: the header, the columns of the objectives, and their values."""
 
 import difflib
+import itertools
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from moeahv_jax.io.decoding import readings
+from moeahv_jax.io.listing import Listing, Places
 from moeahv_jax.io.numbers import CellError, is_number, parse_numbers
 from moeahv_jax.io.rows import SAMPLE_LINES, SPACE, Row, Sheet
 
@@ -145,10 +147,19 @@ class Table(NamedTuple):
     sets: list[np.ndarray]
     maximize: np.ndarray | None = None  # If the file says.
     skipped: int = 0  # The rows with a missing value.
+    listing: Callable[[], Listing] = lambda: Listing([], Places([]))
 
 
-def parse_table(sheet: Sheet, reading: Reading) -> Table:
-    """The sets of points in some rows."""
+def _header_line(sheet: Sheet, names: list[str] | None, data: list[Row]) -> int | None:
+    above = itertools.takewhile(lambda row: row is not data[0], sheet.rows)
+    for row in filter(None, [*above, sheet.legend]) if names else ():
+        if names in (row.cells, row.cells[: row.width], ["", *row.cells]):
+            return row.line
+    return None
+
+
+def parse_table(sheet: Sheet, reading: Reading) -> tuple[Table, Places]:
+    """The sets of points in some rows, and where they stand."""
     columns, decimal, header, skip_missing = reading
     names, data = _split_header(sheet, header)
     width = max(data[0].width, len(names or ()))
@@ -169,7 +180,8 @@ def parse_table(sheet: Sheet, reading: Reading) -> Table:
             raise row.error(
                 f"{row.cells[0]!r} looks like a summary and not a point; remove the row"
             )
-    groups, count = [row.group for row in data], len(data)
+    groups, lines = [row.group for row in data], {row.line for row in data}
+    header_line = _header_line(sheet, names, data)
     if skip_missing:
         data = [row for row in data if not any(_MISSING.fullmatch(row.cells[k]) for k in chosen)]
         if not data:
@@ -185,4 +197,8 @@ def parse_table(sheet: Sheet, reading: Reading) -> Table:
         raise ValueError(f"line {data[at].line}, column {chosen[k] + 1}: {error}{advice}") from None
     # A set whose rows are all skipped stays, so that the others keep their places.
     starts = np.searchsorted([row.group for row in data], np.unique(groups)[1:])
-    return Table(np.split(values.reshape(-1, len(chosen)), starts), None, count - len(data))
+    points = [row.line for row in data]
+    places = Places(points, sorted(lines.difference(points)), header_line)
+    return Table(
+        np.split(values.reshape(-1, len(chosen)), starts), None, len(places.skipped)
+    ), places

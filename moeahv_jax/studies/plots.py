@@ -10,6 +10,7 @@ import numpy as np
 from moeahv_jax.core.checks import check_choice
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import Result
+from moeahv_jax.studies.attainment import attainment_surface
 
 _MEASURES = {"hv": "hypervolume", "igd": "IGD", "igd_plus": "IGD+"}
 
@@ -67,6 +68,12 @@ def _turn(solid: Any) -> None:
     solid.set_box_aspect(None, zoom=0.88)
 
 
+def _draw_true_front(ax: Any, problem: Problem | None) -> None:
+    if problem is not None and problem.has_front:
+        true = problem.pareto_front()
+        ax.plot(*true.T, ".", color="0.78", ms=1.5, label="true front", rasterized=True)
+
+
 def plot_front(
     results: Shown,
     problem: Problem | None = None,
@@ -91,15 +98,7 @@ def plot_front(
     fronts = {label: result.front(run).f for label, result in labelled.items()}
     solid = {"projection": "3d", "computed_zorder": False} if len(names) == 3 else {}
     ax = ax or new_figure().add_subplot(**solid)
-    if problem is not None and problem.has_front:
-        ax.plot(
-            *problem.pareto_front().T,
-            ".",
-            color="0.78",
-            ms=1.5,
-            label="true front",
-            rasterized=True,
-        )
+    _draw_true_front(ax, problem)
     for (label, f), marker in zip(fronts.items(), itertools.cycle("o^sDv")):
         ax.plot(
             *f.T,
@@ -112,6 +111,64 @@ def plot_front(
     ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names, strict=False)))
     if solid:
         _turn(ax)
+    return _finish(ax, labelled)
+
+
+def _heights(corners: np.ndarray, x: np.ndarray, far: float) -> np.ndarray:
+    """A minimised surface at some values of its first objective; `far` before its first corner."""
+    return np.append(far, corners[:, 1])[np.searchsorted(corners[:, 0], x, side="right")]
+
+
+def plot_attainment(
+    results: Shown,
+    problem: Problem | None = None,
+    *,
+    share: float = 0.5,
+    band: tuple[float, float] | None = (0.0, 1.0),
+    labels: Sequence[str] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw all seeds together, in two objectives, by their `attainment_surface`.
+
+    Args:
+        results: a `Result`, or a list or a dict of them to draw together.
+        problem: its true front is drawn underneath, if it is known.
+        share: that of the line; by default, what half of the runs reach.
+        band: the shares between which it is shaded; by default from what any run reaches to what
+            all do. None draws no band.
+        labels: the names of the objectives.
+        ax: axes to draw on.
+
+    Returns:
+        The matplotlib axes.
+    """
+    labelled = _labelled(results)
+    first = next(iter(labelled.values()))
+    names, signs = _axis_names(first, labels), np.where(first.maximize, -1, 1)
+    if band is not None and np.shape(band) != (2,):
+        raise ValueError(f"band must be two shares or None, got {band!r}")
+    if len({tuple(result.maximize) for result in labelled.values()}) > 1:
+        raise ValueError("the results maximise different objectives")
+    surfaces = {
+        label: [attainment_surface(result, s) * signs for s in (share, *(band or ()))]
+        for label, result in labelled.items()
+    }
+    points = np.concatenate([corners for own in surfaces.values() for corners in own])
+    if not len(points):
+        raise ValueError("too few runs have a feasible individual, so there is no surface to draw")
+    far = points.max(axis=0) + 0.05 * np.where(np.ptp(points, axis=0), np.ptp(points, axis=0), 1)
+    ax = ax or new_figure().add_subplot()
+    _draw_true_front(ax, problem)
+    for k, (label, (middle, *edges)) in enumerate(surfaces.items()):
+        x = np.append(np.repeat(middle[:, 0], 2), far[0])
+        y = np.append(far[1], np.repeat(middle[:, 1], 2))
+        name = literal(label) + " (not reached)" * (not len(middle))
+        ax.plot(signs[0] * x, signs[1] * y, color=f"C{k}", label=name)
+        if edges:
+            x = np.unique(np.append(np.concatenate(edges)[:, 0], far[0]))
+            low, high = (signs[1] * _heights(corners, x, far[1]) for corners in edges)
+            ax.fill_between(signs[0] * x, low, high, step="post", color=f"C{k}", alpha=0.25, lw=0)
+    ax.set(xlabel=names[0], ylabel=names[1])
     return _finish(ax, labelled)
 
 

@@ -26,9 +26,15 @@ def stop_gradient(arrays: Any) -> Any:
     return arrays
 
 
-vectorised = without_subnormals = stop_gradient
+vectorised = materialise = checkpoint = without_subnormals = stop_gradient
 divide = np.floor_divide
 population_count = np.bitwise_count
+
+
+def erfc(values: np.ndarray) -> np.ndarray:
+    from scipy import special  # It is slow to import.
+
+    return special.erfc(values)
 
 
 def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:

@@ -53,7 +53,7 @@ class Block(NamedTuple):
         return [xp.maximum(a, b) for a, b in zip(self.free.lower, corner, strict=True)]
 
 
-def _block_size(n: int, m: int, sets: int) -> int:
+def block_size(n: int, m: int, sets: int) -> int:
     """On a CPU, small enough that the narrow top and bottom of typical trees leave few lanes idle.
 
     An accelerator has lanes to spare, and should visit a whole level of the tree at once.
@@ -73,7 +73,7 @@ def _stack_size(n: int, m: int, sets: int, width: int) -> tuple[int, int | None]
     blocks. Real trees need a small part of that. An accelerator's blocks are too wide to provide
     for the worst, so it does that for narrow blocks only, on top of a stack of the usual height.
     """
-    size = _block_size(n, m, sets)
+    size = block_size(n, m, sets)
     worst = min((n + 1) * size * width, sets * most_boxes(n, m) * m) + size + sets
     usual = _USUAL_BLOCKS * size + sets
     guarded = usual + (n + 1) * _NARROW * width + size
@@ -90,7 +90,7 @@ def walk_bytes(n: int, m: int) -> int:
         return 0
     words = 1 + m * (n + m).bit_length() // 24
     stack, table = 4 * words * _stack_size(n, m, 1, m)[0], 4 * m * (n + 1) * (n // 32 + 1)
-    return 2 * stack + 3 * table + _block_size(n, m, 1) * (16 * m * m + 64 * m + n // 8)
+    return 2 * stack + 3 * table + block_size(n, m, 1) * (16 * m * m + 64 * m + n // 8)
 
 
 class _Packing:
@@ -151,7 +151,7 @@ def walk(grid: Grid, visit: Callable[[T, Block], T], start: T, *, owners: bool =
     """Accumulate `visit` over all blocks of bounds, of one grid or of stacked ones."""
     grids = tree_map(xp.atleast_2d, grid)
     (sets, n), m = grids.counted.shape, len(grid.ranks)
-    size = _block_size(n, m, sets)
+    size = block_size(n, m, sets)
     # A bound is its defining row for each later objective, then its owner, and then its set.
     width = m - 1 + owners
     as_ranks, as_bound = _Packing([n + 1] * m), _Packing([n + m - 1] * width + [sets - 1])

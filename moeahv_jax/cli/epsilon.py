@@ -1,0 +1,27 @@
+"""`moeahv epsilon`."""
+
+from typing import Annotated
+
+import numpy as np
+import typer
+
+import moeahv_jax as mo
+from moeahv_jax.cli.point_files import Inputs, ReferenceSet, on_point_files
+
+
+@on_point_files
+def epsilon(
+    inputs: Inputs,
+    reference: ReferenceSet,
+    additive: Annotated[
+        bool, typer.Option("--additive/--multiplicative", "-a/-m", help="An amount, or a factor.")
+    ] = True,
+) -> None:
+    """Print by how much each set must improve to cover a reference set, one a line."""
+    sets = [inputs.reference_set(reference), *inputs.sets]
+    if not additive and any((points <= 0).any() for points in sets):
+        raise ValueError("--multiplicative needs every value to be above 0")
+    front, *sets = sets if additive else map(np.log, sets)
+    for points in sets:
+        value = mo.epsilon_additive(points, front, maximize=inputs.maximize)
+        print(repr(float(value if additive else np.exp(value))))

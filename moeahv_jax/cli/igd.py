@@ -1,0 +1,59 @@
+"""`moeahv igd`."""
+
+import functools
+import math
+from typing import Annotated
+
+import numpy as np
+import typer
+
+import moeahv_jax as mo
+from moeahv_jax.cli.point_files import Inputs, ReferenceSet, on_point_files
+from moeahv_jax.indicators.distance import power_mean_distance
+
+
+def _values(
+    points: np.ndarray, front: np.ndarray, names: list[str], p: float, inputs: Inputs
+) -> list[float]:
+    @functools.cache
+    def distance(inverted: bool, power: float) -> float:
+        sets = (points, front) if inverted else (front, points)
+        return float(power_mean_distance(*sets, power)) if len(points) else math.inf
+
+    measures = {
+        "GD": lambda: distance(False, 1),
+        "IGD": lambda: distance(True, 1),
+        "GD_p": lambda: distance(False, p),
+        "IGD_p": lambda: distance(True, p),
+        "IGD+": lambda: float(mo.igd_plus(points, front, maximize=inputs.maximize)),
+        "Hausdorff": lambda: max(distance(False, p), distance(True, p)),
+    }
+    return [measures[name]() for name in names]
+
+
+@on_point_files
+def igd(
+    inputs: Inputs,
+    reference: ReferenceSet,
+    gd: Annotated[bool, typer.Option("--gd", help="From the points to the reference set.")] = False,
+    plain: Annotated[bool, typer.Option("--igd", help="The other way; the default.")] = False,
+    gd_p: Annotated[bool, typer.Option("--gd-p", help="GD as a power mean.")] = False,
+    igd_p: Annotated[bool, typer.Option("--igd-p", help="IGD as a power mean.")] = False,
+    plus: Annotated[bool, typer.Option("--igd-plus", "--plus", help="IGD+.")] = False,
+    hausdorff: Annotated[
+        bool, typer.Option("--hausdorff", help="The larger of GD_p and IGD_p.")
+    ] = False,
+    everything: Annotated[bool, typer.Option("--all", "-a", help="All six.")] = False,
+    power: Annotated[float, typer.Option("--exponent-p", "-p", help="The means' power.")] = 1,
+) -> None:
+    """Print each set's distances to a reference set, one set a line, with tabs between."""
+    if not 0 < power < math.inf:
+        raise ValueError(f"-p must be a positive number, got {power}")
+    asked = {"GD": gd, "IGD": plain, "GD_p": gd_p, "IGD_p": igd_p, "IGD+": plus}
+    asked["Hausdorff"] = hausdorff
+    names = [name for name, flag in asked.items() if flag or everything] or ["IGD_p"]
+    front = inputs.reference_set(reference)
+    if len(names) > 1:
+        inputs.note("\t".join(names))
+    for points in inputs.sets:
+        print(*map(repr, _values(points, front, names, power, inputs)), sep="\t")

@@ -1,0 +1,234 @@
+"""The expected hypervolume improvement of independent Gaussian predictions.
+
+Over a free box from l to u, a candidate is expected to gain the product, over the objectives, of
+`shortfall(u) - shortfall(l)`. All corners lie on the front's n + 1 levels in each objective, so the
+Gaussian is evaluated only there, into a table, and a box costs 2 m look-ups.
+"""
+
+import functools
+import operator
+from collections.abc import Sequence
+
+import numpy as np
+
+from moeahv_jax.core.arrays import Array, Flags, Values, is_jax_array, is_traced, xp
+from moeahv_jax.core.backend.primitives import (
+    by_form,
+    checkpoint,
+    map_in_chunks,
+    materialise,
+    prefix_min,
+    stop_gradient,
+    take,
+)
+from moeahv_jax.indicators.apply import apply
+from moeahv_jax.indicators.inputs import Kernel, Operand, as_array, as_maximize, flip
+from moeahv_jax.indicators.kernels import volume3d, volumend
+from moeahv_jax.indicators.kernels.boxtree import Block, block_size, walk
+from moeahv_jax.indicators.kernels.gaussian import log_of_nothing, log_shortfall, shortfall
+from moeahv_jax.indicators.kernels.grid import Boxes, Grid, make_grid, product
+from moeahv_jax.indicators.kernels.rows import has_nan, inside, propagate_nan
+from moeahv_jax.indicators.kernels.volume import two_lowest, volume_bytes
+from moeahv_jax.indicators.kernels.work import MAX_WORK, check_work, most_boxes, volume_seconds
+
+# For each objective, (n + 2, k): a row for minus infinity, and one for each level.
+Tables = Sequence[Array]
+
+
+def _at(tables: Tables, ranks: Sequence[Array]) -> list[Array]:
+    return [take(t, r.astype(xp.int32) + 1) for t, r in zip(tables, ranks, strict=False)]
+
+
+def _gain(boxes: Boxes, tables: Tables) -> Array:
+    sides = map(operator.sub, _at(tables, boxes.upper), _at(tables, boxes.lower))
+    return xp.where(boxes.valid[:, None], product(*sides), 0).sum(axis=0)
+
+
+def _log_orthants(boxes: Boxes, tables: Tables) -> Array:
+    """The log gain in all that lies below each box's upper corner, which is free as well."""
+    logs = functools.reduce(xp.add, _at(tables, boxes.upper))
+    return xp.where(boxes.valid[:, None], logs, -xp.inf)
+
+
+def _scaled_gain(boxes: Boxes, values: Tables) -> Array:
+    """`_gain` from tables of logarithms, in units of the largest orthant's, which is given last.
+
+    The whole gain is at least that unit, so neither underflow nor cancellation costs precision.
+    """
+    *tables, unit = values
+    ratios = map(operator.sub, _at(tables, boxes.lower), _at(tables, boxes.upper))
+    shares = [1 - xp.exp(xp.where(ratio < 0, ratio, 0)) for ratio in ratios]
+    return product(xp.exp(_log_orthants(boxes, tables) - unit[None]), *shares).sum(axis=0)
+
+
+def _gain_in_block(block: Block, tables: Tables) -> Array:
+    return _gain(block.free, tables)
+
+
+def _scaled_gain_in_block(block: Block, values: Tables) -> Array:
+    return _scaled_gain(block.free, values)
+
+
+def _free_space(front: Array, ref: Array, counted: Array) -> tuple[Tables, Boxes | Grid]:
+    """The levels, and the free boxes; with four objectives or more, the grid to walk for them."""
+    n, m = front.shape
+    if m == 1:
+        first = xp.zeros(1, xp.int32)
+        return [two_lowest(front, ref, counted)[1][None]], Boxes([first - 1], [first], first == 0)
+    grid = make_grid(front, ref, counted)
+    if m > 2:
+        return grid.levels, volume3d.free_boxes(grid) if m == 3 else grid.without_levels()
+    index = xp.arange(n + 1, dtype=xp.int32)
+    lowest = xp.append(xp.int32(n), prefix_min(grid.visible(1).astype(xp.int32)))
+    return grid.levels, Boxes([index - 1, xp.full_like(index, -1)], [index, lowest], index >= 0)
+
+
+def _expected(free: Boxes | Grid, levels: Tables, mean: Array, std: Array, log: bool) -> Array:
+    k, dtype = len(mean), mean.dtype
+    entry, nothing = (log_shortfall, log_of_nothing(dtype)) if log else (shortfall, 0)
+    gaps = xp.stack(levels)[:, :, None] - mean.T[:, None]
+    table = entry(gaps, xp.broadcast_to(std.T[:, None], gaps.shape))
+    tables = tuple(materialise(xp.pad(table, ((0, 0), (1, 0), (0, 0)), constant_values=nothing)))
+    if not log:
+        if isinstance(free, Boxes):
+            return _gain(free, tables)
+        return volumend.sum_over_boxes(_gain_in_block, k, False, free, tables)
+
+    def largest(unit: Array, boxes: Boxes) -> Array:
+        return xp.maximum(unit, _log_orthants(boxes, stop_gradient(tables)).max(axis=0))
+
+    unit = xp.full(k, nothing, dtype)
+    if isinstance(free, Boxes):
+        unit = largest(unit, free)
+        total = _scaled_gain(free, (*tables, unit))
+    else:
+        unit = walk(free, lambda unit, block: largest(unit, block.free), unit)
+        total = volumend.sum_over_boxes(_scaled_gain_in_block, k, False, free, (*tables, unit))
+    some = unit > nothing / 2
+    return xp.where(some & (unit < xp.inf), xp.log(xp.where(some, total, 1)), 0) + xp.where(
+        some, unit, -xp.inf
+    )
+
+
+def _boxes_at_once(n: int, m: int) -> int:
+    return 2 * n + 1 if m < 4 else max(n, block_size(n, m, 1))
+
+
+def _candidates_at_once(n: int, m: int) -> int:
+    boxes = _boxes_at_once(n, m)
+    return max(16, by_form(cpu=1 << (15 if m < 4 else 17), accelerator=1 << 22) // boxes)
+
+
+def _expected_improvement(
+    front: Array,
+    mean: Array,
+    std: Array,
+    ref: Array,
+    mask: Array,
+    log: bool,
+    max_work: float | None,
+) -> Array:
+    (n, m), k = front.shape, len(mean)
+    task = f"the expected gain of {k:,} over {n:,} points in {m}-D"
+    check_work(most_boxes(n, m) * (1 + k // 100), max_work, task, "fewer points")
+    if k == 0:
+        return xp.zeros(0, mean.dtype)
+    points, counted = (front, inside(front, ref, mask)) if n else (ref[None], xp.zeros(1, bool))
+    levels, free = _free_space(points, ref, counted)
+    broken = has_nan(mean) | ~((std >= 0) & (std < xp.inf)).all(axis=1)
+    chunks = -(-k // _candidates_at_once(len(points), m))
+
+    def in_chunks(values: Array) -> Array:
+        values = xp.pad(xp.where(broken[:, None], 1, values), ((0, -k % chunks), (0, 0)), "edge")
+        return values.reshape(chunks, -1, m)
+
+    def of_chunk(mean: Array, std: Array) -> Array:
+        return _expected(free, levels, mean, std, log)
+
+    arguments = [in_chunks(mean), in_chunks(std)]
+    gains = map_in_chunks(checkpoint(of_chunk) if chunks > 1 else of_chunk, arguments, 1)
+    return xp.where(broken, xp.nan, propagate_nan(gains.ravel()[:k], front, ref, mask))
+
+
+def _seconds(n: int, m: int, k: int) -> float:
+    return volume_seconds(n, m) + 1e-8 * m * k * (3 * n + min(most_boxes(n, m), n * 4 ** (m - 3)))
+
+
+def _scratch(n: int, m: int, k: int) -> int:
+    rows = max(n, 1)
+    pairs = min(k, _candidates_at_once(rows, m)) * _boxes_at_once(rows, m)
+    return volume_bytes(rows, m) + 128 * m * pairs
+
+
+_EXPECTED = Kernel(_expected_improvement, _seconds, _scratch)
+
+
+def _checked_std(std: Values | float, mean: Array, maximize: Flags) -> Array:
+    """In the shape of the means, and with the signs that maximising will take away again."""
+    spread = as_array("std", std)
+    if not is_traced(spread) and (np.asarray(spread) < 0).any():
+        raise ValueError("std must not be negative")
+    if spread.ndim < 2:  # It has no say in the precision, as `ref` has none.
+        spread = spread.astype(mean.dtype if mean.dtype.kind == "f" else float)
+    spread = spread.astype(float) if spread.dtype.kind in "bu" else spread
+    try:
+        shape = (*spread.shape[:-2], *mean.shape[-2:])
+        if spread.shape != shape:
+            spread = (xp if is_jax_array(spread) else np).broadcast_to(spread, shape)
+    except (ValueError, TypeError):
+        raise ValueError(f"std has shape {spread.shape}, but mean has {mean.shape}") from None
+    return spread if maximize is False else flip(spread, as_maximize(maximize, mean.shape[-1]))
+
+
+def expected_hv_improvement(
+    mean: Values,
+    std: Values | float,
+    front: Values,
+    ref: Values | float,
+    *,
+    log: bool = False,
+    mask: Values | None = None,
+    maximize: Flags = False,
+    max_work: float | None = MAX_WORK,
+) -> Array:
+    """The expectation of `hv_improvement` for candidates with independent Gaussian objectives.
+
+    It is exact, and differentiable in all four arguments; with four or more objectives in reverse
+    mode only. Where `std` is 0 it is `hv_improvement`. A candidate with NaN gives NaN, and so does
+    an infinite `std`, or a negative one that is traced.
+
+    Args:
+        mean: `(..., k, m)`, the predictions for `k` candidates.
+        std: their standard deviations, which broadcast to that.
+        front: `(..., n, m)`. It may be empty, and may hold dominated rows.
+        ref: `(..., m)`, or one number for all objectives.
+        log: give the logarithm. Far from the front the value and its gradient underflow to 0, and
+            those of the logarithm do not.
+        mask: `(..., n)`, true where a row of `front` counts.
+        maximize: one flag, or one per objective.
+        max_work: as in `hv_improvement`.
+
+    Returns:
+        `(..., k)`.
+
+    >>> front, ref = [[1, 3], [3, 1]], [5, 5]
+    >>> expected_hv_improvement([[2, 2], [9, 9]], 0.1, front, ref).round(2).tolist()
+    [1.0, 0.0]
+    >>> expected_hv_improvement([[9, 9]], 0.1, front, ref, log=True).round().tolist()
+    [-3623.0]
+    """
+    means = as_array("mean", mean)
+    if means.ndim < 2:
+        raise ValueError(f"mean must be (..., k, m), a row for each candidate; got {means.shape}")
+    return apply(
+        _EXPECTED,
+        front,
+        Operand("mean", means, 2),
+        Operand("std", _checked_std(std, means, maximize), 2),
+        Operand("ref", ref, 1),
+        mask=mask,
+        maximize=maximize,
+        label="front",
+        log=bool(log),
+        max_work=max_work,
+    )
