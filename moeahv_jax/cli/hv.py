@@ -38,11 +38,11 @@ def _given_reference(inputs: Inputs, text: str) -> np.ndarray:
 
 def _exact(inputs: Inputs, ref: np.ndarray, own: bool, limit: bool) -> Measure:
     function = mo.hv_contributions if own else mo.hypervolume
+    most, bar = MAX_WORK if limit else None, False if inputs.quiet else None
 
     def measure(points: np.ndarray) -> Any:
         try:
-            most = MAX_WORK if limit else None
-            return function(points, ref, maximize=inputs.maximize, max_work=most)
+            return function(points, ref, maximize=inputs.maximize, max_work=most, progress=bar)
         except PastWorkLimit as error:
             text = str(error).replace("max_work=None", "--no-limit")
             raise ValueError(text.replace("hv_estimate", "--estimate")) from None

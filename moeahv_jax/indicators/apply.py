@@ -11,8 +11,11 @@ import numpy as np
 from moeahv_jax.core.arrays import in_jax, is_traced, numpy_form
 from moeahv_jax.core.backend.numpy_forms import tree_map
 from moeahv_jax.indicators.inputs import Call, checked_call, flip
+from moeahv_jax.indicators.real_work import within_limit
+from moeahv_jax.indicators.thinning import thin
 
 _dispatch = in_jax("moeahv_jax.indicators.dispatch", "dispatch")
+_as_results = in_jax("moeahv_jax.indicators.dispatch", "as_results")
 # Within `asked_once`, the seconds that NumPy has spent on each kernel.
 _spent: ContextVar[dict[Any, float] | None] = ContextVar("spent", default=None)
 # About what it takes to compile a kernel.
@@ -32,30 +35,36 @@ def asked_once() -> Iterator[None]:
 def run_in_numpy(call: Call) -> Any:
     """The kernel's results for all sets."""
     with numpy_form():
-        arrays = [np.asarray(array, call.dtype) for array in call.arrays]
-        arrays = [a if call.maximize is None else flip(a, call.maximize) for a in arrays]
-        arrays.append(np.ones(call.sizes[0], bool) if call.mask is None else np.asarray(call.mask))
+        *arrays, mask = call.broadcast()
+        arrays = [*(a if call.maximize is None else flip(a, call.maximize) for a in arrays), mask]
 
         def of_set(*one_set: np.ndarray) -> Any:
             return call.kernel.function(*one_set, *call.shared, **dict(call.options))
 
         if not call.batch:
             return tree_map(np.asarray, of_set(*arrays))
-        arrays = [
-            np.broadcast_to(array, call.batch + array.shape[array.ndim - axes :])
-            for array, axes in zip(arrays, call.axes, strict=True)
-        ]
         results = [of_set(*(a[index] for a in arrays)) for index in np.ndindex(call.batch)]
     return tree_map(lambda *parts: np.reshape(parts, call.batch + np.shape(parts[0])), *results)
 
 
-def apply(*arguments: Any, **options: Any) -> Any:
+def _on_host(call: Call) -> Any:
+    """The results in NumPy, at the sets' own precision."""
+    if (spent := _spent.get()) is not None:
+        spent[call.kernel] += call.numpy_seconds
+        if spent[call.kernel] < COMPILE_SECONDS:
+            return run_in_numpy(call)
+    return tree_map(np.asarray, _dispatch(call, False, rounded=False))
+
+
+def apply(*arguments: Any, progress: bool | None = None, **options: Any) -> Any:
     """Check the arguments, which are those of `checked_call`, and map the kernel over the sets."""
     call = checked_call(*arguments, **options)
-    traced = is_traced(call.arrays, call.mask, call.maximize, call.shared)
-    if (spent := _spent.get()) is None or traced:
-        return _dispatch(call, traced)
-    spent[call.kernel] += call.numpy_seconds
-    if spent[call.kernel] < COMPILE_SECONDS:
-        return run_in_numpy(call)
-    return tree_map(np.asarray, _dispatch(call, traced, rounded=False))
+    if is_traced(call.arrays, call.mask, call.maximize, call.shared):
+        return _dispatch(call, True)
+    once = _spent.get() is not None
+    if (thinned := thin(call)) is None:
+        return _on_host(call) if once else _dispatch(call, False)
+    if not once and thinned.is_whole_answer():
+        return _dispatch(thinned.call, False)
+    results = thinned.restore(within_limit(thinned.call, _on_host, progress))
+    return results if once else _as_results(results, call)

@@ -5,7 +5,6 @@ The way depends on the arguments alone, except between two ways that give the sa
 
 import collections
 import contextlib
-import functools
 import math
 import os
 from collections.abc import Hashable
@@ -13,13 +12,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import NamedSharding
+from jax.sharding import NamedSharding, PartitionSpec
 
 from moeahv_jax.core.backend.device import choose_target
 from moeahv_jax.core.program_keys import thread_settings
 from moeahv_jax.core.recent import recall
 from moeahv_jax.indicators.apply import COMPILE_SECONDS, run_in_numpy
-from moeahv_jax.indicators.inputs import Call
+from moeahv_jax.indicators.inputs import Call, padded_size
 from moeahv_jax.indicators.kernels.work import PastWorkLimit
 from moeahv_jax.indicators.launch import call_again, launch
 
@@ -30,14 +29,6 @@ _BATCH_REPEATS = 3
 _MOST_PADDED_SETS, _MOST_REMEMBERED = 32, 4096
 
 _repeats: collections.Counter[Any] = collections.Counter()
-
-
-@functools.cache
-def padded_size(n: int) -> int:
-    """The next of a few sizes, among which are the round numbers that users choose themselves."""
-    decade = 10 ** (len(str(n)) - 1)
-    sizes = [1 << (n - 1).bit_length(), *(k * decade // 2 for k in (2, 3, 4, 6, 10, 14, 20))]
-    return min(size for size in sizes if size >= n)
 
 
 def _padded(call: Call, size: int) -> Call:
@@ -55,6 +46,8 @@ def _has_paid(call: Call) -> bool:
         _repeats.clear()
     key = call.kernel, call.batch, call.sizes, call.dtype
     _repeats[key] += 1
+    if call.compile_soon:
+        return _repeats[key] > 1
     return _repeats[key] >= (_BATCH_REPEATS if call.batch else COMPILE_SECONDS / call.numpy_seconds)
 
 
@@ -68,6 +61,18 @@ def _signature(call: Call, returned: np.dtype, form: str | None) -> Hashable:
     place = form, jax.default_device.value, jax.sharding.get_abstract_mesh()
     about = call.kernel.function, call.options, call.mask is None, call.dtype, returned
     return about, *arrays, place, thread_settings()
+
+
+def as_results(values: Any, call: Call) -> Any:
+    """Results from NumPy as JAX arrays, on the device that the arguments are committed to."""
+    resident = [a for a in (*call.arrays, call.mask) if isinstance(a, jax.Array)]
+    device = next((array.sharding for array in resident if array.committed), None)
+    returned = jax.dtypes.canonicalize_dtype(call.dtype)
+    if isinstance(device, NamedSharding):
+        device = NamedSharding(device.mesh, PartitionSpec())
+    with np.errstate(over="ignore"):
+        values = jax.tree.map(lambda v: v.astype(returned) if v.dtype.kind == "f" else v, values)
+    return jax.device_put(values, device)
 
 
 def dispatch(call: Call, traced: bool, rounded: bool = True) -> Any:
@@ -87,22 +92,19 @@ def dispatch(call: Call, traced: bool, rounded: bool = True) -> Any:
     if form or any(isinstance(array.sharding, NamedSharding) for array in resident):
         return launch(call, returned, key=key)
 
-    def as_result(values: np.ndarray) -> Any:
-        values = values.astype(returned) if values.dtype.kind == "f" else values
-        device = next((array.sharding for array in resident if array.committed), None)
-        return jax.device_put(values, device) if rounded else values
+    def finished(values: Any) -> Any:
+        return as_results(values, call) if rounded else values
 
     n, on_cpu = call.sizes[0], not choose_target(resident).accelerator
     same_bits = call.kernel.same_bits and on_cpu
     if call.numpy_seconds <= (_HANDED_OVER_SECONDS if call.kernel.same_bits else _KEPT_SECONDS):
         if same_bits and _has_paid(call):
             return launch(call, returned, sums_in_order=True, key=key)
-        with np.errstate(over="ignore"):
-            return jax.tree.map(as_result, run_in_numpy(call))
+        return finished(run_in_numpy(call))
     # Padding an array that is on a device would itself be compiled for each size.
     on_host = (on_cpu or not resident) and jax.sharding.get_abstract_mesh().empty
     if n and padded_size(n) > n and math.prod(call.batch) <= _MOST_PADDED_SETS and on_host:
         with contextlib.suppress(PastWorkLimit):  # The set itself may still be within it.
             results = jax.device_get(launch(_padded(call, padded_size(n)), returned))
-            return jax.tree.map(lambda r: as_result(np.asarray(call.kernel.unpad(r, n))), results)
+            return finished(jax.tree.map(lambda r: np.asarray(call.kernel.unpad(r, n)), results))
     return launch(call, returned, key=key)

@@ -160,7 +160,7 @@ def _scratch(n: int, m: int, k: int) -> int:
     return volume_bytes(rows, m) + 128 * m * pairs
 
 
-_EXPECTED = Kernel(_expected_improvement, _seconds, _scratch)
+_EXPECTED = Kernel(_expected_improvement, _seconds, _scratch, depth=1)
 
 
 def _checked_std(std: Values | float, mean: Array, maximize: Flags) -> Array:

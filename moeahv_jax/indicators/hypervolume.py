@@ -4,15 +4,17 @@ from moeahv_jax.core.arrays import Array, Flags, Values
 from moeahv_jax.indicators.apply import apply
 from moeahv_jax.indicators.inputs import Kernel, Operand, first_rows
 from moeahv_jax.indicators.kernels.volume import contributions_of_set, volume_bytes, volume_of_set
+from moeahv_jax.indicators.kernels.volumend import pooled_rows
 from moeahv_jax.indicators.kernels.work import MAX_WORK, volume_seconds
 
-_VOLUME = Kernel(volume_of_set, volume_seconds, volume_bytes, same_bits=True)
+_VOLUME = Kernel(volume_of_set, volume_seconds, volume_bytes, pooled_rows, same_bits=True, depth=1)
 _CONTRIBUTIONS = Kernel(
     contributions_of_set,
     lambda n, m, k: 1.9 * volume_seconds(n, m),
     volume_bytes,
     same_bits=True,
     unpad=first_rows,
+    depth=2,
 )
 
 
@@ -23,6 +25,7 @@ def hypervolume(
     mask: Values | None = None,
     maximize: Flags = False,
     max_work: float | None = MAX_WORK,
+    progress: bool | None = None,
 ) -> Array:
     """The exact volume that the points dominate, up to the reference point.
 
@@ -39,8 +42,10 @@ def hypervolume(
         ref: `(..., m)`, or one number for all objectives.
         mask: `(..., n)`, true where a row counts. Other rows may hold anything.
         maximize: one flag, or one per objective.
-        max_work: with four or more objectives, refuse a shape whose worst case has more boxes
-            than this; see `hv_estimate` for those. None lifts the limit.
+        max_work: with four or more objectives, refuse a set that needs more boxes than this; see
+            `hv_estimate` for those. A traced set is judged by the worst case of its shape. None
+            lifts the limit.
+        progress: whether long work shows a bar. By default it does in a terminal or a notebook.
 
     Returns:
         `(...)`, in the precision of `points`.
@@ -54,6 +59,7 @@ def hypervolume(
         Operand("ref", ref, 1),
         mask=mask,
         maximize=maximize,
+        progress=progress,
         max_work=max_work,
     )
 
@@ -65,6 +71,7 @@ def hv_contributions(
     mask: Values | None = None,
     maximize: Flags = False,
     max_work: float | None = MAX_WORK,
+    progress: bool | None = None,
 ) -> Array:
     """The volume that each row alone dominates: HV(S) - HV(S without the row).
 
@@ -85,5 +92,6 @@ def hv_contributions(
         Operand("ref", ref, 1),
         mask=mask,
         maximize=maximize,
+        progress=progress,
         max_work=max_work,
     )

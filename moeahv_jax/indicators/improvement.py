@@ -100,7 +100,7 @@ def _improvement(
     return xp.where(has_nan(candidates), xp.nan, propagate_nan(gains, front, ref, mask))
 
 
-_IMPROVEMENT = Kernel(_improvement, gains_seconds, gains_bytes)
+_IMPROVEMENT = Kernel(_improvement, gains_seconds, gains_bytes, depth=1)
 
 
 def hv_improvement(

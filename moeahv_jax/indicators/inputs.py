@@ -3,6 +3,7 @@
 Kernels behind it see one set at a time, as floats to be minimised, with a mask.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -26,9 +27,20 @@ class Kernel(NamedTuple):
     function: Callable[..., Any]
     numpy_seconds: Callable[[int, int, int], float] = lambda n, m, k: math.inf  # About, for a set.
     scratch: Callable[[int, int, int], int] = lambda n, m, k: linear_bytes(n, m)  # On a device.
+    rows: Callable[[int, int], int] = lambda n, m: n  # What a set counts for in a chunk.
     same_bits: bool = False  # Whether NumPy and a CPU's program round alike.
     # From the result for a set with more, masked rows, that for its first `n`.
     unpad: Callable[[Any, int], Any] = lambda result, n: result
+    # A row that so many others dominate changes no result, and its own is 0. None for no such rule.
+    depth: int | None = None
+
+
+@functools.cache
+def padded_size(n: int) -> int:
+    """The next of a few sizes, among which are the round numbers that users choose themselves."""
+    decade = 10 ** (len(str(n)) - 1)
+    sizes = [1 << (n - 1).bit_length(), *(k * decade // 2 for k in (2, 3, 4, 6, 10, 14, 20))]
+    return min(size for size in sizes if size >= n)
 
 
 def first_rows(result: np.ndarray, n: int) -> np.ndarray:
@@ -56,6 +68,7 @@ class Call(NamedTuple):
     maximize: Any
     shared: tuple[Any, ...]
     dtype: np.dtype  # The precision that the sets ask for.
+    compile_soon: bool = False  # Whether a program is worth it from the second call on.
 
     @property
     def sizes(self) -> tuple[int, int, int]:
@@ -63,6 +76,15 @@ class Call(NamedTuple):
         others = zip(self.arrays[1:], self.axes[1:], strict=False)
         n, m = self.arrays[0].shape[-2:]
         return n, m, sum(array.shape[-2] for array, axes in others if axes == 2)
+
+    def broadcast(self) -> list[np.ndarray]:
+        """The arrays and then the mask, on the host and with all batch axes."""
+        mask = np.ones(self.sizes[0], bool) if self.mask is None else np.asarray(self.mask)
+        arrays = [*(np.asarray(array, self.dtype) for array in self.arrays), mask]
+        return [
+            np.broadcast_to(array, self.batch + array.shape[array.ndim - axes :])
+            for array, axes in zip(arrays, self.axes, strict=True)
+        ]
 
     @property
     def numpy_seconds(self) -> float:

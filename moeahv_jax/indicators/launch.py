@@ -18,7 +18,8 @@ from moeahv_jax.core.backend.scope import mesh_of, scoped
 from moeahv_jax.core.backend.sharding import batch_sharding, over_shards
 from moeahv_jax.core.programs import Program, prepare
 from moeahv_jax.core.recent import recent_jit, remember
-from moeahv_jax.indicators.inputs import Call, flip
+from moeahv_jax.indicators.inputs import Call, first_rows, flip
+from moeahv_jax.indicators.traced_thinning import on_rows_that_matter, thinning_pays
 
 T = TypeVar("T")
 
@@ -30,6 +31,7 @@ class _Plan(NamedTuple):
     working: np.dtype
     returned: np.dtype
     lanes: int
+    thinning: tuple[int, bool] | None  # The kernel's depth, and whether each row has a result.
 
 
 @scoped
@@ -43,6 +45,9 @@ def _map_sets(plan: _Plan, arrays: list[Array], maximize: Any, shared: Any) -> A
 
     def kernel(*one_set: Array) -> Any:
         return plan.function(*one_set, *shared, **dict(plan.options))
+
+    if plan.thinning is not None:
+        kernel = functools.partial(on_rows_that_matter, kernel, *plan.thinning)
 
     def flatten(array: Array, axes: int) -> Array:
         core = array.shape[array.ndim - axes :]
@@ -91,8 +96,11 @@ def call_again(program: Program, call: Call) -> Any:
 def _launch(call: Call, returned: np.dtype, sums_in_order: bool, key: Hashable) -> Any:
     n, m, k = call.sizes
     # The rows of a second set are only lanes of a reduction, with a few numbers each.
-    lanes = lanes_for(n + k, call.kernel.scratch(n, m, k) + k * (32 + 8 * m))
-    plan = _Plan(call.kernel.function, call.options, call.axes, call.dtype, returned, lanes)
+    lanes = lanes_for(call.kernel.rows(n, m) + k, call.kernel.scratch(n, m, k) + k * (32 + 8 * m))
+    function, depth, thinning = call.kernel.function, call.kernel.depth, None
+    if depth and is_traced(call.arrays) and thinning_pays(n, m, len(call.arrays) > 1):
+        thinning = depth, call.kernel.unpad is first_rows
+    plan = _Plan(function, call.options, call.axes, call.dtype, returned, lanes, thinning)
     static = {"plan": plan, "split": batch_sharding([*call.arrays, call.mask], call.axes)}
     if is_traced(call.arrays[0]):
         call = call._replace(arrays=[materialise(call.arrays[0]), *call.arrays[1:]])

@@ -16,7 +16,7 @@ from moeahv_jax.core.backend.indexing import take
 from moeahv_jax.core.backend.loops import until_settled
 from moeahv_jax.core.backend.pairs import reduce_pairs
 from moeahv_jax.indicators.kernels.dominance import no_worse
-from moeahv_jax.operators.population import REFERENCE
+from moeahv_jax.operators.population import REFERENCE, pick
 
 Indicator = Callable[[Sequence[Array], Sequence[Array]], Array]
 
@@ -43,10 +43,16 @@ INDICATORS: dict[str, Indicator] = {
 }
 
 
-def penalties(f: Array, among: Array, indicator: Indicator, kappa: Scalar) -> tuple[Array, Array]:
-    """The penalty of each of some rows of scaled objectives (else -inf), and c * kappa."""
+def penalties(
+    f: Array, among: Array, indicator: Indicator, kappa: Scalar, rivals: Array | None = None
+) -> tuple[Array, Array]:
+    """The penalty of each of some rows of scaled objectives (else -inf), and c * kappa.
+
+    It is against all the others, or only against the rows that are `rivals`.
+    """
     columns, index = list(f.T), jnp.arange(len(f), dtype=jnp.int32)
     rows = (columns, jnp.where(among, index, -1))
+    rows = rows if rivals is None else pick(rows, rivals)
 
     def against(row: tuple[list[Array], Array], otherwise: float) -> Array:
         return jnp.where((row[1] >= 0) & (row[1] != index), indicator(row[0], columns), otherwise)

@@ -1,6 +1,7 @@
 """NSGA-III's survival (Deb and Jain): normalise, associate with lines, fill the emptiest."""
 
 import functools
+import itertools
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,16 +9,21 @@ from jax import Array
 from moeahv_jax.core import random
 from moeahv_jax.core.backend.barriers import materialise
 from moeahv_jax.core.backend.common import ARGMIN
+from moeahv_jax.core.backend.device import by_form
 from moeahv_jax.core.backend.indexing import add_at, min_at, take
 from moeahv_jax.core.backend.pairs import count_of, reduce_pairs
 from moeahv_jax.core.backend.scans import prefix_sum
 from moeahv_jax.core.backend.sorting import count_ahead
+from moeahv_jax.core.lattice import largest_lattice, most_divisions
 from moeahv_jax.core.random import Key
+from moeahv_jax.indicators.kernels.gaps import squared
+from moeahv_jax.operators.directions import unit
 from moeahv_jax.operators.fronts import Split
 from moeahv_jax.operators.population import extent
 
 # The weight of an axis against the others in the search for its extreme point.
 _OFF_AXIS = 1e6
+_MOST_LINES_IN_TURN = 1024
 
 
 def _solve_for_ones(matrix: Array) -> Array:
@@ -60,6 +66,38 @@ def associate(points: Array, directions: Array) -> tuple[Array, Array]:
     # The residual itself: length squared less the projection squared would lose a small distance.
     residual = points + against[:, None] * take(directions, line)
     return line, materialise(functools.reduce(jnp.add, [r * r for r in residual.T]))
+
+
+def _associate_nearby(points: Array, directions: Array, divisions: int) -> tuple[Array, Array]:
+    """`associate` with a lattice in two or three objectives, of which only a few lines can be it.
+
+    Angles stretch the simplex by at most sqrt(3), so the nearest line is less than two divisions
+    from where the point's own line meets it.
+    """
+    m, total = points.shape[1], points.sum(axis=1)
+    cell = [(c / jnp.where(total > 0, total, 1) * divisions).astype(jnp.int32) for c in points.T]
+
+    def distance_to(offsets: Array) -> tuple[Array, Array]:
+        line = i = jnp.clip(cell[0] + offsets[0], 0, divisions)
+        if m == 3:
+            j = jnp.clip(cell[1] + offsets[1], 0, divisions - i)
+            line = i * (divisions + 1) - i * (i - 1) // 2 + j
+        own = take(directions, line)
+        return squared(list((points - (points * own).sum(axis=1, keepdims=True) * own).T)), line
+
+    start = jnp.full(len(points), jnp.inf, points.dtype), jnp.zeros(len(points), jnp.int32)
+    window = jnp.array(list(itertools.product(range(-1, 3), repeat=m - 1)), jnp.int32)
+    distance, line = reduce_pairs(ARGMIN, distance_to, start, window, unroll=False)
+    return line, materialise(distance)
+
+
+def associate_with_lattice(points: Array, limit: int) -> tuple[Array, Array, int]:
+    """`associate` with the finest lattice of at most so many lines, and their number."""
+    m = points.shape[1]
+    lines = jnp.asarray(unit(largest_lattice(m, limit)), float)
+    if m <= 3 and limit > by_form(cpu=_MOST_LINES_IN_TURN, accelerator=limit):
+        return *_associate_nearby(points, lines, most_divisions(m, limit)), len(lines)
+    return *associate(points, lines), len(lines)
 
 
 def _tie_breakers(key: Key, n: int, priority: Array, priorities: int) -> Array:

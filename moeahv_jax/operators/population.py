@@ -15,7 +15,7 @@ from moeahv_jax.core.backend.common import MIN, SUM
 from moeahv_jax.core.backend.indexing import take
 from moeahv_jax.core.backend.loops import update_if
 from moeahv_jax.core.backend.pairs import count_of, reduce_pairs
-from moeahv_jax.core.backend.sorting import count_ahead
+from moeahv_jax.core.backend.sorting import count_ahead, sorts_population
 from moeahv_jax.core.checks import MOST_OBJECTIVES, check_count
 from moeahv_jax.indicators.inputs import as_array
 from moeahv_jax.problems.problem import SKIPPED
@@ -111,22 +111,33 @@ def extent(f: Array, among: Array) -> tuple[Array, Array]:
     )
 
 
+def _around(values: Array, others: Array) -> tuple[Array, Array, Array]:
+    """For each value: the next higher other, and how many are up to it, and above its tenth."""
+    if sorts_population(len(values)):
+        ascending = jnp.append(jnp.sort(others), jnp.inf)
+        below, tenth = (
+            jnp.searchsorted(factor * ascending, values, side="right") for factor in (1, 10)
+        )
+        return take(ascending, below), below, below - tenth
+
+    def terms(other: Array) -> tuple[Array, Array, Array]:
+        below = other <= values
+        return jnp.where(below, jnp.inf, other), below, below & (10 * other > values)
+
+    none = jnp.zeros(len(values), jnp.int32)
+    return reduce_pairs(
+        (MIN, SUM, SUM), terms, (jnp.full_like(values, jnp.inf), none, none), others
+    )
+
+
 def _without_gap(values: Array, among: Array) -> Array:
     """Values from 0 to 1. Those beyond a wide gap, such as penalties, are squeezed in at the top.
 
     The gap is ten times the range below it. That holds half of the rows, and a quarter of them lie
     in its upper nine tenths, which tells it from a crowd at a bound.
     """
-
-    def terms(other: Array) -> tuple[Array, Array, Array]:
-        below = other <= values
-        return jnp.where(below, jnp.inf, other), below, below & (10 * other > values)
-
-    none, count = jnp.zeros(len(values), jnp.int32), count_of(among)
-    start = jnp.full_like(values, jnp.inf), none, none
-    after, below, spread = reduce_pairs(
-        (MIN, SUM, SUM), terms, start, jnp.where(among, values, jnp.inf)
-    )
+    count = count_of(among)
+    after, below, spread = _around(values, jnp.where(among, values, jnp.inf))
     ends = (
         among
         & (after > 11 * values)

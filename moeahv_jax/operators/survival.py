@@ -5,9 +5,12 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
+from moeahv_jax.core import random
 from moeahv_jax.core.arrays import PyTree, Scalar, Values
+from moeahv_jax.core.backend.indexing import take
+from moeahv_jax.core.backend.pairs import count_of
+from moeahv_jax.core.backend.scans import positions
 from moeahv_jax.core.checks import check_choice, check_count, check_positive, check_within
-from moeahv_jax.core.lattice import largest_lattice
 from moeahv_jax.core.random import Key
 from moeahv_jax.indicators.kernels.dominance import rank_of_set
 from moeahv_jax.indicators.kernels.greedy import Layout
@@ -18,16 +21,16 @@ from moeahv_jax.operators.contribution import (
     thin_by_contribution,
 )
 from moeahv_jax.operators.crowding import crowding, thin_by_crowding
-from moeahv_jax.operators.directions import as_directions, check_directions, unit
+from moeahv_jax.operators.directions import as_directions, check_directions
 from moeahv_jax.operators.fitness import INDICATORS, penalties, remove_least_fit
 from moeahv_jax.operators.fronts import admit_in_groups, leading_fronts, split
 from moeahv_jax.operators.hype_fitness import mating_fitness, remove_least_shared
-from moeahv_jax.operators.niching import associate, fill_niches, normalise
+from moeahv_jax.operators.niching import associate, associate_with_lattice, fill_niches, normalise
 from moeahv_jax.operators.population import REFERENCE, Population, extent, rescale_robustly
 
 Outcome = tuple[Array, PyTree]
 
-_MOST_SAMPLES = 10**8
+_MOST_SAMPLES, _MOST_RIVALS = 10**8, 1024
 
 
 class CrowdingSurvival(Survival):
@@ -118,6 +121,13 @@ def hv_survival(
     )
 
 
+def _spread_rows(key: Key, among: Array, count: int) -> Array:
+    """Distinct rows, evenly from some that are flagged, and other rows if those are too few."""
+    n, step = len(among), jnp.maximum(count_of(among) / count, 1)
+    drawn = ((jnp.arange(count) + random.uniform(key, 1)) * step).astype(jnp.int32)
+    return take(positions(jnp.concatenate([among, ~among]), n), jnp.minimum(drawn, n - 1)) % n
+
+
 class FitnessSurvival(Survival):
     kappa: Scalar
     indicator: str
@@ -130,9 +140,10 @@ class FitnessSurvival(Survival):
 
     def _costs(self, key: Key, population: Population) -> tuple[Array, ...]:
         f, feasible = population.f, population.feasible
-        penalty = penalties(
-            rescale_robustly(f, feasible), feasible, INDICATORS[self.indicator], self.kappa
-        )[0]
+        scaled, rivals = rescale_robustly(f, feasible), None
+        if self.dominance_sort and len(f) > _MOST_RIVALS:
+            rivals = _spread_rows(key, feasible, _MOST_RIVALS)
+        penalty = penalties(scaled, feasible, INDICATORS[self.indicator], self.kappa, rivals)[0]
         if not self.dominance_sort:
             return (penalty,)
         # By fitness alone, two to three times as many runs lose much of DTLZ4's or DTLZ7's front.
@@ -153,6 +164,8 @@ def fitness_survival(
             reference point 2, or `HV(a) - HV(b)` where `b` weakly dominates `a`. `"epsilon"` is
             `max(b - a)`.
         dominance_sort: keep whole fronts first, and scale, rate and remove within the last alone.
+            In a tournament, fitness then only breaks ties, and among more than 1,024 individuals
+            it is summed over that many of them.
 
     Returns:
         A `Survival`.
@@ -217,11 +230,11 @@ class NichingSurvival(Survival):
         ideal = jnp.minimum(memory, extent(everyone.f, everyone.feasible)[0])
         fronts = split(everyone, count)
         among = (fronts.kept | fronts.last_front) & everyone.feasible
-        lines = (
-            unit(largest_lattice(len(ideal), count)) if self.directions is None else self.directions
-        )
-        line, distance = associate(normalise(everyone.f, among, ideal), jnp.asarray(lines, float))
-        return fill_niches(key, fronts, line, distance, len(lines)), ideal
+        points = normalise(everyone.f, among, ideal)
+        if self.directions is None:
+            return fill_niches(key, fronts, *associate_with_lattice(points, count)), ideal
+        line, distance = associate(points, jnp.asarray(self.directions, float))
+        return fill_niches(key, fronts, line, distance, len(self.directions)), ideal
 
 
 def niching_survival(directions: Values | None = None) -> Survival:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from moeahv_jax.algorithms.base import Algorithm
+from moeahv_jax.core.progress import ProgressBar
 from moeahv_jax.core.pytree import replace
 from moeahv_jax.operators.population import Population
 from moeahv_jax.problems.host import Seen
@@ -24,7 +25,6 @@ from moeahv_jax.runner.metrics import metrics_for
 from moeahv_jax.runner.placement import choose_placement
 from moeahv_jax.runner.plan import Job, Plan, fitted
 from moeahv_jax.runner.problem_stack import on_host
-from moeahv_jax.runner.progress import ProgressBar
 from moeahv_jax.runner.resume import confirm_saved
 from moeahv_jax.runner.run import result_of
 from moeahv_jax.runner.schedule import compile_all, drive, spend_rest

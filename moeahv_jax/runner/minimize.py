@@ -9,6 +9,7 @@ from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.core.arrays import Values
 from moeahv_jax.core.checks import check_count, check_positive
 from moeahv_jax.core.names import DEFAULT_GENERATIONS
+from moeahv_jax.core.progress import ProgressBar
 from moeahv_jax.io.atomic import PathLike
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import Result, Results
@@ -16,7 +17,6 @@ from moeahv_jax.runner.arguments import as_list, as_plan
 from moeahv_jax.runner.checkpoint import Checkpoint
 from moeahv_jax.runner.experiment import Experiment
 from moeahv_jax.runner.initial import Initial
-from moeahv_jax.runner.progress import ProgressBar
 from moeahv_jax.runner.schedule import Watcher, compile_all, drive, spend_rest
 
 

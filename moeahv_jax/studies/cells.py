@@ -14,13 +14,13 @@ from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.core.identity import Identity, identify, users_code
 from moeahv_jax.core.notices import note
 from moeahv_jax.core.processes import is_leader, leaders
+from moeahv_jax.core.progress import ProgressBar
 from moeahv_jax.io.atomic import PathLike, earlier_content
 from moeahv_jax.problems.identity import describe, digest, fingerprint
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import Result, load
 from moeahv_jax.runner.experiment import Experiment
 from moeahv_jax.runner.plan import Plan
-from moeahv_jax.runner.progress import ProgressBar
 
 K = TypeVar("K", bound=Hashable)
 

@@ -3,7 +3,13 @@ import numpy as np
 import pytest
 
 from moeahv_jax.core.backend.network import sort_integers
-from moeahv_jax.core.backend.sorting import _order_by_leading_bits, sort_rows
+from moeahv_jax.core.backend.sorting import (
+    _order_by_network,
+    _order_by_radix,
+    count_ahead,
+    sort_rows,
+    stable_rank,
+)
 
 pytestmark = pytest.mark.usefixtures("form")
 
@@ -17,12 +23,25 @@ def test_integers_come_out_in_order(n):
     np.testing.assert_array_equal(jax.jit(jax.vmap(sort_integers))(numbers), np.sort(numbers))
 
 
-def test_the_radix_sort_needs_no_repair_for_32_bits():
+def test_the_sorts_of_leading_bits_need_no_repair_for_32_bits():
     # A repair would hide a wrong digit from every other test, and only cost time.
     rng = np.random.default_rng(0)
     keys = rng.integers(-(2**31), 2**31, 900, np.int32) >> rng.integers(0, 31, 900, np.int32)
-    order = jax.jit(_order_by_leading_bits)(keys)
-    np.testing.assert_array_equal(order, np.argsort(keys, kind="stable"))
+    for order in jax.jit(lambda k: (_order_by_network(k, 40), _order_by_radix([k], 40)))(keys):
+        np.testing.assert_array_equal(order, np.argsort(keys, kind="stable"))
+
+
+def test_a_large_population_is_ranked_within_its_groups():
+    rng = np.random.default_rng(0)
+    keys, group = rng.integers(0, 50, (2, 2100), np.int32)
+    value = rng.choice(np.float32([0.0, -0.0, 1, np.inf]), 2100)
+    alone, within, place = jax.jit(
+        lambda k, g, v: (count_ahead(k), count_ahead(k, g, v), stable_rank(v, k))
+    )(keys, group, value)
+    lower = keys[None] < keys[:, None]
+    same = (group[None] == group[:, None]) & (value[None] == value[:, None])
+    np.testing.assert_array_equal([alone, within], [lower.sum(axis=1), (lower & same).sum(axis=1)])
+    np.testing.assert_array_equal(np.argsort(place), np.lexsort([keys, value]))
 
 
 def test_rows_that_float32_cannot_tell_apart(x64):

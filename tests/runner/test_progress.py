@@ -4,7 +4,7 @@ import types
 
 import pytest
 
-from moeahv_jax.runner import progress
+from moeahv_jax.core import progress
 
 
 class Terminal(io.StringIO):

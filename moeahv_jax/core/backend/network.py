@@ -1,4 +1,4 @@
-"""Sorting integers on a CPU, by Batcher's merge exchange where that is faster than XLA's sort."""
+"""Sorting a few thousand integers on a CPU, by Batcher's merge exchange."""
 
 from collections.abc import Iterator
 
@@ -10,7 +10,7 @@ from moeahv_jax.core.backend.barriers import vectorised
 from moeahv_jax.core.backend.loops import scan
 
 # The network has log(n)**2 vectorised passes, which pay while the numbers fit a CPU's first cache.
-_NETWORK_BYTES = 1 << 14
+NETWORK_BYTES = 1 << 14
 
 
 def _passes(n: int) -> Iterator[tuple[int, int, int]]:
@@ -22,7 +22,8 @@ def _passes(n: int) -> Iterator[tuple[int, int, int]]:
 
 
 @sequential_vmap  # XLA does not vectorise a batch of slices at a traced offset.
-def _merge_exchange(numbers: Array) -> Array:
+def sort_integers(numbers: Array) -> Array:
+    """Two or more signed integers in ascending order."""
     n, limits = len(numbers), jnp.iinfo(numbers.dtype)
     passes = list(_passes(n))
     margin, index = max(reach for *_, reach in passes), lax.iota(numbers.dtype, n)
@@ -41,10 +42,3 @@ def _merge_exchange(numbers: Array) -> Array:
     low, high = (jnp.full(margin, end, numbers.dtype) for end in (limits.min, limits.max))
     padded = jnp.concatenate([low, numbers, high])
     return scan(exchange, padded, jnp.array(passes, jnp.int32))[0][margin:-margin]
-
-
-def sort_integers(numbers: Array) -> Array:
-    """Two or more signed integers in ascending order."""
-    if numbers.size * numbers.dtype.itemsize <= _NETWORK_BYTES:
-        return _merge_exchange(numbers)
-    return lax.sort(numbers, is_stable=False)

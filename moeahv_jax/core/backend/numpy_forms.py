@@ -3,6 +3,7 @@
 Each stands for its namesake in the modules beside this one, where its meaning is described.
 """
 
+import bisect
 from collections.abc import Callable
 from typing import Any
 
@@ -175,6 +176,27 @@ def reduce_pairs(how: Reduction, term: Callable[..., Any], total: Any, rows: Any
 
 def count_pairs(test: Callable[..., Any], lanes: np.ndarray, rows: Any) -> np.ndarray:
     return reduce_pairs(SUM, test, np.zeros(len(lanes), np.int32), rows)
+
+
+def fronts_in_sweep(ranks: list[np.ndarray]) -> np.ndarray:
+    # Each front is a staircase: its rising y, and beside them their falling z, negated.
+    stairs: list[tuple[list[int], list[int]]] = []
+    fronts = []
+    for y, z in zip(ranks[0].tolist(), (-ranks[-1]).tolist(), strict=True):
+        low, high = 0, len(stairs)
+        while low < high:
+            ys, zs = stairs[middle := (low + high) // 2]
+            if (before := bisect.bisect(ys, y)) and zs[before - 1] > z:
+                low = middle + 1
+            else:
+                high = middle
+        if low == len(stairs):
+            stairs.append(([], []))
+        ys, zs = stairs[low]
+        beaten = slice(bisect.bisect(ys, y), bisect.bisect(zs, z))
+        ys[beaten], zs[beaten] = [y], [z]
+        fronts.append(low)
+    return np.array(fronts, np.int32)
 
 
 def longest_chains(precedes: Callable[..., Any], rows: Any, lanes: Any) -> np.ndarray:

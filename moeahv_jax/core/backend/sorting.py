@@ -1,10 +1,12 @@
 """Exact lexicographic ranks. Small sets count, for each row, the rows before it.
 
-An accelerator gives large sets to XLA's comparator sort. That is slow on a CPU, which sorts single
-integers that carry the row's index in their low bits. A CPU also looks at the first column alone,
-and pays for the others only if it leaves the order open.
+An accelerator gives large sets to XLA's comparator sort. That is slow on a CPU, which has a sorting
+network and a radix sort. A CPU also looks at the first column alone, and pays for the others only
+if it leaves the order open.
 """
 
+import functools
+import itertools
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
@@ -13,13 +15,15 @@ from jax import Array, lax
 from moeahv_jax.core.backend.barriers import vectorised
 from moeahv_jax.core.backend.common import FEW_LANES
 from moeahv_jax.core.backend.device import by_form, on_accelerator
-from moeahv_jax.core.backend.indexing import invert, take
-from moeahv_jax.core.backend.loops import until_settled, update_if
-from moeahv_jax.core.backend.network import sort_integers
+from moeahv_jax.core.backend.indexing import add_at, invert, take
+from moeahv_jax.core.backend.loops import scan, until_settled, update_if
+from moeahv_jax.core.backend.network import NETWORK_BYTES, sort_integers
 from moeahv_jax.core.backend.pairs import count_pairs
+from moeahv_jax.core.backend.sweeps import order_by_digits
 
-# Leading bits that the integer sorts resolve. Rows closer than that are few, and are swapped.
-_SORTED_BITS = 40
+# Leading bits that a sort resolves besides those that tell all pairs apart: a float's sign and
+# exponent, and a margin. Rows closer than that are few, and are swapped.
+_SPARE_BITS, _WIDEST_DIGIT = 14, 12
 _SWAP_ROUNDS = 6
 
 # All keys of the rows, which are made only where a first one leaves ties.
@@ -29,6 +33,11 @@ AllKeys = Callable[[], Sequence[Array]]
 def counting_limit() -> int:
     """The most rows that are ranked by counting."""
     return by_form(cpu=768, accelerator=FEW_LANES)
+
+
+def sorts_population(n: int) -> bool:
+    """Whether a CPU sorts so many rows by comparison sooner than it compares all pairs."""
+    return n > by_form(cpu=2048, accelerator=n)
 
 
 def _to_keys(values: Array, counted: Array) -> Array:
@@ -78,6 +87,12 @@ def _order_by_comparing(columns: Sequence[Array]) -> Array:
 
 def count_ahead(keys: Array, *groups: Array) -> Array:
     """For each row, how many rows that equal it in all of `groups` have a lower key."""
+    if sorts_population(len(keys)):
+        order = _order_by_comparing(lax.stop_gradient([*groups, keys]))
+        index = jnp.arange(len(keys), dtype=jnp.int32)
+        starts = [index * (c != jnp.roll(c, 1)) for c in (take(a, order) for a in (*groups, keys))]
+        group = lax.cummax(functools.reduce(jnp.maximum, starts[:-1])) if groups else 0
+        return take(jnp.maximum(lax.cummax(starts[-1]) - group, 0), invert(order))
 
     def is_ahead(row: tuple[Array, tuple[Array, ...]]) -> Array:
         before = row[0] < keys
@@ -98,7 +113,7 @@ def count_below(ascending: Array, values: Array) -> Array:
 def stable_rank(*columns: Array) -> Array:
     """Each row's place in lexicographic order, ties by index."""
     n = len(columns[0])
-    if on_accelerator() and n > counting_limit():
+    if sorts_population(n) or (on_accelerator() and n > counting_limit()):
         return invert(_order_by_comparing(lax.stop_gradient(columns)))
     return _count_before([*columns, jnp.arange(n, dtype=jnp.int32)])
 
@@ -109,13 +124,13 @@ def _rank_by_counting(keys: Array, all_keys: AllKeys) -> Array:
     return update_if(tied, lambda _: stable_rank(*all_keys()), ranks)
 
 
-def _order_by_leading_bits(keys: Array) -> Array:
-    """A stable radix sort whose digits are as wide as the index leaves room for."""
+def _order_by_network(keys: Array, bits: int) -> Array:
+    """A stable sort by so many leading bits, of which each integer holds some above its index."""
     width, index_bits = 8 * keys.dtype.itemsize, (len(keys) - 1).bit_length()
     digit_bits = width - index_bits
     index, sign = jnp.arange(len(keys), dtype=keys.dtype), jnp.iinfo(keys.dtype).min
     order = None
-    for skipped in reversed(range(0, min(width, _SORTED_BITS), digit_bits)):
+    for skipped in reversed(range(0, min(width, bits), digit_bits)):
         words = keys if order is None else take(keys, order)
         # A later digit has no sign of its own, so its top bit is flipped to sort as one.
         digits = ((words << skipped) ^ (sign if skipped else 0)) >> index_bits
@@ -124,6 +139,25 @@ def _order_by_leading_bits(keys: Array) -> Array:
         order = places if order is None else take(order, places)
     assert order is not None
     return order
+
+
+def _order_by_radix(columns: Sequence[Array], bits: int) -> Array:
+    """A stable sort of rows of signed integers, by at least so many leading bits of each."""
+    n, width = len(columns[0]), 8 * columns[0].dtype.itemsize
+    passes = -(-min(bits, width) // min(max(n.bit_length() - 1, 8), _WIDEST_DIGIT))
+    size = -(-min(bits, width) // passes)
+    shifts = [max(width - size * k, 0) for k in range(passes, 0, -1)]
+    unsigned = jnp.dtype(f"uint{width}")
+    words = jnp.stack(columns).astype(unsigned) ^ unsigned.type(1 << width - 1)
+
+    def by_digit(order: Array, at: Array) -> tuple[Array, None]:
+        shifted = take(words[at[0]], order) >> at[1].astype(unsigned)
+        digits = vectorised(shifted.astype(jnp.int32) & (1 << size) - 1)
+        counts = add_at(jnp.zeros(1 << size, jnp.int32), digits, jnp.ones_like(digits))
+        return order_by_digits(digits, jnp.cumsum(counts, dtype=jnp.int32) - counts, order), None
+
+    turns = jnp.array(list(itertools.product(range(len(columns))[::-1], shifts)), jnp.int32)
+    return scan(by_digit, jnp.arange(n, dtype=jnp.int32), turns)[0]
 
 
 def _order_by_sorting(keys: Array, all_keys: AllKeys) -> Array:
@@ -149,9 +183,11 @@ def _order_by_sorting(keys: Array, all_keys: AllKeys) -> Array:
             swap_neighbours,
             (rows, inversions(rows), jnp.int32(0)),
         )
-        return update_if(wrong.any(), lambda _: _order_by_comparing(columns), order)
+        return update_if(wrong.any(), lambda _: _order_by_radix(columns, 64), order)
 
-    order = _order_by_leading_bits(keys)
+    bits = _SPARE_BITS + 2 * len(keys).bit_length()
+    small = keys.size * keys.dtype.itemsize <= NETWORK_BYTES
+    order = _order_by_network(keys, bits) if small else _order_by_radix([keys], bits)
     first = vectorised(take(keys, order))
     return update_if((first[1:] <= first[:-1]).any(), repair, order)
 

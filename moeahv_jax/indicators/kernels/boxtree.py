@@ -19,11 +19,13 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 from moeahv_jax.core.arrays import Array, xp
+from moeahv_jax.core.backend.common import SUM
 from moeahv_jax.core.backend.primitives import (
     by_form,
     number_flags,
     overwrite,
     population_count,
+    reduce_pairs,
     sums_in_order,
     take,
     tree_map,
@@ -122,9 +124,25 @@ def _rank_table(grid: Grid) -> Array:
     return xp.concatenate([xp.stack(grid.ranks).astype(xp.int32), extra], axis=1)
 
 
+def _rows_below_by_pairs(grid: Grid) -> Array:
+    n = len(grid.counted)
+    ranks = xp.stack([grid.visible(k) for k in range(1, len(grid.ranks))]).astype(xp.int32)
+    ranks = xp.pad(ranks, ((0, 0), (0, -n % 32)), constant_values=n).reshape(len(ranks), -1, 32)
+    rows = vectorised(xp.moveaxis(ranks, 2, 0)), xp.uint32(1) << xp.arange(32, dtype=xp.uint32)
+    bounds = xp.arange(n + 1, dtype=xp.int32)[None, None]
+
+    def bit_below(row: tuple[Array, Array]) -> Array:
+        return xp.where(row[0][..., None] < bounds, row[1], 0)
+
+    start = xp.zeros((*ranks.shape[:2], n + 1), xp.uint32)
+    return reduce_pairs(SUM, bit_below, start, rows).swapaxes(1, 2)
+
+
 def _rows_below(grid: Grid) -> Array:
     """For each later objective and rank, the rows below it as bits: (m - 1, n + 1, words)."""
     n = len(grid.counted)
+    if n <= by_form(cpu=512, accelerator=0, numpy=0):  # A CPU's running sums are scalar.
+        return _rows_below_by_pairs(grid)
     rows = xp.stack(grid.rows[1:])[:, :n]
     bit = take(grid.counted, rows).astype(xp.uint32) << (rows & 31).astype(xp.uint32)
     words = xp.arange(-(-n // 32))[None, None]
@@ -147,40 +165,60 @@ def _highest(ranks: Iterable[Array], size: int) -> Array:
     return functools.reduce(xp.maximum, ranks, xp.full(size, -1, xp.int32))
 
 
-def walk(grid: Grid, visit: Callable[[T, Block], T], start: T, *, owners: bool = False) -> T:
-    """Accumulate `visit` over all blocks of bounds, of one grid or of stacked ones."""
-    grids = tree_map(xp.atleast_2d, grid)
-    (sets, n), m = grids.counted.shape, len(grid.ranks)
-    size = block_size(n, m, sets)
-    # A bound is its defining row for each later objective, then its owner, and then its set.
-    width = m - 1 + owners
-    as_ranks, as_bound = _Packing([n + 1] * m), _Packing([n + m - 1] * width + [sets - 1])
-    below = list(vmap(_rows_below, out_axes=1)(grids).reshape(m - 1, sets * (n + 1), -1))
-    table = as_ranks.pack(list(vmap(_rank_table, out_axes=1)(grids).reshape(m, -1) + 1))
-    depth, usual = _stack_size(n, m, sets, width)
+class Stack(NamedTuple):
+    """The bounds still to visit, as packed words, and how many have been visited."""
 
-    def step(state: tuple[list[Array], Array, T]) -> tuple[list[Array], Array, T]:
-        stack, height, total = state
-        room = size if usual is None else xp.clip((usual - height) // (width - 1), _NARROW, size)
-        base = xp.maximum(height - room, 0)
-        words = vectorised([window(column, base, size, height - base) for column in stack])
-        (*bounds, tree), lanes = as_bound.unpack(words), len(words[0])
-        valid = xp.arange(lanes, dtype=xp.int32) < height - base
+    words: list[Array]
+    height: Array
+    visited: Array
+
+
+class Tree:
+    """The bounds of one grid or of stacked ones.
+
+    A bound is its defining row for each later objective, then its owner, and then its set.
+    """
+
+    def __init__(self, grid: Grid, owners: bool) -> None:
+        grids = tree_map(xp.atleast_2d, grid)
+        (sets, n), m = grids.counted.shape, len(grid.ranks)
+        self.sets, self.n, self.m, self.owners, self.width = sets, n, m, owners, m - 1 + owners
+        self._as_ranks = _Packing([n + 1] * m)
+        self._as_bound = _Packing([n + m - 1] * self.width + [sets - 1])
+        below = vmap(_rows_below, out_axes=1)(grids)
+        self._below = list(below.reshape(m - 1, sets * (n + 1), -1))
+        ranks = vmap(_rank_table, out_axes=1)(grids)
+        self._table = self._as_ranks.pack(list(ranks.reshape(m, -1) + 1))
+
+    def roots(self) -> list[Array]:
+        """The first bound of each set."""
+        n = self.n
+        rows = [xp.full(self.sets, row) for row in [*range(n + 1, n + self.m), n][: self.width]]
+        return self._as_bound.pack([*rows, xp.arange(self.sets, dtype=xp.int32)])
+
+    def first_stack(self) -> Stack:
+        depth = _stack_size(self.n, self.m, self.sets, self.width)[0]
+        words = [xp.pad(word, (0, depth + 1 - self.sets)) for word in self.roots()]
+        return Stack(words, xp.int32(self.sets), xp.int32(0))
+
+    def expand(self, words: list[Array], valid: Array) -> tuple[Block, Array, list[Array]]:
+        """Some bounds as boxes, then which of their possible children exist, and those."""
+        n, m, owners = self.n, self.m, self.owners
+        (*bounds, tree), lanes = self._as_bound.unpack(words), len(words[0])
 
         def ranks_of(rows: Array) -> list[Array]:
-            entries = vectorised([take(word, tree * (n + m) + rows) for word in table])
-            return [rank - 1 for rank in as_ranks.unpack(entries)]
+            entries = vectorised([take(word, tree * (n + m) + rows) for word in self._table])
+            return [rank - 1 for rank in self._as_ranks.unpack(entries)]
 
         # definers[j][k] is the rank in objective j of the row that defines objective k + 1.
         definers = list(zip(*map(ranks_of, bounds[: m - 1]), strict=True))
         upper = [definers[j][j - 1] for j in range(1, m)]
         entries = [tree * (n + 1) + rank for rank in upper]
-        row = _first_below(below, entries, bounds[-1] if owners else None, n)
+        row = _first_below(self._below, entries, bounds[-1] if owners else None, n)
         killer = ranks_of(row)
         owner = ranks_of(bounds[-1]) if owners else [xp.full_like(row, -1)] * m
         lower = [_highest(definers[j][: j - 1], lanes) for j in range(1, m)]
         free = Boxes([_highest(definers[0], lanes), *lower], [row, *upper], valid)
-        total = visit(total, Block(free, killer, owner, tree))
 
         rivals = [
             _highest([*definers[j][: j - 1], *definers[j][j:], owner[j]], lanes)
@@ -188,17 +226,43 @@ def walk(grid: Grid, visit: Callable[[T, Block], T], start: T, *, owners: bool =
         ]
         beyond = [killer[j] > rivals[j - 1] for j in range(1, m)] + [owner[0] == n] * owners
         born = vectorised(xp.concatenate([flags & valid & (row < n) for flags in beyond]))
-        children = [as_bound.pack([*bounds[:k], row, *bounds[k + 1 :], tree]) for k in range(width)]
-        places, count = number_flags(born)
-        slots = xp.where(born, base + places, depth)  # The last slot is a bin.
-        stack = [
-            overwrite(column, slots, new)
-            for column, new in zip(
-                stack, map(xp.concatenate, zip(*children, strict=True)), strict=True
-            )
+        children = [
+            self._as_bound.pack([*bounds[:k], row, *bounds[k + 1 :], tree])
+            for k in range(self.width)
         ]
-        return stack, base + count, total
+        packed = [xp.concatenate(column) for column in zip(*children, strict=True)]
+        return Block(free, killer, owner, tree), born, packed
 
-    rows = [xp.full(depth + 1, row) for row in [*range(n + 1, n + m), n][:width]]
-    roots = as_bound.pack([*rows, xp.minimum(xp.arange(depth + 1, dtype=xp.int32), sets - 1)])
-    return until_settled(lambda state: state[1] > 0, step, (roots, xp.int32(sets), start))[2]
+    def advance(
+        self, stack: Stack, visit: Callable[[T, Block], T], start: T, most: int | None = None
+    ) -> tuple[Stack, T]:
+        """Accumulate `visit` over blocks of bounds, until none is left or about `most` are done."""
+        size = block_size(self.n, self.m, self.sets)
+        depth, usual = _stack_size(self.n, self.m, self.sets, self.width)
+
+        def pending(state: tuple[Stack, T]) -> Array:
+            left = state[0].height > 0
+            return left if most is None else left & (state[0].visited < most)
+
+        def step(state: tuple[Stack, T]) -> tuple[Stack, T]:
+            (columns, height, visited), total = state
+            spare = 0 if usual is None else (usual - height) // (self.width - 1)
+            base = xp.maximum(
+                height - (size if usual is None else xp.clip(spare, _NARROW, size)), 0
+            )
+            words = vectorised([window(column, base, size, height - base) for column in columns])
+            valid = xp.arange(len(words[0]), dtype=xp.int32) < height - base
+            block, born, children = self.expand(words, valid)
+            places, count = number_flags(born)
+            slots = xp.where(born, base + places, depth)  # The last slot is a bin.
+            columns = [overwrite(c, slots, new) for c, new in zip(columns, children, strict=True)]
+            visited = visited if most is None else visited + height - base
+            return Stack(columns, base + count, visited), visit(total, block)
+
+        return until_settled(pending, step, (stack, start))
+
+
+def walk(grid: Grid, visit: Callable[[T, Block], T], start: T, *, owners: bool = False) -> T:
+    """Accumulate `visit` over all blocks of bounds, of one grid or of stacked ones."""
+    tree = Tree(grid, owners)
+    return tree.advance(tree.first_stack(), visit, start)[1]

@@ -74,7 +74,9 @@ def _volume_jvp(sets_in_walk: int, primals: Any, tangents: Any) -> tuple[Array, 
 
 def volume(grid: Grid, alone: bool) -> Array:
     n, m = len(grid.counted), len(grid.ranks)
-    sets_in_walk = 1 if alone or sums_in_order() else lanes_for(n, walk_bytes(n, m))
+    sets_in_walk = (
+        1 if alone or sums_in_order() else lanes_for(volumend.pooled_rows(n, m), walk_bytes(n, m))
+    )
     return _volume(sets_in_walk, grid.without_levels(), grid.levels)
 
 

@@ -4,19 +4,30 @@ import functools
 from collections.abc import Sequence
 
 from moeahv_jax.core.arrays import Array, xp
-from moeahv_jax.core.backend.common import shift
+from moeahv_jax.core.backend.common import SUM, shift
 from moeahv_jax.core.backend.primitives import (
+    by_form,
+    count_of,
     count_pairs,
+    fronts_in_sweep,
+    invert,
     longest_chains,
+    positions,
     prefix_min,
+    reduce_pairs,
     sort_rows,
     stop_gradient,
     take,
+    until_settled,
 )
-from moeahv_jax.indicators.kernels.grid import make_grid
+from moeahv_jax.indicators.kernels.grid import Grid, make_grid
 from moeahv_jax.indicators.kernels.quadrant import pairs_limit
 from moeahv_jax.indicators.kernels.rows import has_nan
 from moeahv_jax.indicators.kernels.volume3d import on_front
+
+_RIVALS_AT_ONCE = 128
+# With more objectives, sorting them all takes longer to compile than it saves.
+_MOST_RANKED = 30
 
 
 def no_worse(a: Sequence[Array], b: Sequence[Array]) -> Array:
@@ -56,26 +67,78 @@ def _depths(columns: list[Array], first: Array) -> Array:
     return longest_chains(no_worse, [index, *columns[1:]], [first - 1, *columns[1:]])
 
 
+def _fronts_by_sweep(points: Array, counted: Array) -> Array:
+    """Up to three objectives. Only the first of each row's copies takes part."""
+    (n, m), index = points.shape, xp.arange(len(points), dtype=xp.int32)
+    grid = make_grid(
+        points if m > 1 else xp.tile(points, (1, 2)), xp.zeros(max(m, 2), points.dtype), counted
+    )
+    first = _first_copies(points, grid.source)[1]
+    fresh = grid.counted & (first == index)
+    # The others follow at the end, where they beat none of those.
+    rows = positions(xp.concatenate([fresh, ~fresh]), n) % n
+    fronts = fronts_in_sweep([take(ranks.astype(xp.int32), rows) for ranks in grid.ranks[1:]])
+    return take(take(take(fronts, invert(rows)), first), grid.place)
+
+
+def sweeps_fronts(n: int, m: int) -> bool:
+    """Whether a sweep finds the fronts sooner than all pairs do."""
+    return m <= 3 and n > by_form(cpu=1024 * max(m - 1, 1), accelerator=n, numpy=256)
+
+
 def rank_of_set(points: Array, mask: Array) -> Array:
     """`pareto_rank` of one minimised set."""
-    n = len(points)
+    n, m = points.shape
     if n == 0:
         return xp.zeros(0, xp.int32)
     counted = mask & ~has_nan(points)
-    order, place = sort_rows(points, counted, tied=True)
-    ranks = take(_depths(*_first_copies(points, order)), place)
+    if sweeps_fronts(n, m):
+        ranks = _fronts_by_sweep(points, counted)
+    else:
+        order, place = sort_rows(points, counted, tied=True)
+        ranks = take(_depths(*_first_copies(points, order)), place)
     last = xp.where(counted, ranks, 0).max() + 1
     return xp.where(counted, ranks, xp.where(mask, last, n))
+
+
+def seldom_beaten(grid: Grid, depth: int, most_rivals: int | None = None) -> Array:
+    """The rows that count and that fewer than `depth` earlier rows weakly dominate.
+
+    Only those need to be compared with the others, so the time follows their number. With
+    `most_rivals` it stops after so many, and may flag further rows.
+    """
+    n, index = len(grid.counted), xp.arange(len(grid.counted), dtype=xp.int32)
+    size, none = min(n, _RIVALS_AT_ONCE), xp.asarray(n, grid.ranks[0].dtype)
+
+    def pending(state: tuple[Array, Array, Array]) -> Array:
+        return (state[1] < n) & (state[2] < (most_rivals or n))
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        beaten, done, rivals = state
+        waiting = (beaten < depth) & (index >= done)
+        rows, real = positions(waiting, size), index[:size] < count_of(waiting)
+        ranks = [xp.where(real, take(own, rows), none) for own in grid.ranks]
+
+        def beaten_by(row: list[Array]) -> Array:
+            lower = [a < b for a, b in zip(row, grid.ranks, strict=True)]
+            return functools.reduce(xp.logical_and, lower)
+
+        beaten = xp.minimum(reduce_pairs(SUM, beaten_by, beaten, ranks), depth)
+        return beaten, xp.where(real[-1], rows[-1] + 1, n), rivals + size
+
+    start = xp.where(grid.counted, 0, depth).astype(none.dtype), xp.int32(0), xp.int32(0)
+    return until_settled(pending, step, start)[0] < depth
 
 
 def front_of_set(points: Array, mask: Array) -> Array:
     """`is_nondominated` of one minimised set."""
     (n, m), counted = points.shape, mask & ~has_nan(points)
-    if n <= pairs_limit() or m > 3:
+    if n <= pairs_limit() or (m > 3 and by_form(cpu=m > _MOST_RANKED, accelerator=True)):
         return front_by_pairs(points, counted)
-    if m == 3:
-        grid = make_grid(points, xp.zeros(3, points.dtype), counted)
-        order, place, unbeaten = grid.source, grid.place, on_front(grid)
+    if m >= 3:
+        grid = make_grid(points, xp.zeros(m, points.dtype), counted)
+        order, place = grid.source, grid.place
+        unbeaten = on_front(grid) if m == 3 else seldom_beaten(grid, 1)
     else:
         order, place = sort_rows(points, counted)
         last = take(stop_gradient(points[:, -1]), order)

@@ -8,6 +8,7 @@ a time, ties going to the lexicographically earlier point, in a few rounds.
 """
 
 import enum
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,12 +17,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from moeahv_jax.core.backend.barriers import materialise
-from moeahv_jax.core.backend.indexing import take
+from moeahv_jax.core.backend.indexing import min_at, take
 from moeahv_jax.core.backend.loops import until_settled
 from moeahv_jax.core.backend.pairs import count_of
 from moeahv_jax.core.backend.scans import nearest_set
-from moeahv_jax.core.backend.sorting import sort_rows, stable_rank
-from moeahv_jax.indicators.kernels.grid import Grid, make_grid
+from moeahv_jax.core.backend.sorting import sort_rows
+from moeahv_jax.indicators.kernels import volume3d
+from moeahv_jax.indicators.kernels.grid import Grid, make_grid, rank_dtype
 from moeahv_jax.indicators.kernels.quadrant import lowest_below, lowest_by_pairs
 from moeahv_jax.indicators.kernels.volume import grid_contributions
 
@@ -32,6 +34,12 @@ class Layout(enum.Enum):
     ANY = enum.auto()
     FRONT = enum.auto()  # None dominates another.
     SORTED = enum.auto()  # Besides, in two objectives, they are in the order of the first.
+
+
+def _ranked(contributions: Array, present: Array) -> tuple[Array, Array]:
+    """The values, and each one's place among them. Ties go to the earlier row."""
+    values = materialise(jnp.where(present, contributions, jnp.inf))
+    return values, sort_rows(values[:, None], present)[1].astype(rank_dtype(len(values)))
 
 
 def _reach(grid: Grid) -> list[Array]:
@@ -47,11 +55,25 @@ def _reach(grid: Grid) -> list[Array]:
     return list(jax.vmap(along)(jnp.stack([jnp.roll(ranks, -k, axis=0) for k in range(m)])))
 
 
-def _certain_to_go(grid: Grid, values: Array, left: Array) -> Array:
-    place = stable_rank(values).astype(grid.ranks[0].dtype)
+def _round_by_reach(grid: Grid) -> tuple[Array, Array, Array]:
+    """The contributions, their order, and for each row the first place among its neighbours."""
+    values, place = _ranked(grid_contributions(grid, to_rank=True), grid.counted)
     corners = [jnp.minimum(reach, len(values) - 1) + 1 for reach in _reach(grid)]
-    (first_nearby,) = lowest_by_pairs(grid.ranks, place, corners, 1, len(values))
-    return grid.counted & (place == first_nearby) & (place.astype(jnp.int32) < left)
+    return values, place, lowest_by_pairs(grid.ranks, place, corners, 1, len(values))[0]
+
+
+def _round_by_boxes(grid: Grid) -> tuple[Array, Array, Array]:
+    """The same in three objectives, where a row's neighbours are those that end its boxes.
+
+    A dominated row has no box. Nothing changes for it while one of its dominators stays.
+    """
+    boxes, owner, top = volume3d.exclusive_boxes(grid)
+    values, place = _ranked(volume3d.owned_volumes(grid, boxes, owner), grid.counted)
+    n, places = len(place), jnp.pad(place, (0, 1), constant_values=len(place))
+    by_rank = [take(places, rows) for rows in grid.rows]
+    first = functools.reduce(jnp.minimum, map(take, by_rank, boxes.upper))
+    dominator = jnp.where(top < grid.ranks[1], take(by_rank[1], top), n)
+    return values, place, min_at(dominator, owner, jnp.where(boxes.valid, first, n))
 
 
 def _in_rounds(
@@ -78,10 +100,9 @@ def _removal_in_grid(points: Array, ref: Array, among: Array, excess: Array) -> 
     grid = make_grid(points, ref, among, tied=True)
 
     def one_round(present: Array, left: Array) -> tuple[Array, Array]:
-        remaining = grid._replace(counted=present)
-        values = grid_contributions(remaining, to_rank=True)
-        values = materialise(jnp.where(present, values, jnp.inf))
-        return values, _certain_to_go(remaining, values, left)
+        rate = _round_by_boxes if len(ref) == 3 else _round_by_reach
+        values, place, first_nearby = rate(grid._replace(counted=present))
+        return values, present & (place <= first_nearby) & (place.astype(jnp.int32) < left)
 
     return take(_in_rounds(one_round, grid.counted, excess, points.dtype), grid.place)
 
@@ -97,9 +118,9 @@ def _removal_on_curve(points: Array, ref: Array, among: Array, excess: Array) ->
             return jnp.where(neighbour < n, take(values, jnp.minimum(neighbour, n - 1)), otherwise)
 
         areas = (of(after, x, right) - x) * (of(before, y, top) - y)
-        values = materialise(jnp.where(present, areas, jnp.inf))
+        values, place = _ranked(areas, present)
         least = (values < of(before, values, jnp.inf)) & (values <= of(after, values, jnp.inf))
-        return values, least & (stable_rank(values) < left)
+        return values, least & (place.astype(jnp.int32) < left)
 
     return _in_rounds(one_round, among, excess, points.dtype)
 

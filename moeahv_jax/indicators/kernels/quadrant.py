@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from moeahv_jax.core.arrays import Array, xp
+from moeahv_jax.core.arrays import Array, in_jax, xp
 from moeahv_jax.core.backend.common import LOWEST, merge_lowest
 from moeahv_jax.core.backend.primitives import (
     by_form,
@@ -18,6 +18,8 @@ from moeahv_jax.core.backend.primitives import (
     scan_lowest,
     take,
 )
+
+_lowest_in_sweep = in_jax("moeahv_jax.core.backend.sweeps", "lowest_in_sweep")
 
 
 def pairs_limit() -> int:
@@ -106,6 +108,20 @@ def _by_blocks(a: Array, b: Array, values: Array, count: int, none: int) -> list
     )
 
 
+def sweeps_quadrants(n: int, count: int) -> bool:
+    """Whether a sweep finds the `count` lowest sooner than blocks do."""
+    return n > by_form(cpu=pairs_limit() if count == 2 else 1 << 15, accelerator=n, numpy=n)
+
+
+def lowest_before(
+    a: Array, b: Array, values: Array, count: int, bounds: Sequence[Array]
+) -> list[Array]:
+    """`lowest_below` by a sweep, for corners at the rows' own `a` and each of `bounds` in `b`."""
+    order = invert(a)
+    swept = [take(column, order) for column in (b, values, xp.stack(bounds, axis=1))]
+    return [take(r, a).T.ravel().astype(values.dtype) for r in _lowest_in_sweep(*swept, count)]
+
+
 def lowest_below(
     ranks: Sequence[Array], values: Array, count: int = 1, corners: Sequence[Array] | None = None
 ) -> list[Array]:
@@ -117,6 +133,8 @@ def lowest_below(
     n = len(values)
     if n <= pairs_limit() or len(ranks) != 2:
         return lowest_by_pairs(ranks, values, corners or ranks, count, n)
+    if corners is None and sweeps_quadrants(n, count):
+        return lowest_before(ranks[0], ranks[1], values, count, ranks[1:])
     if corners is None:
         return _by_blocks(ranks[0], ranks[1], values, count, n)
     # The corners join as hidden rows, ahead of the rows that they tie with.

@@ -17,7 +17,7 @@ point up to the second, and of the strips that appear when c's top or cover is t
 from moeahv_jax.core.arrays import Array, xp
 from moeahv_jax.core.backend.primitives import add_at, min_at, take, total_of, tree_map
 from moeahv_jax.indicators.kernels.grid import Boxes, Grid, product
-from moeahv_jax.indicators.kernels.quadrant import lowest_below
+from moeahv_jax.indicators.kernels.quadrant import lowest_before, lowest_below, sweeps_quadrants
 
 
 def _neighbours(grid: Grid, axis: int, count: int = 1) -> list[Array]:
@@ -70,8 +70,8 @@ def free_boxes(grid: Grid) -> Boxes:
     return Boxes(lower, upper, xp.append(exists, True))
 
 
-def exclusive_boxes(grid: Grid) -> tuple[Boxes, Array]:
-    """Boxes that fill what only one row covers, and the row that each belongs to."""
+def exclusive_boxes(grid: Grid) -> tuple[Boxes, Array, Array]:
+    """Boxes that fill what only one row covers, the row that each belongs to, and the tops."""
     x, y, z = grid.ranks
     n = len(x)
     (top, next_top), (cover, next_cover) = (_neighbours(grid, axis, 2) for axis in (1, 2))
@@ -82,17 +82,28 @@ def exclusive_boxes(grid: Grid) -> tuple[Boxes, Array]:
     exists = [y < top, (y < next_top) & (top < n), z < cover, (z < next_cover) & (cover < n)]
     valid = xp.append(xp.concatenate([grid.counted & flags for flags in exists]), True)
 
-    owner, end = lowest_below([y, z], grid.visible(0), 2, corners=[wall, lid])
+    if sweeps_quadrants(n, 2):
+        under_tops = lowest_before(z, y, grid.visible(0), 2, [top, next_top])
+        under_self = lowest_before(y, z, grid.visible(0), 2, [cover, next_cover])
+        first = grid.visible(0).min(keepdims=True)
+        last = first, xp.where(x > first, grid.visible(0), n).min(keepdims=True)
+        owner, end = map(xp.concatenate, zip(under_tops, under_self, last, strict=True))
+    else:
+        owner, end = lowest_below([y, z], grid.visible(0), 2, corners=[wall, lid])
     lower = [
         xp.maximum(owner, xp.concatenate([x, x, x, x, near])),
         xp.maximum(take(xp.pad(y, (0, 1)), owner), _rank_of(grid, 1, 2, lid)),
         take(xp.pad(z, (0, 1)), owner),
     ]
-    return Boxes(lower, [end, wall, lid], valid), owner
+    return Boxes(lower, [end, wall, lid], valid), owner, top
+
+
+def owned_volumes(grid: Grid, boxes: Boxes, owner: Array) -> Array:
+    """For each row, the volume of its `exclusive_boxes`."""
+    volumes = boxes.volumes(grid.levels)
+    return add_at(xp.zeros(len(grid.counted), volumes.dtype), owner, volumes)
 
 
 def contributions(grid: Grid) -> Array:
     """The volume that each row of the grid alone covers."""
-    boxes, owner = exclusive_boxes(grid)
-    volumes = boxes.volumes(grid.levels)
-    return add_at(xp.zeros(len(grid.counted), volumes.dtype), owner, volumes)
+    return owned_volumes(grid, *exclusive_boxes(grid)[:2])

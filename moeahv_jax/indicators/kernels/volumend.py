@@ -15,13 +15,18 @@ Term = Callable[[Block, Any], Any]
 _SPARE_DIGITS = 7
 
 
+def pooled_rows(n: int, m: int) -> int:
+    """What a set counts for in a CPU's chunk. The more share a walk, the fuller are its blocks."""
+    return n // 2 if m > 3 else n
+
+
 def covered(block: Block, levels: tuple[Array, ...]) -> Array:
     """What the killers add to each stacked set: their part of each box, on to the reference."""
     sets, n = len(levels[0]), levels[0].shape[1] - 1
     killed, offset = block.free.valid & (block.killer[0] < n), block.tree * (n + 1)
     upper = [offset + n, *(offset + rank for rank in block.free.upper[1:])]
     lower = [offset + xp.maximum(rank, 0) for rank in block.above(block.killer)]
-    gained = Boxes(lower, upper, killed).volumes([at.ravel() for at in levels])
+    gained = vectorised(Boxes(lower, upper, killed)).volumes([at.ravel() for at in levels])
     if sets == 1:
         return total_of(gained)[None]
     return add_at(xp.zeros(sets, gained.dtype), block.tree, gained)
@@ -74,14 +79,15 @@ def _owned_volumes(block: Block, levels: tuple[Array, ...]) -> Array:
     return block.free._replace(lower=lower).volumes(levels)
 
 
-def _owned(block: Block, levels: tuple[Array, ...]) -> Array:
-    owned = _owned_volumes(block, levels)
-    return add_at(xp.zeros(len(levels[0]) - 1, owned.dtype), block.owner[0], owned)
+def owned(block: Block, levels: tuple[Array, ...]) -> Array:
+    """What the boxes add to each row's contribution."""
+    sizes = _owned_volumes(block, levels)
+    return add_at(xp.zeros(len(levels[0]) - 1, sizes.dtype), block.owner[0], sizes)
 
 
 def contributions(grid: Grid) -> Array:
     """The volume that each row of the grid alone covers."""
-    return sum_over_boxes(_owned, len(grid.counted), True, grid.without_levels(), grid.levels)
+    return sum_over_boxes(owned, len(grid.counted), True, grid.without_levels(), grid.levels)
 
 
 def contributions_to_rank(grid: Grid) -> Array:

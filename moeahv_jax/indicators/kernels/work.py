@@ -48,16 +48,19 @@ def distance_seconds(n: int, m: int, k: int) -> float:
 
 
 class PastWorkLimit(ValueError):
-    """A task's worst case is past `max_work`."""
+    """A task is past `max_work`."""
 
 
-def check_work(work: int, limit: float | None, task: str, otherwise: str = "hv_estimate") -> None:
-    """Refuse a task whose worst case is past the limit."""
-    if limit is None:
-        return
-    if not isinstance(limit, numbers.Real) or not limit > 0:
+def checked_limit(limit: float | None) -> float:
+    """The user's `max_work` as a number."""
+    if limit is not None and not (isinstance(limit, numbers.Real) and limit > 0):
         raise ValueError(f"max_work must be a positive number or None, got {limit!r}")
-    if work > limit:
+    return math.inf if limit is None else limit
+
+
+def check_work(work: float, limit: float | None, task: str, otherwise: str = "hv_estimate") -> None:
+    """Refuse a task that is past the limit."""
+    if work > checked_limit(limit):
         raise PastWorkLimit(
             f"{task} can take 1e{math.log10(work):.1f} steps, past max_work={limit:.0e}; "
             f"use {otherwise}, or lift the limit with max_work=None"
