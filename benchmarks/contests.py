@@ -10,32 +10,42 @@ import numpy as np
 
 import moeahv_jax as mo
 from benchmarks import rivals
-from benchmarks.measuring import in_turns, peak_megabytes, sphere, timed
+from benchmarks.measuring import in_turns, peak_megabytes, point_sets, sphere, timed
 
 SEEDS = 32
 
 
-def indicator(name: str, sets: int, n: int, m: int) -> dict[str, Any]:
+def indicator(
+    name: str, sets: int, n: int, m: int, kind: str = "sphere", traced: bool = False
+) -> dict[str, Any]:
     """Seconds a set."""
-    points, ref = sphere(sets, n, m), np.full(m, 1.1)
-    resident = jnp.asarray(points), jnp.asarray(ref)
+    points = point_sets(kind, sets, n, m)
+    options = {"ref": np.full(m, 1.1)} if name.startswith("h") else {}
+    resident = jnp.asarray(points), *map(jnp.asarray, options.values())
+    function = jax.jit(getattr(mo, name)) if traced else getattr(mo, name)
+    options |= {"keep_weakly": True} if name == "is_nondominated" else {}
+    options |= (
+        {"ignore_dominated": False} if name == "hv_contributions" and kind != "sphere" else {}
+    )
 
     def ours() -> Any:
-        return getattr(mo, name)(*resident)
+        return function(*resident)
 
     def peer() -> Any:
-        return [getattr(moocore, name)(one, ref=ref) for one in points]
+        return [getattr(moocore, name)(one, **options) for one in points]
 
     # A small batch is answered by NumPy twice, and only then compiled.
-    first, values = timed(lambda: [ours() for _ in range(3)][-1])
-    expected = np.array(peer())
-    # moocore's contributions in 4-D are differences of volumes, and so less precise than ours.
-    np.testing.assert_allclose(values, expected, rtol=0, atol=1e-12 * expected.max() + 1e-14)
+    calls, values = zip(*(timed(ours) for _ in range(3)), strict=True)
+    expected = np.array(peer(), float)
+    # moocore's contributions are differences of volumes in 4-D, and below 1.5e-8 it may give 0.
+    tolerance = 2e-8 if name == "hv_contributions" and n > 1000 else 1e-12 * expected.max() + 1e-14
+    np.testing.assert_allclose(np.array(values[-1], float), expected, rtol=0, atol=tolerance)
     own, theirs = np.array(in_turns([ours, peer], 1.5)) / sets
     return {
         "ours": own.tolist(),
         "peer": theirs.tolist(),
-        "compile": first - 3 * own.min() * sets,
+        "first": calls[0],
+        "compile": sum(calls) - 3 * own.min() * sets,
         "memory": peak_megabytes(),
     }
 

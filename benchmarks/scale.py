@@ -4,6 +4,7 @@ python -m benchmarks.scale [sets] [gradients] [growth]
 """
 
 import functools
+import itertools
 import sys
 from typing import Any
 
@@ -19,15 +20,16 @@ from benchmarks.measuring import (
     in_turns,
     machine,
     peak_megabytes,
+    point_sets,
     publish,
-    sphere,
 )
 
 PAGE = "performance.md"
 SETS = [
     *(("hypervolume", (10**5, 10**6), m) for m in (2, 3)),
     *(("is_nondominated", (10**6,), m) for m in (2, 3)),
-    *((name, (10**5,), m) for name in ("hv_contributions", "pareto_rank") for m in (2, 3)),
+    *(("hv_contributions", (10**5,), m) for m in (2, 3)),
+    *(("pareto_rank", (10**4, 10**5, 10**6), m) for m in (2, 3)),
     *(
         (name, (n,), m)
         for n, m in ((1000, 4), (300, 5), (100, 6), (20, 8), (12, 10))
@@ -38,7 +40,7 @@ GRADIENTS = [(256, 100, 2), (256, 100, 3), (1, 10**5, 3), (16, 100, 5)]
 # The algorithm, the population, the variables, and the seeds and generations to run.
 GROWTH = [
     ("nsga3", 100, 12, [(96, 20), (1008, 20), (10_000, 20), (96, 200)]),
-    *((name, size, 12, [(1, 3)]) for name in ("nsga3", "moea_hv") for size in (1000, 10_000)),
+    *((name, size, 12, [(1, 10)]) for name in ("nsga3", "moea_hv") for size in (3000, 30_000)),
     *((name, 100, 10_000, [(1, 20)]) for name in ("nsga3", "moea_hv")),
 ]
 
@@ -46,10 +48,9 @@ GROWTH = [
 def one_set(name: str, sizes: list[int], m: int) -> dict[str, Any]:
     """Warm seconds at each size, and the peak memory."""
     ref = [np.full(m, 1.1)] * name.startswith("h")
-    calls = [
-        functools.partial(jax.jit(getattr(mo, name)), jnp.asarray(sphere(n, m)), *ref)
-        for n in sizes
-    ]
+    kind = "uniform" if name == "pareto_rank" else "sphere"
+    sets = [jnp.asarray(point_sets(kind, 1, n, m)[0]) for n in sizes]
+    calls = [functools.partial(jax.jit(getattr(mo, name)), points, *ref) for points in sets]
     jax.block_until_ready([call() for call in calls])
     times = in_turns(calls, 0, 5 if len(sizes) > 1 else 1)
     return {"seconds": np.median(times, axis=1).tolist(), "memory": peak_megabytes()}
@@ -74,9 +75,8 @@ def sets() -> list[list[str]]:
     for name, sizes, m in SETS:
         found = in_child(one_set, name, sizes, m, x64=True)
         times = " / ".join(map(duration, found["seconds"]))
-        times += (
-            f" ({found['seconds'][1] / found['seconds'][0]:.1f} times)" if len(sizes) > 1 else ""
-        )
+        growth = [f"{b / a:.1f}" for a, b in itertools.pairwise(found["seconds"])]
+        times += f" ({' and '.join(growth)} times)" if growth else ""
         rows.append(
             [name, " / ".join(f"{n:,}" for n in sizes), str(m), times, f"{found['memory']:.0f}"]
         )

@@ -36,7 +36,8 @@ INDICATORS = [
     ("hv_contributions", 1024, 100, {2: 4, 3: 1.5}),
     ("hypervolume", 32, 1000, {2: 1.5, 3: 1}),
     ("hypervolume", 1, 100_000, {2: 1.5, 3: 0.5}),
-    ("hypervolume", 64, 100, {4: 1, 5: 0.5}),
+    ("hv_contributions", 1, 100_000, {3: 0.5}),
+    ("hypervolume", 64, 100, {4: 2, 5: 0.5}),
     ("hv_contributions", 16, 100, {4: 3}),
     *(("hypervolume", sets, 100, {3: None}) for sets in (1, 4, 8, 16)),
 ]
@@ -114,13 +115,18 @@ def ratio(times: dict[str, Any]) -> float:
     return np.median(times["peer"]) / np.median(times["ours"])
 
 
+def judged(times: dict[str, Any], target: float | None) -> list[str]:
+    """The ratio, and the target if there is one."""
+    verdict = "" if target is None else f"{target:g}" + " MISSED" * bool(ratio(times) < target)
+    return [f"{ratio(times):.2f}", verdict]
+
+
 def table(rows: list[Row]) -> list[list[str]]:
     lines = [["Work", "Ours", "Peer", "", "Ratio", "Target", "Compile", "Repaid after", "Peak MB"]]
     for work, peer, times, target in rows:
         own, theirs = (
             spread(t) if len(t) > 1 else duration(t[0]) for t in (times["ours"], times["peer"])
         )
-        verdict = "" if target is None else f"{target:g}" + " MISSED" * bool(ratio(times) < target)
         costs = ["", "", ""]
         if "compile" in times:
             gain = np.median(times["peer"]) - np.median(times["ours"])
@@ -131,7 +137,7 @@ def table(rows: list[Row]) -> list[list[str]]:
                 repaid * (peer != "one core"),
                 f"{times['memory']:.0f}",
             ]
-        lines.append([work, own, theirs, peer, f"{ratio(times):.2f}", verdict, *costs])
+        lines.append([work, own, theirs, peer, *judged(times, target), *costs])
     return lines
 
 

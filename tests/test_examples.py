@@ -25,6 +25,7 @@ CLAIMS = {
     "model_trade_off": lambda v: v["before"] == 0 and v["after"] > 3.1,
     "neural_policy": lambda v: (v["after"] > v["before"]).all() and v["after"].mean() > 0.9,
     "polish": lambda v: (v["after"] > v["before"] + 0.005).all(),
+    "batch_improvement": lambda v: v["after"] > 1.2 * v["before"] > 0,
     "own_algorithm": lambda v: v["volumes"][0] > v["volumes"][1] > v["volumes"][2],
 }
 

@@ -36,6 +36,7 @@ def indicators(f):
         "hypervolume": mo.hypervolume(f, 1.1),
         "contributions": mo.hv_contributions(f, 0, maximize=True),
         "improvement": mo.hv_improvement(front / 2, f, 1.1),
+        "expected": mo.expected_hv_improvement(front / 2, 0.1, f, 1.1, log=True),
         "select": mo.hv_select(f, 2, 1.1),
         "estimate": mo.hv_estimate(key, f, 1.1, samples=64).value,
         "estimates": mo.hv_contributions_estimate(key, f, 1.1, samples=8),
@@ -81,6 +82,8 @@ def test_strict_promotion(precision):
         for m in (2, 3, 4):
             jax.eval_shape(jax.vmap(indicators), sets(m))
             jax.eval_shape(jax.vmap(gradients, (0, None)), sets(m), np.ones(m, np.float32))
+        jax.eval_shape(lambda f: (mo.pareto_rank(f), mo.hv_contributions(f, 2)), sets(3, 1, 17_000))
+        jax.eval_shape(one_run, key, mo.moea_hv(2100))
         for factory in ALGORITHMS.values():
             jax.eval_shape(one_run, key, factory(pop_size=6))
         mixed = mo.Problem(lambda x: [x["a"], 1 - x["a"]], space, constraints=lambda x: x["c"] - 4)
@@ -133,7 +136,11 @@ def test_the_objective_is_traced_with_the_users_settings(form):
 @pytest.mark.optimised
 @pytest.mark.skipif(jax.device_count() >= DEVICES, reason="this is the child")
 def test_on_several_devices(form):
-    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", f"TestOnMeshes and {form}"]
+    # Placing arrays and runs on devices is the same code for both forms.
+    chosen = f"TestOnMeshes and {form}" + " and not (each_way or constants or minimize)" * (
+        form != "cpu"
+    )
+    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", chosen]
     settings = os.environ | {"JAX_NUM_CPU_DEVICES": str(DEVICES)}
     child = subprocess.run(
         command, cwd=Path(__file__).parents[1], env=settings, capture_output=True, text=True
@@ -185,6 +192,17 @@ class TestOnMeshes:
             with jax.set_mesh(mesh):
                 volume = jax.jit(lambda f=f: mo.hypervolume(f, 1.1))()
             assert float(volume) == pytest.approx(moocore.hypervolume(f, ref=1.1), 1e-4)
+
+    def test_large_sets_are_well_typed(self, mesh):
+        def large(f):
+            return mo.pareto_rank(f), jax.grad(lambda f: mo.hv_contributions(f, 2).sum())(f)
+
+        mapped = jax.shard_map(large, mesh=mesh, in_specs=P("sets"), out_specs=P("sets"))
+        like = jax.ShapeDtypeStruct(
+            (2, 17_000, 3), np.float32, sharding=NamedSharding(mesh, P("sets"))
+        )
+        for function in (large, mapped):
+            assert jax.eval_shape(function, like)[1].shape == like.shape
 
     def test_runs(self, mesh):
         keys, runs = jax.random.split(jax.random.key(0), 4), jax.vmap(one_run)

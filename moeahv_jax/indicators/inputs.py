@@ -77,7 +77,7 @@ class Call(NamedTuple):
         n, m = self.arrays[0].shape[-2:]
         return n, m, sum(array.shape[-2] for array, axes in others if axes == 2)
 
-    def broadcast(self) -> list[np.ndarray]:
+    def broadcast(self) -> list[Any]:
         """The arrays and then the mask, on the host and with all batch axes."""
         mask = np.ones(self.sizes[0], bool) if self.mask is None else np.asarray(self.mask)
         arrays = [*(np.asarray(array, self.dtype) for array in self.arrays), mask]

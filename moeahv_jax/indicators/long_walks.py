@@ -53,7 +53,7 @@ def walk_with_bar(
 ) -> np.ndarray:
     """The results of a thinned call whose sets have about so many boxes, or hold a NaN."""
     (points, refs, masks), owners = call.broadcast(), call.kernel.depth == 2
-    results, boxes = np.full(masks.shape if owners else call.batch, np.nan), boxes.astype(int)
+    results = np.full(masks.shape if owners else call.batch, np.nan)
     wide = jax.config.jax_enable_x64 or call.dtype == np.float64  # type: ignore[attr-defined]
     with ProgressBar(progress) as bar, jax.core.eval_context(), jax.enable_x64(wide):
         bar.begin("contributions" if owners else "hypervolume", int(boxes.sum()))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from moeahv_jax.core.arrays import in_jax, numpy_form
+from moeahv_jax.core.arrays import Array, in_jax, numpy_form, xp
 from moeahv_jax.indicators.inputs import Call
 from moeahv_jax.indicators.kernels.boxtree import Tree
 from moeahv_jax.indicators.kernels.grid import Grid, make_grid
@@ -31,7 +31,7 @@ def count_boxes(grid: Grid, owners: bool, enough: float) -> float:
         total += weights.sum()
         if not len(weights) or total > enough:
             return total
-        block, born, children = tree.expand(words, np.ones(len(weights), bool))
+        block, born, children = tree.expand(words, xp.ones(len(weights), bool))
         weights, birth = (np.tile(a, tree.width)[born] for a in (weights, block.killer[0]))
         promise = weights * ((tree.n + 1) / (birth + 1)) ** min(tree.m / 3, 4)
         chance = np.ones(len(weights))
@@ -61,17 +61,17 @@ def may_be_long(call: Call) -> bool:
     return worst > min(limit, MAX_WORK)
 
 
-def _checked_boxes(call: Call, points: np.ndarray, ref: np.ndarray, limit: float) -> float:
+def _checked_boxes(call: Call, points: Array, ref: Array, limit: float) -> float:
     n, m = points.shape
     task = f"an exact result for {n:,} points that matter in {m}-D"
-    otherwise = "fewer points" if call.sizes[2] else "hv_estimate"
+    wording = task, "fewer points" if call.sizes[2] else "hv_estimate", "takes at least"
     # The words of the table of rows below each rank, which is built first.
-    check_work(n * (n // 32) * (m - 1), max(limit, MAX_WORK), task, otherwise)
+    check_work(n * (n // 32) * (m - 1), max(limit, MAX_WORK), *wording)
     steps = _steps_a_box(call) * (1 + n / _ROWS_A_STEP)
     with numpy_form():
-        grid = make_grid(points, ref, np.ones(n, bool))
+        grid = make_grid(points, ref, xp.ones(n, bool))
         boxes = count_boxes(grid, call.kernel.depth == 2, limit / steps) if n else 0
-    check_work(boxes * steps, limit, task, otherwise)
+    check_work(boxes * steps, limit, *wording)
     return boxes
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from moeahv_jax.core.arrays import is_jax_array, numpy_form
+from moeahv_jax.core.arrays import Array, is_jax_array, numpy_form, xp
 from moeahv_jax.indicators.inputs import Call, first_rows, padded_size
 from moeahv_jax.indicators.kernels.dominance import seldom_beaten
 from moeahv_jax.indicators.kernels.grid import make_grid
@@ -83,16 +83,16 @@ def _past_pivots(columns: np.ndarray, depth: int) -> np.ndarray:
 
 
 def _rows_that_matter(
-    points: np.ndarray, mask: np.ndarray, ref: Any, depth: int, enough: float
+    points: Array, mask: Array, ref: Array | None, depth: int, enough: float
 ) -> np.ndarray:
-    columns = np.ascontiguousarray(points.T)
+    columns: Any = np.ascontiguousarray(points.T)
     with numpy_form():
         nan = mask & has_nan(columns.T)
         counted = mask & ~nan if ref is None else inside(columns.T, ref, mask)
         rows = np.flatnonzero(counted)
         rows = rows[_past_pivots(columns if counted.all() else columns.take(rows, 1), depth)]
         if len(rows) > enough and (size := len(rows) * len(columns)) <= _MOST_SORTED:
-            grid = make_grid(points[rows], points[rows[0]], np.ones(len(rows), bool))
+            grid = make_grid(points[rows], points[rows[0]], xp.ones(len(rows), bool))
             rows = rows[seldom_beaten(grid, depth, _MOST_COMPARISONS // size)[grid.place]]
     # One row with NaN spoils a result as well as all of them.
     return np.concatenate([rows, np.flatnonzero(nan)[:1]])

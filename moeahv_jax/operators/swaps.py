@@ -38,7 +38,7 @@ class Prospects(NamedTuple):
 def _boxes(grid: Grid) -> tuple[Boxes, Boxes, Array]:
     """What no row dominates; what one alone does; and the row that each of those belongs to."""
     if len(grid.ranks) == 3:
-        return volume3d.free_boxes(grid), *volume3d.exclusive_boxes(grid)
+        return volume3d.free_boxes(grid), *volume3d.exclusive_boxes(grid)[:2]
     (x, y), n = (r.astype(jnp.int32) for r in grid.ranks), len(grid.counted)
     (right,), (top,) = (lowest_below([grid.ranks[1 - k]], grid.visible(k)) for k in (0, 1))
     right, top = right.astype(jnp.int32), top.astype(jnp.int32)

@@ -58,10 +58,16 @@ def checked_limit(limit: float | None) -> float:
     return math.inf if limit is None else limit
 
 
-def check_work(work: float, limit: float | None, task: str, otherwise: str = "hv_estimate") -> None:
+def check_work(
+    work: float,
+    limit: float | None,
+    task: str,
+    otherwise: str = "hv_estimate",
+    takes: str = "can take",
+) -> None:
     """Refuse a task that is past the limit."""
     if work > checked_limit(limit):
         raise PastWorkLimit(
-            f"{task} can take 1e{math.log10(work):.1f} steps, past max_work={limit:.0e}; "
+            f"{task} {takes} 1e{math.log10(work):.1f} steps, past max_work={limit:.0e}; "
             f"use {otherwise}, or lift the limit with max_work=None"
         )

@@ -1,0 +1,48 @@
+"""Sets that are mostly dominated, ours beside moocore. It rewrites a table of docs/performance.md.
+
+python -m benchmarks.clouds
+"""
+
+from benchmarks import contests
+from benchmarks.measuring import duration, in_child, machine, publish, spread
+from benchmarks.speed import judged
+
+OTHER_KINDS = ("normal", "shell", "30 levels", "log")
+# The function, the sets, their points and objectives, their kind, whether traced, and the target.
+ROWS = [
+    ("pareto_rank", 1, 100_000, 2, "uniform", False, 0.5),
+    ("pareto_rank", 1, 100_000, 3, "uniform", False, 1),
+    *(("pareto_rank", 1, 100_000, 3, kind, False, None) for kind in ("30 levels", "log")),
+    ("pareto_rank", 1, 10_000, 5, "uniform", False, None),
+    ("pareto_rank", 256, 200, 3, "early population", False, None),
+    ("is_nondominated", 1, 100_000, 3, "uniform", False, 1),
+    *(("is_nondominated", 1, 100_000, 3, kind, False, None) for kind in OTHER_KINDS),
+    ("is_nondominated", 1, 100_000, 3, "uniform", True, None),
+    ("is_nondominated", 1, 10_000, 5, "uniform", False, 1),
+    ("is_nondominated", 1, 10_000, 5, "uniform", True, None),
+    ("is_nondominated", 1, 10_000, 5, "log", False, None),
+    ("hypervolume", 1, 100_000, 3, "uniform", False, 1),
+    *(("hypervolume", 1, 100_000, 3, kind, False, None) for kind in OTHER_KINDS),
+    ("hypervolume", 1, 100_000, 3, "uniform", True, None),
+    ("hypervolume", 32, 1000, 3, "uniform", False, None),
+    ("hypervolume", 256, 200, 3, "early population", False, None),
+    ("hypervolume", 1, 10_000, 4, "uniform", False, 1),
+    ("hypervolume", 1, 10_000, 4, "uniform", True, None),
+    *(("hypervolume", 1, 10_000, 4, kind, False, None) for kind in ("shell", "log")),
+    ("hypervolume", 1, 20_000, 5, "uniform", False, 1),
+    ("hypervolume", 1, 2999, 6, "uniform", False, None),
+]
+
+
+def table() -> list[list[str]]:
+    lines = [["Function", "Sets", "Kind", "Ours", "moocore", "Ratio", "Target", "First call"]]
+    for name, sets, n, m, kind, traced, target in ROWS:
+        times = in_child(contests.indicator, name, sets, n, m, kind, traced, x64=True)
+        work = [name + ", under `jit`" * traced, f"{sets} x {n:,}, {m}-D", kind]
+        own, theirs = spread(times["ours"]), spread(times["peer"])
+        lines.append([*work, own, theirs, *judged(times, target), duration(times["first"])])
+    return lines
+
+
+if __name__ == "__main__":
+    publish("performance.md", "clouds", table(), f"Measured on {machine()}.")
