@@ -38,7 +38,7 @@ def table() -> list[list[str]]:
     lines = [["Function", "Sets", "Kind", "Ours", "moocore", "Ratio", "Target", "First call"]]
     for name, sets, n, m, kind, traced, target in ROWS:
         times = in_child(contests.indicator, name, sets, n, m, kind, traced, x64=True)
-        work = [name + ", under `jit`" * traced, f"{sets} x {n:,}, {m}-D", kind]
+        work = [name + ", under jit" * traced, f"{sets} x {n:,}, {m}-D", kind]
         own, theirs = spread(times["ours"]), spread(times["peer"])
         lines.append([*work, own, theirs, *judged(times, target), duration(times["first"])])
     return lines

@@ -46,6 +46,11 @@ def _beats(pivots: np.ndarray, columns: np.ndarray, strict: int) -> np.ndarray:
     return flags
 
 
+def _as_ranks(columns: np.ndarray) -> np.ndarray:
+    """Narrow integers in the same order, which are compared several times as fast."""
+    return np.array([np.searchsorted(np.sort(column), column) for column in columns], np.int16)
+
+
 def _pivots(columns: np.ndarray, depth: int, strict: int) -> np.ndarray:
     """A few rows that, one after the other, dominate most of what is left of a sample."""
     n = columns.shape[1]
@@ -83,7 +88,7 @@ def _past_pivots(columns: np.ndarray, depth: int) -> np.ndarray:
 
 
 def _rows_that_matter(
-    points: Array, mask: Array, ref: Array | None, depth: int, enough: float
+    points: Array, mask: Array, ref: Array | None, depth: int, exactly: bool
 ) -> np.ndarray:
     columns: Any = np.ascontiguousarray(points.T)
     with numpy_form():
@@ -91,7 +96,11 @@ def _rows_that_matter(
         counted = mask & ~nan if ref is None else inside(columns.T, ref, mask)
         rows = np.flatnonzero(counted)
         rows = rows[_past_pivots(columns if counted.all() else columns.take(rows, 1), depth)]
-        if len(rows) > enough and (size := len(rows) * len(columns)) <= _MOST_SORTED:
+        if exactly and len(rows) <= _FEW_ROWS:
+            left = _as_ranks(columns.take(rows, 1))
+            beaten = _beats(left[:, :, None], left[:, None], 0)
+            rows = rows[~beaten.any(axis=0) if depth == 1 else beaten.sum(axis=0) < depth]
+        elif exactly and (size := len(rows) * len(columns)) <= _MOST_SORTED:
             grid = make_grid(points[rows], points[rows[0]], xp.ones(len(rows), bool))
             rows = rows[seldom_beaten(grid, depth, _MOST_COMPARISONS // size)[grid.place]]
     # One row with NaN spoils a result as well as all of them.
@@ -115,7 +124,7 @@ def _is_at_hand(array: Any) -> bool:
 
 
 class Thinned(NamedTuple):
-    """A call on the rows that matter, which are minimised, padded and in one flat batch."""
+    """A call on the rows that matter, which are minimised and padded."""
 
     call: Call
     rows: list[np.ndarray]  # Where they stand in each whole set.
@@ -124,18 +133,17 @@ class Thinned(NamedTuple):
     def is_whole_answer(self) -> bool:
         """Whether the results of the smaller call can be returned as they come."""
         placed = any(getattr(a, "committed", False) for a in (*self.whole.arrays, self.whole.mask))
-        same_shape = (
-            self.call.batch == self.whole.batch and self.call.kernel.unpad is not first_rows
-        )
-        return same_shape and not placed and not may_be_long(self.call)
+        return not (placed or self.call.kernel.unpad is first_rows or may_be_long(self.call))
 
     def restore(self, results: np.ndarray) -> np.ndarray:
         """The results of the whole call."""
         batch, n = self.whole.batch, self.whole.sizes[0]
         if self.call.kernel.unpad is not first_rows:
-            return results.reshape(batch + results.shape[len(self.call.batch) :])
+            return results
         restored = np.zeros((len(self.rows), n), results.dtype)
-        for whole, own, rows in zip(restored, np.atleast_2d(results), self.rows, strict=True):
+        for whole, own, rows in zip(
+            restored, results.reshape(len(restored), -1), self.rows, strict=True
+        ):
             whole[rows] = own[: len(rows)]
             if np.isnan(own).any():
                 whole[:] = np.nan
@@ -149,7 +157,7 @@ def thin(call: Call) -> Thinned | None:
     (n, m, _), sets, depth = call.sizes, math.prod(call.batch), call.kernel.depth
     if depth is None or not sets:
         return None
-    if not (long := may_be_long(call)):
+    if not may_be_long(call):
         few = _FEW_IN_A_BATCH.get(m, 2 * _FEW_ROWS) if sets > 1 else _FEW_ROWS
         at_hand = n > few and all(map(_is_at_hand, (*call.arrays, call.mask)))
         if not (at_hand and _has_dominated_rows(call)):
@@ -160,17 +168,16 @@ def thin(call: Call) -> Thinned | None:
     # The reference is the last operand. A NaN in it must not hide the rows that it spoils.
     refs = [None if len(arrays) == 1 or np.isnan(r).any() else r for r in arrays[-1]]
     # The tree of four objectives and more is slowed by the rows that pivots leave.
-    enough = 0 if long else 2 * _FEW_ROWS if m > 3 and len(arrays) > 1 else math.inf
+    exactly = m > 3 and len(arrays) > 1
     rows = [
-        _rows_that_matter(*one, depth, enough) for one in zip(arrays[0], mask, refs, strict=True)
+        _rows_that_matter(*one, depth, exactly) for one in zip(arrays[0], mask, refs, strict=True)
     ]
     size = padded_size(max(1, *map(len, rows)))
     points, kept = np.zeros((sets, size, m), call.dtype), np.zeros((sets, size), bool)
     for k, own in enumerate(rows):
         points[k, : len(own)], kept[k, : len(own)] = arrays[0][k].take(own, 0), True
-    *arrays, kept = (a[0] if sets == 1 else a for a in (points, *arrays[1:], kept))
-    batch = (sets,) * (sets > 1)
-    smaller = call._replace(arrays=arrays, mask=kept, batch=batch, maximize=None)
+    *arrays, kept = (a.reshape(call.batch + a.shape[1:]) for a in (points, *arrays[1:], kept))
+    smaller = call._replace(arrays=arrays, mask=kept, maximize=None)
     # Where NumPy would take longer than the thinning did, a program is what makes it fast.
     slow = smaller.numpy_seconds > max(2e-3, 1e-7 * n * sets)
     return Thinned(smaller._replace(compile_soon=slow), rows, call)

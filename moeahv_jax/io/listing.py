@@ -56,8 +56,9 @@ class Listing(NamedTuple):
 
 def listing_of(sets: Sequence[np.ndarray], missing: Sequence[np.ndarray]) -> Listing:
     """Arrays as text: a row a line, and a blank line after each set."""
-    rows: list[list[float]] = [row for points in sets for row in [*points.tolist(), []]]
-    lines = [" ".join(map(repr, row)) for row in rows]
+    lines = []
+    for points in sets:
+        lines += [*(" ".join(map(repr, row)) for row in points.tolist()), ""]
     numbers = np.flatnonzero([bool(line) for line in lines]) + 1
     skipped = np.concatenate(missing)
     return Listing(lines, Places(numbers[~skipped].tolist(), numbers[skipped].tolist()))

@@ -9,16 +9,17 @@ import functools
 import itertools
 from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from moeahv_jax.core.backend.barriers import vectorised
-from moeahv_jax.core.backend.common import FEW_LANES
+from moeahv_jax.core.backend.common import FEW_LANES, SUM
 from moeahv_jax.core.backend.device import by_form, on_accelerator
 from moeahv_jax.core.backend.indexing import add_at, invert, take
 from moeahv_jax.core.backend.loops import scan, until_settled, update_if
 from moeahv_jax.core.backend.network import NETWORK_BYTES, sort_integers
-from moeahv_jax.core.backend.pairs import count_pairs
+from moeahv_jax.core.backend.pairs import count_pairs, reduce_pairs
 from moeahv_jax.core.backend.sweeps import order_by_digits
 
 # Leading bits that a sort resolves besides those that tell all pairs apart: a float's sign and
@@ -118,10 +119,20 @@ def stable_rank(*columns: Array) -> Array:
     return _count_before([*columns, jnp.arange(n, dtype=jnp.int32)])
 
 
+def _rank_with_ties(columns: Sequence[Array]) -> Array:
+    """`stable_rank` of a small set. A CPU ranks each column first, for narrower keys."""
+    if on_accelerator():
+        return stable_rank(*columns)
+    alone = jax.vmap(lambda column: _count_before([column]))(jnp.stack(columns))
+    narrow = [*vectorised(alone.astype(jnp.int16)), jnp.arange(len(columns[0]), dtype=jnp.int16)]
+    ranks = reduce_pairs(SUM, lambda row: precedes(row, narrow), 0 * narrow[0], narrow)
+    return ranks.astype(jnp.int32)
+
+
 def _rank_by_counting(keys: Array, all_keys: AllKeys) -> Array:
     ranks = _count_before([keys])
     tied = ranks.sum() != len(keys) * (len(keys) - 1) // 2
-    return update_if(tied, lambda _: stable_rank(*all_keys()), ranks)
+    return update_if(tied, lambda _: _rank_with_ties(all_keys()), ranks)
 
 
 def _order_by_network(keys: Array, bits: int) -> Array:
@@ -195,7 +206,7 @@ def _order_by_sorting(keys: Array, all_keys: AllKeys) -> Array:
 def _order_and_rank(keys: Array, all_keys: AllKeys, tied: bool) -> tuple[Array, Array]:
     wide = on_accelerator()
     if len(keys) <= counting_limit():
-        ranks = stable_rank(*all_keys()) if tied or wide else _rank_by_counting(keys, all_keys)
+        ranks = _rank_with_ties(all_keys()) if tied or wide else _rank_by_counting(keys, all_keys)
         return invert(ranks), ranks
     order = _order_by_comparing(all_keys()) if wide else _order_by_sorting(keys, all_keys)
     return order, invert(order)
