@@ -98,8 +98,9 @@ def _rows_that_matter(
         rows = rows[_past_pivots(columns if counted.all() else columns.take(rows, 1), depth)]
         if exactly and len(rows) <= _FEW_ROWS:
             left = _as_ranks(columns.take(rows, 1))
-            beaten = _beats(left[:, :, None], left[:, None], 0)
-            rows = rows[~beaten.any(axis=0) if depth == 1 else beaten.sum(axis=0) < depth]
+            leading = left.take(np.argsort(left.sum(axis=0))[: len(rows) * depth // 4], 1)
+            beaten = _beats(leading[:, :, None], left[:, None], 0)
+            rows = rows[beaten.view(np.uint8).sum(axis=0, dtype=np.uint16) < depth]
         elif exactly and (size := len(rows) * len(columns)) <= _MOST_SORTED:
             grid = make_grid(points[rows], points[rows[0]], xp.ones(len(rows), bool))
             rows = rows[seldom_beaten(grid, depth, _MOST_COMPARISONS // size)[grid.place]]

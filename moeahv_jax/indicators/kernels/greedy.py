@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from moeahv_jax.core.backend.barriers import materialise
+from moeahv_jax.core.backend.device import by_form
 from moeahv_jax.core.backend.indexing import min_at, take
 from moeahv_jax.core.backend.loops import until_settled
 from moeahv_jax.core.backend.pairs import count_of
@@ -98,9 +99,11 @@ def _in_rounds(
 
 def _removal_in_grid(points: Array, ref: Array, among: Array, excess: Array) -> Array:
     grid = make_grid(points, ref, among, tied=True)
+    # All pairs take an accelerator fewer kernels.
+    by_boxes = len(ref) == 3 and len(points) > by_form(cpu=0, accelerator=4096)
+    rate = _round_by_boxes if by_boxes else _round_by_reach
 
     def one_round(present: Array, left: Array) -> tuple[Array, Array]:
-        rate = _round_by_boxes if len(ref) == 3 else _round_by_reach
         values, place, first_nearby = rate(grid._replace(counted=present))
         return values, present & (place <= first_nearby) & (place.astype(jnp.int32) < left)
 
