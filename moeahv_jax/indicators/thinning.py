@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from moeahv_jax.core.arrays import Array, is_jax_array, numpy_form, xp
+from moeahv_jax.core.arrays import is_jax_array, numpy_form, xp
 from moeahv_jax.indicators.inputs import Call, first_rows, padded_size
 from moeahv_jax.indicators.kernels.dominance import seldom_beaten
 from moeahv_jax.indicators.kernels.grid import make_grid
@@ -57,7 +57,7 @@ def _pivots(columns: np.ndarray, depth: int, strict: int) -> np.ndarray:
     rows = sample_rows(n, _SAMPLE)
     sample = columns.take(rows, 1)
     # The lowest sums lead a cloud, and any rows at all serve near a curved front.
-    weights = (1 / np.ptp(sample, axis=1)).clip(max=np.finfo(sample.dtype).max)
+    weights = 1 / np.fmax(np.fmax.reduce(sample, 1) - np.fmin.reduce(sample, 1), 1e-30)
     leading = np.argpartition(weights @ columns, _CANDIDATES)[:_CANDIDATES]
     candidates = np.union1d(leading, rows[:: len(rows) // _CANDIDATES])
     table = _beats(columns.take(candidates, 1)[:, :, None], sample[:, None], strict)
@@ -88,24 +88,26 @@ def _past_pivots(columns: np.ndarray, depth: int) -> np.ndarray:
 
 
 def _rows_that_matter(
-    points: Array, mask: Array, ref: Array | None, depth: int, exactly: bool
+    points: Any, mask: np.ndarray, ref: Any, depth: int, exactly: bool
 ) -> np.ndarray:
-    columns: Any = np.ascontiguousarray(points.T)
+    columns = np.ascontiguousarray(points.T)
     with numpy_form():
-        nan = mask & has_nan(columns.T)
-        counted = mask & ~nan if ref is None else inside(columns.T, ref, mask)
-        rows = np.flatnonzero(counted)
-        rows = rows[_past_pivots(columns if counted.all() else columns.take(rows, 1), depth)]
+        rows = np.flatnonzero(mask)
+        rows = rows[
+            _past_pivots(columns if len(rows) == len(mask) else columns.take(rows, 1), depth)
+        ]
+        # Pivots pass over rows with NaN, one of which spoils a result as well as all of them do.
+        left = points.take(rows, 0)
+        nan = has_nan(left)
+        rows, spoiling = rows[~nan if ref is None else inside(left, ref, ~nan)], rows[nan][:1]
         if exactly and len(rows) <= _FEW_ROWS:
-            left = _as_ranks(columns.take(rows, 1))
-            leading = left.take(np.argsort(left.sum(axis=0))[: len(rows) * depth // 4], 1)
-            beaten = _beats(leading[:, :, None], left[:, None], 0)
-            rows = rows[beaten.view(np.uint8).sum(axis=0, dtype=np.uint16) < depth]
+            ranks = _as_ranks(columns.take(rows, 1))
+            beaten = _beats(ranks[:, :, None], ranks[:, None], 0)
+            rows = rows[~beaten.any(axis=0) if depth == 1 else beaten.sum(axis=0) < depth]
         elif exactly and (size := len(rows) * len(columns)) <= _MOST_SORTED:
             grid = make_grid(points[rows], points[rows[0]], xp.ones(len(rows), bool))
             rows = rows[seldom_beaten(grid, depth, _MOST_COMPARISONS // size)[grid.place]]
-    # One row with NaN spoils a result as well as all of them.
-    return np.concatenate([rows, np.flatnonzero(nan)[:1]])
+    return np.concatenate([rows, spoiling])
 
 
 def _has_dominated_rows(call: Call) -> bool:
