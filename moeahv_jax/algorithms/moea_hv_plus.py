@@ -90,7 +90,7 @@ class MoeaHvPlus(Algorithm):
         x = self.breeding.breed(varying, space, mates.x, parents, self.pop_size)
         if self.breeding.mutation is None:
             return x
-        x = with_steps(stepping, space, x, mates, ways, source)
+        x = with_steps(stepping, space, x, mates, ways, source, state.memory.relaxed is not None)
         return jump(jumping, space, x, self.jumps * usual_rate(space))
 
     def survive(self, key: Key, state: State, everyone: op.Population) -> tuple[Array, Memory]:

@@ -33,7 +33,9 @@ def _exchanged(key: Key, space: Binary, x: Array) -> Array:
     return x ^ (place == next(ends)) ^ (place == next(ends))
 
 
-def with_steps(key: Key, space: Space, x: Any, mates: Mates, ways: Array, source: Array) -> Any:
+def with_steps(
+    key: Key, space: Space, x: Any, mates: Mates, ways: Array, source: Array, long_steps: bool
+) -> Any:
     """Children whose reals take a step unless their way is `CROSSED`, and bits if it is `LOCAL`."""
     basing, pairing, drawing, scaling, crossing = random.split(key, 5)
     n, base = len(ways), mates.chosen(basing, source)
@@ -49,6 +51,8 @@ def with_steps(key: Key, space: Space, x: Any, mates: Mates, ways: Array, source
     ends = jnp.where(local[None], near, jnp.stack([first, jnp.where(halfway, base, second)]))
     # A whole difference leads from one local optimum to another, and half of it between them.
     scale = jnp.where(local, u, jnp.where(sparse & (u < 0.5), 1, 0.5))
+    if long_steps:  # They carry a population past its own extent, and over infeasible gaps.
+        scale = jnp.where(ways == GLOBAL, 0.5 + 0.7 * u, scale)
 
     def stepped(key: Key, space: Space, x: Any, parents: Any) -> Any:
         if isinstance(space, Mixed):
