@@ -18,7 +18,7 @@ from moeahv_jax.operators import shares
 from moeahv_jax.operators.mutation import usual_rate
 from moeahv_jax.operators.population import demote_copies, merge, without_constraints
 from moeahv_jax.operators.selection import Mates
-from moeahv_jax.operators.steps import jump, with_steps
+from moeahv_jax.operators.steps import CROSSED, jump, settled_share, with_mutants, with_steps
 from moeahv_jax.operators.swaps import swap_survival
 from moeahv_jax.operators.variation import (
     POLYNOMIAL,
@@ -29,7 +29,7 @@ from moeahv_jax.operators.variation import (
     Variation,
     as_breeding,
 )
-from moeahv_jax.problems.spaces import Space
+from moeahv_jax.problems.spaces import Real, Space
 
 # Midpoints find a wide valley early, and later only narrow the population.
 _MIDPOINTS_HALVED_AT = 20
@@ -90,7 +90,12 @@ class MoeaHvPlus(Algorithm):
         x = self.breeding.breed(varying, space, mates.x, parents, self.pop_size)
         if self.breeding.mutation is None:
             return x
-        x = with_steps(stepping, space, x, mates, ways, source, state.memory.relaxed is not None)
+        relaxed = state.memory.relaxed
+        x = with_steps(stepping, space, x, mates, ways, source, relaxed is not None)
+        if relaxed is not None and isinstance(space, Real):
+            # Steps cannot move a variable that has converged, perhaps in a local optimum.
+            chances = jnp.where(source & (ways != CROSSED), settled_share(space, relaxed.x), 0)
+            x = with_mutants(random.derive(key, 4), space, x, self.breeding.mutation, chances)
         return jump(jumping, space, x, self.jumps * usual_rate(space))
 
     def survive(self, key: Key, state: State, everyone: op.Population) -> tuple[Array, Memory]:

@@ -7,7 +7,9 @@ from jax import Array
 
 from moeahv_jax.core import random
 from moeahv_jax.core.backend.indexing import take
+from moeahv_jax.core.backend.pairs import count_of
 from moeahv_jax.core.random import Key
+from moeahv_jax.operators.base import Mutation
 from moeahv_jax.operators.crossover import some_variables
 from moeahv_jax.operators.selection import Mates
 from moeahv_jax.problems.spaces import Binary, Bounded, Mixed, Real, Space
@@ -17,6 +19,8 @@ from moeahv_jax.problems.spaces import Binary, Bounded, Mixed, Real, Space
 CROSSED, LOCAL, GLOBAL, SPARSE, MIDPOINT = range(5)
 
 _LONGEST_BURST, _SPARSE_SHARE = 8, 0.15
+# The deviation of a variable that has converged, as a share of its range.
+_SETTLED = 0.03
 
 
 def _by_row(values: Array, like: Array) -> Array:
@@ -69,6 +73,20 @@ def with_steps(
         )
 
     return stepped(crossing, space, x, mates.x)
+
+
+def settled_share(space: Real, x: Array) -> Array:
+    """The share of the variables in which a population has all but converged."""
+    low, high = space._scaled_limits()
+    narrow = (space._to_scale(x).std(axis=0, keepdims=True) < _SETTLED * (high - low)).ravel()
+    return jnp.divide(count_of(narrow & (jnp.arange(space.n_var) < space.size)), space.size)
+
+
+def with_mutants(key: Key, space: Real, x: Array, mutation: Mutation, chances: Array) -> Array:
+    """The children, each mutated with its own chance."""
+    choosing, mutating = random.split(key)
+    chosen = random.uniform(choosing, len(x)) < chances
+    return jnp.where(_by_row(chosen, x), mutation._children(mutating, space, [x]), x)
 
 
 def jump(key: Key, space: Space, x: Any, chance: Array) -> Any:

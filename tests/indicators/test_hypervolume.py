@@ -81,11 +81,11 @@ def test_a_large_set_with_near_ties_needs_little_memory(m, x64, every_form):
 def test_work_past_the_limit_is_refused_before_compiling(compiled):
     for function, n, m in [(mo.hypervolume, 1000, 10), (mo.hv_contributions, 9000, 4)]:
         with pytest.raises(ValueError, match=r"use hv_estimate.*max_work=None"):
-            function(np.zeros((n, m)), 1)
+            jax.jit(function)(np.zeros((n, m)), 1)
         lifted = functools.partial(function, ref=1, max_work=None)
         assert jax.eval_shape(lifted, np.zeros((n, m), np.float32)).dtype == np.float32
     with pytest.raises(ValueError, match="past max_work=1e"):
-        mo.hypervolume(np.zeros((10, 4)), 1, max_work=10)
+        mo.hypervolume(oracles.sphere(np.random.default_rng(0), 10, 4), 1, max_work=10)
     assert not compiled
 
 
