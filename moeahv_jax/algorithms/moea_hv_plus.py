@@ -31,7 +31,8 @@ from moeahv_jax.operators.variation import (
 )
 from moeahv_jax.problems.spaces import Real, Space
 
-# Midpoints find a wide valley early, and later only narrow the population.
+# Midpoints find a wide valley early, and later only narrow the population. Among the islands that
+# constraints leave, it does not widen again, so there it has none, and twice the jumps.
 _MIDPOINTS_HALVED_AT = 20
 # The reward of a child that survives while it is infeasible.
 _NEARER_TO_FEASIBLE = 0.3
@@ -75,10 +76,9 @@ class MoeaHvPlus(Algorithm):
         source = shares.evenly_spread(families, state.steps, _SOURCE_STRIDE) < share
         source = jnp.resize(source & (relaxed is not None), (n,))
         floors = jnp.array([self.least_crossed, *[self.least_stepped] * 3])
-        midpoints = self.midpoints / (1 + state.steps / _MIDPOINTS_HALVED_AT)
-        places = shares.evenly_spread(n, state.steps, _WAY_STRIDE) / jnp.where(
-            source, 1, 1 - midpoints
-        )
+        places = shares.evenly_spread(n, state.steps, _WAY_STRIDE)
+        if relaxed is None:
+            places /= 1 - self.midpoints / (1 + state.steps / _MIDPOINTS_HALVED_AT)
         return shares.ways_for(places, shares.shares_of(ways, floors)), source
 
     def propose(self, key: Key, state: State) -> PyTree:
@@ -96,7 +96,7 @@ class MoeaHvPlus(Algorithm):
             # Steps cannot move a variable that has converged, perhaps in a local optimum.
             chances = jnp.where(source & (ways != CROSSED), settled_share(space, relaxed.x), 0)
             x = with_mutants(random.derive(key, 4), space, x, self.breeding.mutation, chances)
-        return jump(jumping, space, x, self.jumps * usual_rate(space))
+        return jump(jumping, space, x, (1 + (relaxed is not None)) * self.jumps * usual_rate(space))
 
     def survive(self, key: Key, state: State, everyone: op.Population) -> tuple[Array, Memory]:
         n, (ways, source), memory = self.pop_size, self._plan(state), state.memory
@@ -127,9 +127,9 @@ def moea_hv_plus(
     Survival is by exact greedy hypervolume contribution, among the children that could raise the
     hypervolume, a few at a time. Children come from crossover and from three kinds of differential
     steps, in shares that follow their success. Early on some are midpoints of two individuals, and
-    a tenth have one variable drawn afresh or a run of bits flipped. With constraints, a second
-    population ignores them, and breeds as long as that pays; for `init`, that is if it gets a
-    violation.
+    a tenth have one variable drawn afresh or a run of bits flipped. With constraints it explores
+    more, and a second population ignores them and breeds as long as that pays; for `init`, that is
+    if it gets a violation.
 
     Args:
         pop_size: the number of individuals, and of children in a generation.
