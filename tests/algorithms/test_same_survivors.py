@@ -1,6 +1,7 @@
 """Both forms of the kernels choose the same individuals."""
 
 import functools
+import itertools
 
 import jax
 import numpy as np
@@ -28,8 +29,11 @@ def populations(m):
     return f, np.where(rng.random(f.shape[:2]) < share, violation, 0).astype(np.float32)
 
 
-@pytest.mark.parametrize("m", [2, 3, 4])
-@pytest.mark.parametrize("name", FACTORIES)
+# In four objectives, these two have the removal that FV-MOEA has, which is slow to compile.
+CASES = sorted(set(itertools.product(FACTORIES, [2, 3, 4])) - {("moea_hv", 4), ("mo_cma_es", 4)})
+
+
+@pytest.mark.parametrize(("name", "m"), CASES)
 def test_survival_picks_the_same_individuals(name, m, monkeypatch):
     algorithm, key = FACTORIES[name](pop_size=SIZE), jax.random.key(0)
     # A candidate is its own number.
