@@ -52,6 +52,12 @@ def _limit(call: Call) -> float | None:
     return checked_limit(options["max_work"]) if "max_work" in options else None
 
 
+def without_limit(call: Call) -> Call:
+    """The call with its `max_work` lifted, if it has one."""
+    options = tuple((name, None if name == "max_work" else value) for name, value in call.options)
+    return call._replace(options=options)
+
+
 def may_be_long(call: Call) -> bool:
     """Whether the worst case of the shape is past the user's limit, or past the usual one."""
     n, m, _ = call.sizes
@@ -86,7 +92,6 @@ def within_limit(call: Call, run: Callable[[Call], Any], progress: bool | None) 
     for at in np.ndindex(call.batch):
         if not spoilt[at]:
             boxes[at] = _checked_boxes(call, points[at][masks[at]], refs[at], limit)
-    unlimited = call._replace(options=tuple((dict(call.options) | {"max_work": None}).items()))
     if call.sizes[2] or boxes.sum() < 2**16:
-        return run(unlimited)
+        return run(without_limit(call))
     return _walk_with_bar(call, boxes, spoilt, progress)

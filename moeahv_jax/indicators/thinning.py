@@ -15,7 +15,7 @@ from moeahv_jax.indicators.inputs import Call, first_rows, padded_size
 from moeahv_jax.indicators.kernels.dominance import seldom_beaten
 from moeahv_jax.indicators.kernels.grid import make_grid
 from moeahv_jax.indicators.kernels.rows import has_nan, inside
-from moeahv_jax.indicators.real_work import may_be_long
+from moeahv_jax.indicators.real_work import may_be_long, without_limit
 
 _PROBE, _SAMPLE, _CANDIDATES = 48, 256, 24
 # Against so few rows, trying every candidate takes less time than choosing among them.
@@ -93,9 +93,8 @@ def _rows_that_matter(
     columns = np.ascontiguousarray(points.T)
     with numpy_form():
         rows = np.flatnonzero(mask)
-        rows = rows[
-            _past_pivots(columns if len(rows) == len(mask) else columns.take(rows, 1), depth)
-        ]
+        unmasked = columns if len(rows) == len(mask) else columns.take(rows, 1)
+        rows = rows[_past_pivots(unmasked, depth)]
         # Pivots pass over rows with NaN, one of which spoils a result as well as all of them do.
         left = points.take(rows, 0)
         nan = has_nan(left)
@@ -165,6 +164,7 @@ def thin(call: Call) -> Thinned | None:
         at_hand = n > few and all(map(_is_at_hand, (*call.arrays, call.mask)))
         if not (at_hand and _has_dominated_rows(call)):
             return None
+        call = without_limit(call) if m > 3 else call  # Its shape has passed, and padding is ours.
     *arrays, mask = (a.reshape(sets, *a.shape[len(call.batch) :]) for a in call.broadcast())
     if call.maximize is not None:
         arrays = [a * np.where(call.maximize, -1, 1).astype(a.dtype) for a in arrays]

@@ -25,7 +25,7 @@ from moeahv_jax.runner.plan import Plan
 K = TypeVar("K", bound=Hashable)
 
 # Raise this when a change to an algorithm or a random stream outdates the cells on users' disks.
-_EDITION = 4
+_EDITION = 5
 
 
 class Cell(NamedTuple):
