@@ -31,12 +31,12 @@ def thinning_pays(n: int, m: int, walks_tree: bool) -> bool:
 
 def _past_pivots(points: Array, counted: Array, depth: int) -> Array:
     """Against the front of a sample, unless that shows that too many would be left."""
-    rows = sample_rows(len(points), _SAMPLE)
-    sample, sampled = without_subnormals(points)[rows], counted[rows]
+    points, rows = without_subnormals(points), sample_rows(len(points), _SAMPLE)
+    sample, sampled = points[rows], counted[rows]
     leading = sampled & (count_dominators(sample, sampled) < depth)
 
     def thinned(counted: Array) -> Array:
-        size, columns = _PIVOTS * depth, list(without_subnormals(points).T)
+        size, columns = _PIVOTS * depth, list(points.T)
         real = jnp.arange(size) < count_of(leading)
         pivots = jnp.where(real[:, None], take(sample, positions(leading, size)), jnp.nan)
         return counted & (

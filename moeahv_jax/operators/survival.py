@@ -9,7 +9,7 @@ from moeahv_jax.core import random
 from moeahv_jax.core.arrays import PyTree, Scalar, Values
 from moeahv_jax.core.backend.indexing import take
 from moeahv_jax.core.backend.pairs import count_of
-from moeahv_jax.core.backend.scans import positions
+from moeahv_jax.core.backend.primitives import flagged_first
 from moeahv_jax.core.checks import check_choice, check_count, check_positive, check_within
 from moeahv_jax.core.random import Key
 from moeahv_jax.indicators.kernels.dominance import rank_of_set
@@ -125,7 +125,7 @@ def _spread_rows(key: Key, among: Array, count: int) -> Array:
     """Distinct rows, evenly from some that are flagged, and other rows if those are too few."""
     n, step = len(among), jnp.maximum(count_of(among) / count, 1)
     drawn = ((jnp.arange(count) + random.uniform(key, 1)) * step).astype(jnp.int32)
-    return take(positions(jnp.concatenate([among, ~among]), n), jnp.minimum(drawn, n - 1)) % n
+    return take(flagged_first(among), jnp.minimum(drawn, n - 1))
 
 
 class FitnessSurvival(Survival):

@@ -59,6 +59,11 @@ def prefix_lowest(lowest: Sequence[Array]) -> list[Array]:
     return [first, prefix_min(xp.minimum(lowest[1], beaten))]
 
 
+def flagged_first(flags: Array) -> Array:
+    """All places: those of set flags in order, and then the others."""
+    return positions(xp.concatenate([flags, ~flags]), len(flags)) % len(flags)
+
+
 def total_of(terms: Array) -> Array:
     """The sum of some floats; if `sums_in_order`, in an order that NumPy and a CPU both keep."""
     if not sums_in_order():

@@ -9,6 +9,7 @@ from moeahv_jax.core.backend.primitives import (
     by_form,
     count_of,
     count_pairs,
+    flagged_first,
     fronts_in_sweep,
     invert,
     longest_chains,
@@ -69,14 +70,14 @@ def _depths(columns: list[Array], first: Array) -> Array:
 
 def _fronts_by_sweep(points: Array, counted: Array) -> Array:
     """Up to three objectives. Only the first of each row's copies takes part."""
-    (n, m), index = points.shape, xp.arange(len(points), dtype=xp.int32)
+    m, index = points.shape[1], xp.arange(len(points), dtype=xp.int32)
     grid = make_grid(
         points if m > 1 else xp.tile(points, (1, 2)), xp.zeros(max(m, 2), points.dtype), counted
     )
     first = _first_copies(points, grid.source)[1]
     fresh = grid.counted & (first == index)
     # The others follow at the end, where they beat none of those.
-    rows = positions(xp.concatenate([fresh, ~fresh]), n) % n
+    rows = flagged_first(fresh)
     fronts = fronts_in_sweep([take(ranks.astype(xp.int32), rows) for ranks in grid.ranks[1:]])
     return take(take(take(fronts, invert(rows)), first), grid.place)
 
