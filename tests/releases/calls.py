@@ -1,7 +1,11 @@
 """Calls whose files a release has saved. Add to them, but never change one."""
 
+from pathlib import PurePosixPath
+
+import jax
 import jax.numpy as jnp
 import numpy as np
+from pymoo.problems import get_problem
 
 import moeahv_jax as mo
 
@@ -50,6 +54,78 @@ def host_problem():
     return mo.Problem(on_the_host, mo.Real([0, 0], 1), host=True)
 
 
+def shaken(x, *, key):
+    return x + 0.1 * jax.random.uniform(key, x.shape)
+
+
+def of_a_stack(x):
+    return x[:, :2] * x[:, 2:], [0.3 - x[:, 0]]
+
+
+def of_counts(x, params):
+    return [params["price"] @ x, params["budget"] - x[0] - params["more"][0] * x[1]]
+
+
+def through_a_callback(x):
+    like = jax.ShapeDtypeStruct(x.shape, x.dtype)
+    return jax.pure_callback(np.square, like, x - 0.25, vmap_method="expand_dims")
+
+
+class Shrinking(mo.Algorithm):
+    decay: float = 0.9
+
+    def start(self, key, space, population):
+        return 0.3
+
+    def propose(self, key, state):
+        return state.x + state.memory * jax.random.normal(key, state.x.shape)
+
+    def survive(self, key, state, everyone):
+        rows = mo.operators.crowding_survival()(key, everyone, self.pop_size)
+        return rows, state.memory * self.decay
+
+
+def on_the_square(function, **options):
+    return mo.Problem(function, mo.Real([0, 0], 1), **options)
+
+
+def all_forms():
+    options = {"equalities": lambda x: x[:, 1] - 0.5, "equality_tolerance": 0.4}
+    options |= {"has_constraints": True, "vectorized": True, "repair": jnp.sort}
+    return mo.Problem(of_a_stack, mo.Real([0.01] * 4, 1, log=True), **options)
+
+
+def subsets():
+    return mo.Problem(
+        lambda x: [x @ jnp.arange(8.0), x @ jnp.cos(jnp.arange(8.0))], mo.Subset(8, 3)
+    )
+
+
+def counts(**options):
+    params = {"price": np.array([1.0, 2.5]), "budget": 40, "more": (0.5, "t", None, {1, 2})}
+    return mo.Problem(of_counts, mo.Integer([0, 0], 20), params=params, host=True, **options)
+
+
+def library_params():
+    """Its fingerprint holds the versions of NumPy and Python."""
+    params = {"scale": np.float64(2), "mesh": PurePosixPath("fine.msh")}
+    return on_the_square(lambda x, p: p["scale"] * x, params=params, host=True, version="3")
+
+
+def skipping():
+    options = {"constraints": lambda x: x[1] - 0.6, "skip_infeasible": True, "n_obj": 2}
+    return on_the_square(on_the_host, host=True, **options)
+
+
+# Problems with a `version`, which must go on matching their files.
+VERSIONED = {
+    "version_host": lambda: on_the_square(on_the_host, host=True, version="solver 4.2"),
+    "version_memoized": lambda: counts(version="1"),
+    "version_noisy": lambda: on_the_square(shaken, host=True, noisy=True, version="1"),
+    "version_callback": lambda: on_the_square(through_a_callback, version="1"),
+    "version_library_params": library_params,
+}
+
 # Each gives the problems, the algorithms and the further arguments of `minimize`.
 CALLS = {
     "moea_hv": lambda: (dtlz2(), mo.moea_hv(8, ibea_generations=5), {}),
@@ -71,6 +147,28 @@ CALLS = {
     ),
     "warm_start": lambda: (zdt1(), mo.nsga2(8), {"initial": np.full((3, 4), 0.25)}),
     "float64": lambda: (zdt1(), mo.nsga3(8), {}),
+    "moead": lambda: (zdt1(), mo.moead(8), {}),
+    "smpso": lambda: (zdt1(), mo.smpso(8), {}),
+    "gde3": lambda: (zdt1(), mo.gde3(8), {}),
+    "fv_moea": lambda: (zdt1(), mo.fv_moea(8, batch_size=2), {}),
+    "genetic_algorithm": lambda: (zdt1(), mo.genetic_algorithm(8, crossover=swap), {}),
+    "subclass": lambda: (zdt1(), Shrinking(8), {}),
+    "constrained": lambda: (mo.get_problem("tnk"), mo.moea_hv_plus(8), {}),
+    "several": lambda: (
+        [zdt1(), mo.get_problem("zdt2", n_var=6), dtlz2()],
+        [mo.ibea(8), mo.ibea(8, 0.05)],
+        {},
+    ),
+    "all_forms": lambda: (all_forms(), mo.nsga2(8), {}),
+    "subsets": lambda: (subsets(), mo.nsga2(8), {}),
+    "params": lambda: (mo.get_problem("weld_path", n_var=5), mo.nsga2(8), {}),
+    "noisy": lambda: (on_the_square(shaken, noisy=True), mo.nsga2(8), {}),
+    "callback": lambda: (on_the_square(through_a_callback), mo.nsga2(8), {}),
+    "host_noisy": lambda: (on_the_square(shaken, noisy=True, host=True), mo.nsga2(8), {}),
+    "host_memoized": lambda: (counts(), mo.nsga2(8), {}),
+    "host_skipping": lambda: (skipping(), mo.nsga2(8), {"archive": 4}),
+    "pymoo": lambda: (mo.from_pymoo(get_problem("tnk")), mo.nsga2(8), {}),
+    **{name: lambda make=make: (make(), mo.nsga2(8), {}) for name, make in VERSIONED.items()},
 }
 
 
@@ -81,6 +179,16 @@ def call(name, generations, **options):
         problem, algorithm, generations=generations, seeds=[3, 7], **own, **options
     )
     return flat(results)
+
+
+def study(problems, folder):
+    return mo.compare(problems, mo.nsga2(8), evaluations=30, seeds=[3, 7], folder=folder)
+
+
+def warm_start(problem, result, generations, **options):
+    """A call whose budget has no room for evaluating `result` again."""
+    options |= {"evaluations": 8 * generations, "seeds": [3, 7]}
+    return mo.minimize(problem, mo.nsga2(8), initial=result, **options)
 
 
 def flat(results):

@@ -4,13 +4,23 @@ python -m tests.releases.record tests/releases/COMMIT
 """
 
 import json
+import platform
 import sys
 from pathlib import Path
 
 import jax
 import numpy as np
 
-from tests.releases.calls import CALLS, CONTINUED_TO, SAVED_AFTER, call
+import moeahv_jax as mo
+from tests.releases.calls import (
+    CALLS,
+    CONTINUED_TO,
+    SAVED_AFTER,
+    VERSIONED,
+    call,
+    study,
+    warm_start,
+)
 from tests.releases.surface import surface
 
 _LABELS = ("problem", "algorithm", "maximize", "seeds", "evaluations", "failures")
@@ -49,6 +59,16 @@ def record(folder):
             for key, value in public_values(results).items()
         }
         np.savez_compressed(folder / f"{name}.expected.npz", **expected)
+    study({name: make() for name, make in VERSIONED.items()}, folder / "cells")
+    for name in ("nsga2", "noisy", "host_skipping", "version_host"):
+        problem, result = CALLS[name]()[0], mo.load(folder / f"{name}.result.npz")
+        warm_start(problem, result, SAVED_AFTER, checkpoint=folder / f"{name}.warm.npz")
+    versions = {
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+        "jax": jax.__version__,
+    }
+    (folder / "versions.json").write_text(json.dumps(versions) + "\n")
 
 
 if __name__ == "__main__":
