@@ -40,7 +40,7 @@ _QUICK = (
     "tests/algorithms/test_recipes",
     "tests/cli/test_hv",
     "tests/cli/test_indicators",
-    "tests/core/test_identity",
+    "tests/core/test_traces",
     "tests/core/test_random",
     "tests/indicators/test_derivatives",
     "tests/indicators/test_distance",

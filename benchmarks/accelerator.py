@@ -23,6 +23,7 @@ import moeahv_jax as mo
 from benchmarks.cuda import compile_for_h100, count
 from benchmarks.loop_passes import LoopPasses
 from benchmarks.measuring import in_turns, publish, sphere, spread, timed
+from moeahv_jax.problems.identity import identity_of
 from moeahv_jax.runner import program
 from moeahv_jax.runner.fused import FusedBatch
 from moeahv_jax.runner.metrics import metrics_for
@@ -92,7 +93,8 @@ def generation(algorithm: mo.Algorithm, name: str, runs: int = 1024) -> Work:
 def program_of_minimize(runs: int, **options: Any) -> Work:
     """All of MOEA-HV's runs on DTLZ2: their start, and any number of generations."""
     problem = mo.get_problem("dtlz2")
-    job = Job(problem, mo.moea_hv(), metrics_for(problem, None) if options else None)
+    algorithm, metrics = mo.moea_hv(), metrics_for(problem, None) if options else None
+    job = Job(problem, algorithm, identity_of(problem), metrics, False, algorithm.pop_size, None)
     plan = Plan(np.arange(runs, dtype=np.uint32), 600, **options)
     batch = FusedBatch([job], plan, choose_placement(spread=False))
     batch.width = runs

@@ -151,16 +151,16 @@ _HOMES = {
 }
 
 
-def _join_jit_keys() -> None:
-    """The kernels' form becomes part of `jit`'s keys, best before the user's first `jit` call.
+def _import_jax_extend() -> None:
+    """Importing it changes the keys of `jit`'s caches, which is best done before a user's trace.
 
-    What was compiled before that moment is compiled once more.
+    What was traced before that moment is traced once more.
     """
     if "jax" in sys.modules:
-        importlib.import_module(f"{__name__}.core.backend.device")
+        importlib.import_module("jax.extend")
 
 
-_join_jit_keys()
+_import_jax_extend()
 
 if not TYPE_CHECKING:  # A type checker would take any misspelt name for one of these.
 
@@ -169,7 +169,7 @@ if not TYPE_CHECKING:  # A type checker would take any misspelt name for one of 
             return importlib.import_module(f"{__name__}.operators")
         for module, names in _HOMES.items():
             if name in names:
-                _join_jit_keys()
+                _import_jax_extend()
                 globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
                 return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -59,6 +59,12 @@ class Archive(NamedTuple):
     used: Numbers
 
 
+def archive_of(x: PyTree, f: Numbers, used: Numbers) -> Archive:
+    """Unless they are traced, NumPy writes the NaN, so that `jax_debug_nans` lets them pass."""
+    numpy = jax.numpy if is_traced(f, used) else np
+    return Archive(x, numpy.where(numpy.asarray(used)[..., None], f, np.nan), used)
+
+
 @pytree
 class Result:
     """The final populations of runs. From `minimize`, every array has a leading axis of seeds.

@@ -13,10 +13,12 @@ from moeahv_jax.core.backend.scans import positions
 from moeahv_jax.core.backend.scope import scoped_jit
 from moeahv_jax.core.checks import check_count, check_population_size
 from moeahv_jax.core.module import Module
+from moeahv_jax.core.own_code import holds_users_code
 from moeahv_jax.core.pytree import static
 from moeahv_jax.core.random import Key
 from moeahv_jax.indicators.inputs import as_array
 from moeahv_jax.operators import users
+from moeahv_jax.operators.base import Crossover, Mutation, Selection, Survival
 from moeahv_jax.operators.population import (
     Population,
     as_population,
@@ -174,7 +176,7 @@ class Algorithm(Module, abc.ABC, declared=True):
         """
         check_bounds(space := as_space(space))
         algorithm = self._without_constraints() if violation is None else self
-        return _init(algorithm, key, space, _as_arrays(x, f, violation))
+        return _init(algorithm._without_breeding(), key, space, _as_arrays(x, f, violation))
 
     def ask(self, key: Key, state: State) -> PyTree:
         """The next candidates to evaluate.
@@ -194,7 +196,7 @@ class Algorithm(Module, abc.ABC, declared=True):
             >>> algorithm.ask(key, state).shape
             (4, 2)
         """
-        return _ask(self, key, state)
+        return _ask(self._without_survival(), key, state)
 
     def tell(
         self, key: Key, state: State, x: Candidates, f: Values, violation: Values | None = None
@@ -222,7 +224,7 @@ class Algorithm(Module, abc.ABC, declared=True):
             >>> int(algorithm.tell(key, state, x, f=x).steps)
             1
         """
-        return _tell(self, key, state, _as_arrays(x, f, violation))
+        return _tell(self._without_breeding(), key, state, _as_arrays(x, f, violation))
 
     def _settle(self) -> None:
         Module._settle(self)
@@ -235,7 +237,7 @@ class Algorithm(Module, abc.ABC, declared=True):
     @property
     def _takes_padding(self) -> bool:
         """Whether unused variables at the end of a candidate leave its runs unchanged."""
-        return not users.holds_users_code(self)
+        return not holds_users_code(self)
 
     @property
     def _is_ours(self) -> bool:
@@ -244,6 +246,14 @@ class Algorithm(Module, abc.ABC, declared=True):
     def _without_constraints(self) -> "Algorithm":
         """This algorithm, without any work that only constraints call for."""
         return self
+
+    def _without_breeding(self) -> "Algorithm":
+        """All that `init` and `tell` need of this algorithm."""
+        return users.without_unused(self, (Selection, Crossover, Mutation))
+
+    def _without_survival(self) -> "Algorithm":
+        """All that `ask` needs of it."""
+        return users.without_unused(self, (Survival,))
 
     def _check(self, space: Space) -> None:
         check_population_size(self.pop_size, space.n_var)

@@ -9,6 +9,7 @@ from moeahv_jax import operators as op
 from moeahv_jax.algorithms.base import Algorithm, State
 from moeahv_jax.core import random
 from moeahv_jax.core.arrays import PyTree
+from moeahv_jax.core.backend.scope import scoped_jit
 from moeahv_jax.core.random import Key
 from moeahv_jax.operators.users import as_operator
 from moeahv_jax.operators.variation import (
@@ -23,6 +24,11 @@ from moeahv_jax.operators.variation import (
 from moeahv_jax.problems.spaces import Space
 
 Choose = Callable[[Array, op.Population, int], Array]
+
+
+@scoped_jit  # A step with a user's operator is traced at each call, and this part need not be.
+def _selected(selection: op.Selection, key: Key, population: op.Population, *, count: int) -> Array:
+    return selection._rows(key, population, count)
 
 
 class GeneticAlgorithm(Algorithm):
@@ -45,7 +51,9 @@ class GeneticAlgorithm(Algorithm):
 
     def _parents(self, key: Key, state: State) -> Array:
         shape = self._breeding.families(self.batch_size)
-        return self.selection._rows(key, state.population, math.prod(shape)).reshape(shape)
+        return _selected(self.selection, key, state.population, count=math.prod(shape)).reshape(
+            shape
+        )
 
     def propose(self, key: Key, state: State) -> PyTree:
         mating, varying = random.split(key)

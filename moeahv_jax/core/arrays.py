@@ -49,6 +49,12 @@ def numpy_form() -> Iterator[None]:
         _in_numpy.reset(token)
 
 
+def own_transfers() -> contextlib.AbstractContextManager[Any]:
+    """Moving arguments between the host and a device is our job, whatever the user's guard."""
+    jax = sys.modules.get("jax")
+    return contextlib.nullcontext() if jax is None else jax.transfer_guard("allow")
+
+
 def is_jax_array(value: Any) -> bool:
     """Whether a value is a JAX array or a tracer. There are none until JAX is imported."""
     return isinstance(value, getattr(sys.modules.get("jax"), "Array", ()))

@@ -3,11 +3,17 @@
 import inspect
 import sys
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 
 from moeahv_jax.core.processes import is_leader
 
 _PACKAGE = str(Path(__file__).parents[1])
+
+
+def quoted(names: Iterable[str]) -> str:
+    """Names for a message, each once."""
+    return ", ".join(map(repr, dict.fromkeys(names)))
 
 
 def warn(message: str) -> None:

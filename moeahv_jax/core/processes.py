@@ -1,5 +1,6 @@
 """Agreement between the processes of `jax.distributed`. With one process, nothing is sent."""
 
+import functools
 import json
 import os
 import sys
@@ -20,11 +21,31 @@ def is_leader() -> bool:
     return jax is None or jax.process_index() == 0
 
 
-def _gathered(array: np.ndarray) -> np.ndarray:
-    from jax.experimental import multihost_utils
+@functools.cache
+def _gatherer() -> Callable[[np.ndarray], np.ndarray]:
+    """It takes one device of each process, since their numbers of devices may differ."""
+    import jax
+    from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+    firsts = [jax.local_devices(process)[0] for process in range(jax.process_count())]
+    mesh = Mesh(np.array(firsts), ("processes",), (AxisType.Auto,))
+    by_process = NamedSharding(mesh, PartitionSpec("processes"))
+    to_all = jax.jit(lambda rows: rows, out_shardings=NamedSharding(mesh, PartitionSpec()))
+
+    def gather(array: np.ndarray) -> np.ndarray:
+        with jax.set_mesh(mesh):
+            own = [jax.device_put(array[None], firsts[jax.process_index()])]
+            shape = (len(firsts), *array.shape)
+            rows = to_all(jax.make_array_from_single_device_arrays(shape, by_process, own))
+            return jax.device_get(rows.addressable_data(0))
+
+    return gather
+
+
+def _gathered(array: np.ndarray) -> np.ndarray:
+    gather = _gatherer()
     try:
-        return np.asarray(multihost_utils.process_allgather(array))
+        return gather(array)
     except (RuntimeError, ValueError) as error:
         raise ConnectionError(f"another process was lost ({str(error).splitlines()[0]})") from error
 

@@ -1,16 +1,14 @@
 """What identifies a compiled program from one process to the next."""
 
-import enum
 import functools
 import hashlib
-import operator
-import os
 import platform
 import sys
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.extend
 import jaxlib
 import numpy as np
 
@@ -18,8 +16,8 @@ from moeahv_jax.core.processes import core_count
 
 _PACKAGE = Path(__file__).parents[1]
 # JAX's settings that no program depends on.
-_IDLE_SETTINGS = ("cache", "log", "traceback", "dump")
-_changing_settings = operator.attrgetter(
+_IDLE_SETTINGS = ("cache", "log", "traceback", "dump", "guard")
+_CHANGING_SETTINGS = (
     "jax_enable_x64",
     "jax_default_matmul_precision",
     "jax_default_prng_impl",
@@ -30,10 +28,6 @@ _changing_settings = operator.attrgetter(
     "jax_debug_infs",
     "jax_debug_key_reuse",
 )
-
-
-class UsersCode(Exception):
-    """A program holds code that is not ours, so only tracing can tell what it does."""
 
 
 def _our_code() -> str:
@@ -61,9 +55,17 @@ def _processor() -> list[str]:
     return [line for line in first if line.startswith(("model", "flags", "Features", "CPU "))]
 
 
+def compiles_quickly() -> bool:
+    """Whether the user has turned most of XLA's optimisations off."""
+    try:
+        return jax.config.read("jax_disable_most_optimizations")
+    except AttributeError:
+        return False
+
+
 def thread_settings() -> tuple[Any, ...]:
     """Those of JAX's settings that users change within a process. Reading all takes too long."""
-    return jax.config.read("jax_disable_most_optimizations"), _changing_settings(jax.config)
+    return compiles_quickly(), *(getattr(jax.config, name, None) for name in _CHANGING_SETTINGS)
 
 
 def _all_settings() -> str:
@@ -72,26 +74,15 @@ def _all_settings() -> str:
     return repr(sorted(v for v in values if not any(idle in v[0] for idle in _IDLE_SETTINGS)))
 
 
-def spelled_out(value: Any) -> Any:
-    """Plain data for a value that our own code alone gives a meaning to."""
-    if isinstance(value, jax.tree_util.PyTreeDef):
-        return [spelled_out(value.node_data()), *map(spelled_out, value.children())]
-    if isinstance(value, tuple | list):
-        return [spelled_out(part) for part in value]
-    if value is None or isinstance(value, bool | int | float | str | np.dtype | enum.Enum):
-        return repr(value)
-    module, name = getattr(value, "__module__", None) or "", getattr(value, "__qualname__", "<")
-    plain = any(value is kind for kind in (tuple, list, dict, type(None)))
-    if not plain and (module.partition(".")[0] != _PACKAGE.name or "<" in name):
-        raise UsersCode
-    return f"{module}.{name}"
-
-
-def disk_key(device: jax.Device, *program: Any) -> str:
-    """A name for a program that changes with all else that decides its machine code."""
+def disk_key(device: jax.Device, *program: Any) -> str | None:
+    """A name for a program that changes with all else that decides its machine code, if known."""
+    try:
+        # XLA reads `XLA_FLAGS` only once, so it is asked for the flags that it works with.
+        flags = jax.extend.backend.get_compile_options(1, 1).SerializeAsString()
+    except (AttributeError, TypeError):
+        return None
     versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version, _IMPORTED_CODE
     machine = device.id, device.device_kind, device.client.platform_version, _processor()
     # XLA splits a CPU's kernels by the number of cores.
-    cores = core_count()
-    parts = versions, machine, cores, os.environ.get("XLA_FLAGS"), _all_settings(), program
+    parts = versions, machine, core_count(), flags, _all_settings(), program
     return hashlib.sha256(repr(parts).encode()).hexdigest()

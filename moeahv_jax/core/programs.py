@@ -1,19 +1,28 @@
-"""Compiled programs, from this process's memory, from disk, or from the compiler."""
+"""Compiled programs, from this process's memory, from disk, or from the compiler.
+
+A program of the package's own code is known by its arguments, and may go to disk. One with a user's
+code in it is traced at each call, is known by that trace, and stays in memory. The `function` that
+is given here must be a module's own, and not a closure; a user's code comes in its arguments.
+"""
 
 import contextlib
 import functools
 import pickle
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 from jax.experimental import serialize_executable
-from jax.stages import Compiled
+from jax.extend.core import jaxpr_as_fun
+from jax.stages import Compiled, Lowered
 
 from moeahv_jax.core import disk_cache, program_keys
+from moeahv_jax.core.arrays import is_traced
 from moeahv_jax.core.backend.device import current_target, default_device
+from moeahv_jax.core.own_code import own_name
 from moeahv_jax.core.recent import recall, remember
+from moeahv_jax.core.traces import Trace, trace_of
 
 _jax_cache = threading.local()
 
@@ -25,7 +34,8 @@ class Program(NamedTuple):
     structure: Any
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.structure.unflatten(self.compiled(*jax.tree.leaves(arguments)))
+        with jax.transfer_guard_host_to_device("allow"):
+            return self.structure.unflatten(self.compiled(*jax.tree.leaves(arguments)))
 
     @property
     def peak_bytes(self) -> int:
@@ -33,6 +43,64 @@ class Program(NamedTuple):
         if (sizes := self.compiled.memory_analysis()) is None:
             return 0
         return sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes
+
+
+class _Flat:
+    """A function on flat lists. It is new to JAX, which therefore runs its Python again."""
+
+    def __init__(self, function: Callable[..., Any], takes: Any, static: dict[str, Any]) -> None:
+        self.__name__ = function.__name__
+        self._function, self._takes = functools.partial(function, **static), takes
+        self.gives: Any = None  # The structure of the results, once it has been traced.
+
+    def __call__(self, *leaves: Any) -> list[Any]:
+        results, self.gives = jax.tree.flatten(self._function(*self._takes.unflatten(leaves)))
+        return results
+
+
+class _TraceKey:
+    """The place in memory of what is made from a trace."""
+
+    def __init__(self, trace: Trace, context: Hashable) -> None:
+        self._trace, self._digest = trace, trace.digest()
+        self._key = context, self._digest
+
+    def recall(self) -> Any:
+        value, trace = recall(self._key) or (None, None)
+        # A program may share its constants with the user's arrays, and those may have been
+        # overwritten or deleted since.
+        with contextlib.suppress(Exception):
+            if trace and trace.objects == self._trace.objects and trace.digest() == self._digest:
+                return value
+        return None
+
+    def remember(self, value: Any) -> Any:
+        return remember(self._key, (value, self._trace))[0]
+
+
+def recent_jit(function: Callable[..., Any], arguments: Any, static: dict[str, Any]) -> Any:
+    """`jax.jit(function)` for arguments of these shapes, and these static keywords, alone."""
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes, code = str([getattr(a, "shape", ()) for a in leaves]), (structure, *static.items())
+    context = "jit", function, shapes, current_target()
+    if (jitted := recall((context, code))) is not None:
+        return jitted
+    bound = functools.wraps(function)(lambda *arguments: function(*arguments, **static))
+    if own_name(code) is not None:
+        return remember((context, code), jax.jit(bound))
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return bound
+
+    flat = _Flat(function, structure, static)
+    jaxpr = jax.make_jaxpr(flat)(*leaves)
+    # The caller may yet differentiate it, by rules that are in the functions and not in the trace.
+    key = _TraceKey(trace_of(jaxpr), (context, code if is_traced(leaves) else None))
+    if (jitted := key.recall()) is None:
+        # It replays the trace, since the user's Python may do something else the next time.
+        jitted = jax.jit(functools.wraps(function)(lambda *a: jaxpr_as_fun(jaxpr)(*a)))
+        if not is_traced(jaxpr.consts):
+            key.remember(jitted)
+    return lambda *arguments: flat.gives.unflatten(jitted(*jax.tree.leaves(arguments)))
 
 
 @functools.cache
@@ -46,28 +114,19 @@ def _watch_jax_cache() -> None:
     jax.monitoring.register_event_listener(listen)
 
 
-def _lowered(function: Callable[..., Any], arguments: Any, static: dict[str, Any]) -> Any:
-    """The function on flat lists, whose structures need no saving; and its results' structure."""
-    leaves, structure = jax.tree.flatten(arguments)
-    returned = []
-
-    def flat(*leaves: Any) -> list[Any]:
-        results, of_results = jax.tree.flatten(
-            function(*jax.tree.unflatten(structure, leaves), **static)
-        )
-        returned.append(of_results)
-        return results
-
-    flat.__name__ = function.__name__
-    return jax.jit(flat).lower(*leaves), returned[0]
+def _compiled(lowered: Lowered, options: dict[str, Any] | None) -> Compiled:
+    """The options only save time, so an XLA that does not know them compiles without."""
+    if options:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(options)
+    return lowered.compile()
 
 
-def _loaded(content: bytes | None, inputs: int, device: jax.Device, structure: Any) -> Any:
+def _loaded(content: bytes | None, inputs: int, device: jax.Device) -> Program | None:
     if content is None:
         return None
     with contextlib.suppress(Exception):  # Whatever the cause, compiling is the remedy.
-        code, saved = pickle.loads(content)
-        structure = saved if structure is None else structure
+        code, structure = pickle.loads(content)
         takes = jax.tree.structure(((0,) * inputs, {}))
         gives = jax.tree.structure([0] * structure.num_leaves)
         compiled = serialize_executable.deserialize_and_load(
@@ -77,53 +136,53 @@ def _loaded(content: bytes | None, inputs: int, device: jax.Device, structure: A
     return None
 
 
+def _prepare_users(
+    flat: _Flat, leaves: list[Any], options: dict[str, Any] | None, context: Hashable
+) -> Callable[[], Program]:
+    traced = jax.jit(flat).trace(*leaves)
+    key = _TraceKey(trace_of(traced.jaxpr), context)
+    if (known := key.recall()) is not None:
+        return lambda: Program(known, flat.gives)
+    lowered = traced.lower()
+    return lambda: Program(key.remember(_compiled(lowered, options)), flat.gives)
+
+
 def prepare(
     function: Callable[..., Any],
     arguments: tuple[Any, ...],
     static: dict[str, Any],
     options: dict[str, Any] | None = None,
 ) -> Callable[[], Program]:
-    """Do what needs this thread's settings, and return the rest, which any thread may call.
-
-    A program of our own code alone is found on disk by its arguments, without tracing. One with
-    the user's code in it is found by what that traces to.
-    """
+    """Do what needs this thread's settings, and return the rest, which any thread may call."""
     leaves, structure = jax.tree.flatten(arguments)
     places = tuple(a.sharding if isinstance(a, jax.Array) and a.committed else None for a in leaves)
     shapes, target = tuple(map(jax.typeof, leaves)), current_target()
     mesh, usual = jax.sharding.get_abstract_mesh(), default_device()
-    about = function, structure, tuple(static.items()), tuple((options or {}).items())
-    key = about, shapes, places, usual, mesh, target, program_keys.thread_settings()
-    if (known := recall(key)) is not None:
+    code, settings = (structure, *static.items()), program_keys.thread_settings()
+    context = function, str(options), shapes, places, usual, mesh, target, settings
+    if (known := recall(key := (context, code))) is not None:
         return lambda: known
+    flat = _Flat(function, structure, static)
+    if (identity := own_name(code)) is None:
+        return _prepare_users(flat, leaves, options, context)
 
     device, *others = set().union(*(p.device_set for p in places if p is not None)) or [usual]
     folder = disk_cache.cache_folder() if not others and mesh.empty else None
-    lowered = returned = name = None
-    if folder is not None:
-        try:
-            identity = program_keys.spelled_out(about)
-        except program_keys.UsersCode:
-            lowered, returned = _lowered(function, arguments, static)
-            identity = [lowered.as_text(), options]
-            folder = None if "callback" in identity[0] else folder  # It points into this process.
-        placed = [place is not None for place in places]
-        name = program_keys.disk_key(device, identity, shapes, placed, target)
+    about = function.__module__, function.__qualname__, identity, options, shapes, target
+    name = folder and program_keys.disk_key(device, about, [p is not None for p in places])
     content = disk_cache.read(folder, name) if folder and name else None
-    if (stored := _loaded(content, len(leaves), device, returned)) is not None:
+    if (stored := _loaded(content, len(leaves), device)) is not None:
         return lambda: remember(key, stored)
-    to_save = returned is None
-    if lowered is None:
-        lowered, returned = _lowered(function, arguments, static)
+    lowered = jax.jit(flat).lower(*leaves)
 
     def compile_and_store() -> Program:
         _watch_jax_cache()
         _jax_cache.hit = False
-        compiled = lowered.compile(options)
+        compiled = _compiled(lowered, options)
         if folder and name and not _jax_cache.hit and program_keys.code_is_unchanged():
             with contextlib.suppress(Exception):  # Not every backend can save a program.
-                code = serialize_executable.serialize(compiled)[0]
-                disk_cache.write(folder, name, pickle.dumps((code, returned if to_save else None)))
-        return remember(key, Program(compiled, returned))
+                saved = serialize_executable.serialize(compiled)[0]
+                disk_cache.write(folder, name, pickle.dumps((saved, flat.gives)))
+        return remember(key, Program(compiled, flat.gives))
 
     return compile_and_store

@@ -64,16 +64,16 @@ class _ByIdentity:
     """Makes an unhashable callable fit to be part of a pytree's structure."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+        self.__wrapped__ = function  # Under this name, `inspect` finds its signature.
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self.function(*arguments)
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        return self.__wrapped__(*arguments, **options)
 
     def __hash__(self) -> int:
-        return id(self.function)
+        return id(self.__wrapped__)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.function is self.function
+        return isinstance(other, _ByIdentity) and other.__wrapped__ is self.__wrapped__
 
 
 def as_static(role: str, function: Any) -> Callable[..., Any]:

@@ -8,11 +8,15 @@ from jax import Array
 
 from moeahv_jax.core import random
 from moeahv_jax.core.backend.loops import repeat, select
+from moeahv_jax.core.backend.scope import scoped_jit
 from moeahv_jax.gradient.loss import volume_and_gap
 from moeahv_jax.gradient.optimizers import adapted
 from moeahv_jax.indicators.kernels.dominance import front_of_set
 from moeahv_jax.operators.population import evaluated
 from moeahv_jax.problems.problem import Problem
+
+# An ascent on a user's problem is traced at each call, and these parts need not be.
+_volume_and_gap, _front_of_set = scoped_jit(volume_and_gap), scoped_jit(front_of_set)
 
 
 class Best(NamedTuple):
@@ -55,9 +59,9 @@ def ascend(problem: Problem, x: Array, ref: Array, steps: int, optimizer: Any) -
         rows = evaluated(
             *problem._assess(jnp.where(x < lower, lower, jnp.where(x > upper, upper, x)))[:3]
         )
-        volume, gap = volume_and_gap(rows.f, ref, rows.feasible)
+        volume, gap = _volume_and_gap(rows.f, ref, rows.feasible)
         violation = jnp.where(jnp.isinf(rows.violation), 0, rows.violation).mean()
-        return gap + violation - volume, (volume, front_of_set(rows.f, rows.feasible))
+        return gap + violation - volume, (volume, _front_of_set(rows.f, rows.feasible))
 
     def step(number: Array, carry: tuple[Array, Any, Best]) -> tuple[Array, Any, Best]:
         x, state, best = carry

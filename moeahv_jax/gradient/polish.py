@@ -20,11 +20,11 @@ from moeahv_jax.indicators.kernels.boxtree import walk_bytes
 from moeahv_jax.indicators.kernels.volume import volume_bytes
 from moeahv_jax.indicators.kernels.work import linear_bytes
 from moeahv_jax.operators.population import evaluated
-from moeahv_jax.problems.identity import fingerprint
+from moeahv_jax.problems.identity import identity_of
 from moeahv_jax.problems.precision import check_bounds
 from moeahv_jax.problems.problem import Problem, as_stack
 from moeahv_jax.problems.spaces import Real
-from moeahv_jax.result import Result
+from moeahv_jax.result import Result, archive_of
 from moeahv_jax.runner.arguments import check_type
 from moeahv_jax.runner.initial import check_members
 from moeahv_jax.runner.metrics import reference_point
@@ -80,7 +80,6 @@ def _move(method: Callable[..., Array], problem: Problem, x: Any, ref: Any, grad
         raise ValueError(
             "gradient methods compare sets by their values, so they take no noisy problem"
         )
-    problem = problem._traced()
     check_bounds(problem.space)
     stack, batch = as_stack(problem.space, x.x if isinstance(x, Result) else x)
     if not batch or 0 in batch:
@@ -99,13 +98,14 @@ def _move(method: Callable[..., Array], problem: Problem, x: Any, ref: Any, grad
     spent = before + jnp.full(batch[:-1], gradients * batch[-1])
     result = replace(x, x=moved, f=f, violation=violation, gradient_evaluations=spent)
     traced = is_traced(result, problem)
-    identity = None if traced else fingerprint(problem)
-    known = None if identity is None or identity.gap else identity.digest
+    known = None if traced else identity_of(problem).fingerprint
     if x.archive is not None and (known is None or known != x._fingerprint):
-        stored, f, violation = _values(problem, x.archive.x)
-        used = x.archive.used & (violation == 0)
-        kept = x.archive._replace(x=stored, f=jnp.where(used[..., None], f, jnp.nan), used=used)
-        result = replace(result, archive=kept)
+        used = jnp.asarray(x.archive.used)
+        # An unused row need not be in the space, so an individual is evaluated in its place.
+        rows = used.reshape(used.shape + (1,) * (stack.ndim - 1))
+        some = jax.lax.slice_in_dim(moved, 0, 1, axis=len(batch) - 1)
+        stored, f, violation = _values(problem, jnp.where(rows, x.archive.x, some))
+        result = replace(result, archive=archive_of(stored, f, used & (violation == 0)))
     result = replace(result, problem=problem.name, maximize=problem.maximize, _fingerprint=known)
     return result if traced else jax.device_get(result)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from moeahv_jax.core.arrays import in_jax, is_traced, numpy_form
+from moeahv_jax.core.arrays import in_jax, is_traced, numpy_form, own_transfers
 from moeahv_jax.core.backend.numpy_forms import tree_map
 from moeahv_jax.indicators.inputs import Call, checked_call, flip
 from moeahv_jax.indicators.real_work import within_limit
@@ -58,7 +58,11 @@ def _on_host(call: Call) -> Any:
 
 def apply(*arguments: Any, progress: bool | None = None, **options: Any) -> Any:
     """Check the arguments, which are those of `checked_call`, and map the kernel over the sets."""
-    call = checked_call(*arguments, **options)
+    with own_transfers():
+        return _results(checked_call(*arguments, **options), progress)
+
+
+def _results(call: Call, progress: bool | None) -> Any:
     if is_traced(call.arrays, call.mask, call.maximize, call.shared):
         return _dispatch(call, True)
     once = _spent.get() is not None

@@ -48,7 +48,9 @@ def _has_paid(call: Call) -> bool:
     _repeats[key] += 1
     if call.compile_soon:
         return _repeats[key] > 1
-    return _repeats[key] >= (_BATCH_REPEATS if call.batch else COMPILE_SECONDS / call.numpy_seconds)
+    if call.batch:
+        return _repeats[key] >= _BATCH_REPEATS
+    return _repeats[key] * call.numpy_seconds >= COMPILE_SECONDS
 
 
 def _signature(call: Call, returned: np.dtype, form: str | None) -> Hashable:

@@ -16,8 +16,8 @@ from moeahv_jax.core.backend.chunks import lanes_for, map_in_chunks
 from moeahv_jax.core.backend.device import current_target, target_context
 from moeahv_jax.core.backend.scope import mesh_of, scoped
 from moeahv_jax.core.backend.sharding import batch_sharding, over_shards
-from moeahv_jax.core.programs import Program, prepare
-from moeahv_jax.core.recent import recent_jit, remember
+from moeahv_jax.core.programs import Program, prepare, recent_jit
+from moeahv_jax.core.recent import remember
 from moeahv_jax.indicators.inputs import Call, first_rows, flip
 from moeahv_jax.indicators.traced_thinning import on_rows_that_matter, thinning_pays
 

@@ -122,7 +122,7 @@ def _has_dominated_rows(call: Call) -> bool:
     sample = points[(-1,) * (points.ndim - 2)][rows].T.astype(call.dtype, order="C")
     if call.maximize is not None:
         sample = np.where(np.asarray(call.maximize)[:, None], -sample, sample)
-    return _beats(sample[:, :, None], sample[:, None], 0).any(axis=0).sum() >= 3
+    return int(_beats(sample[:, :, None], sample[:, None], 0).any(axis=0).sum()) >= 3
 
 
 def _is_at_hand(array: Any) -> bool:

@@ -16,9 +16,12 @@ from moeahv_jax.operators.population import Population, merge, pick
 
 
 def empty_archive(like: Population, size: int) -> Population:
-    """An archive whose rows are all unused: they have NaN objectives and infinite violation."""
+    """An archive whose rows are all unused: they have infinite violation.
+
+    Their objectives are 0, since a NaN would stop a user who runs with `jax_debug_nans`.
+    """
     x, f, violation = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), like)
-    return Population(x, f + jnp.nan, violation + jnp.inf)
+    return Population(x, f, violation + jnp.inf)
 
 
 def update_archive(key: Key, archive: Population, new: Population) -> Population:
@@ -34,7 +37,7 @@ def update_archive(key: Key, archive: Population, new: Population) -> Population
     x, f, _ = pick(everyone, positions(best, size))
     used = jnp.arange(size) < count_of(best)
     return Population(
-        x, jnp.where(used[:, None], f, jnp.nan), jnp.where(used, 0, jnp.inf).astype(f.dtype)
+        x, jnp.where(used[:, None], f, 0), jnp.where(used, 0, jnp.inf).astype(f.dtype)
     )
 
 

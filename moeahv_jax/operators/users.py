@@ -15,14 +15,14 @@ from moeahv_jax.core.backend.scans import positions
 from moeahv_jax.core.backend.scope import on_users_mesh
 from moeahv_jax.core.backend.sorting import stable_rank
 from moeahv_jax.core.module import Module, as_pytree
+from moeahv_jax.core.own_code import holds_users_code
+from moeahv_jax.core.pytree import replace
 from moeahv_jax.core.random import Key
 from moeahv_jax.operators.base import Crossover, Mutation, Selection, Survival
 from moeahv_jax.operators.population import Population, extent, merge
 from moeahv_jax.problems.spaces import Space
 
 T = TypeVar("T", bound=Module)
-
-_PACKAGE = __name__.partition(".")[0] + "."
 
 
 def call_users(function: Callable[..., Any], key: Key, *arguments: Any) -> Any:
@@ -142,12 +142,19 @@ def as_operator(kind: type[T], value: Any) -> T:
     return _STAND_INS[kind](name=f"own_{role}", function=as_pytree(role, value))
 
 
-def holds_users_code(tree: Any) -> bool:
-    """Whether an algorithm has a function or a class that is not ours."""
+def without_unused(algorithm: T, kinds: tuple[type, ...]) -> T:
+    """One of our algorithms without the user's functions of some kinds, which a step never calls.
 
-    def foreign(structure: Any) -> bool:
-        kind = (structure.node_data() or [tuple])[0]
-        ours = kind in (tuple, type(None)) or str(kind.__module__).startswith(_PACKAGE)
-        return not ours or any(map(foreign, structure.children()))
+    Such a step is then our own code, which needs no tracing at each call and may go to disk.
+    """
 
-    return foreign(jax.tree.structure(tree))
+    def is_unused(node: Any) -> bool:
+        return any(type(node) is _STAND_INS[kind] for kind in kinds)
+
+    def emptied(node: Any) -> Any:
+        return replace(node, function=None) if is_unused(node) else node
+
+    if not any(map(is_unused, jax.tree.leaves(algorithm, is_leaf=is_unused))):
+        return algorithm
+    rest = jax.tree.map(emptied, algorithm, is_leaf=is_unused)
+    return algorithm if holds_users_code(rest) else rest

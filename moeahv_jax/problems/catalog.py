@@ -5,6 +5,8 @@ import importlib
 
 from moeahv_jax.core.checks import MOST_OBJECTIVES, MOST_VARIABLES, check_count
 from moeahv_jax.core.names import SUITE_OF, problem_name
+from moeahv_jax.core.own_code import OwnFunction
+from moeahv_jax.core.pytree import replace
 from moeahv_jax.problems.problem import Problem
 
 
@@ -12,7 +14,12 @@ from moeahv_jax.problems.problem import Problem
 @functools.cache
 def _build(name: str, n_obj: int | None, n_var: int | None, *options: int) -> Problem:
     suite = importlib.import_module(f"{__package__}.suites.{SUITE_OF[name]}")
-    return suite.build(name, n_obj, n_var, *options)
+    problem, request = suite.build(name, n_obj, n_var, *options), (name, n_obj, n_var, *options)
+    # Named as ours, they need no tracing, and their programs may go to disk.
+    functions = {role: f for role, f in vars(problem).items() if callable(f)}
+    return replace(
+        problem, **{r: OwnFunction(f, f"{r} of {request}") for r, f in functions.items()}
+    )
 
 
 def get_problem(

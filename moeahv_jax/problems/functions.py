@@ -17,7 +17,7 @@ Function = Callable[..., Any]
 def takes_key(function: Function | None) -> bool:
     """Whether a function names an argument `key`."""
     try:
-        return "key" in inspect.signature(getattr(function, "function", function)).parameters  # type: ignore[arg-type]
+        return "key" in inspect.signature(function).parameters  # type: ignore[arg-type]
     except (TypeError, ValueError):
         return False
 

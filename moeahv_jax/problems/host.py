@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from moeahv_jax.core.arrays import PyTree
+from moeahv_jax.core.notices import warn
 from moeahv_jax.problems.functions import Call, Function, Functions
 from moeahv_jax.problems.mistakes import check_objectives_shape
 from moeahv_jax.problems.spaces import Mixed, Real, Space, candidate_like
@@ -27,8 +28,34 @@ class Outcome(NamedTuple):
     simulated: bool  # Whether the objectives were called for it.
 
 
-# The outcomes of the candidates of a discrete space so far, by `name_of`.
-Seen = dict[bytes, Outcome]
+class Seen(dict[bytes, Outcome]):
+    """The outcomes of the candidates of a discrete space so far, by `names_of`.
+
+    A random function must not be memoized, so a few repeats are simulated after all.
+    """
+
+    def __init__(self, problem_name: str) -> None:
+        self._problem_name, self._repeats, self._next_check = problem_name, 0, 1
+        self.is_random = False
+
+    def is_due_for_check(self, name: bytes) -> bool:
+        """Count a repeat. The 1st, 4th, 16th and so on are checked, of those simulated here."""
+        self._repeats += name not in self or self[name].simulated
+        due = self._repeats == self._next_check
+        self._next_check *= 4 if due else 1
+        return due
+
+    def check(self, first: Outcome, again: Outcome) -> None:
+        """Warn, and memoize no more, if two outcomes of one candidate differ beyond rounding."""
+        a, b = (np.append(outcome.f, outcome.violation) for outcome in (first, again))
+        least = 1e-12 * np.abs(a[np.isfinite(a)]).max(initial=0)
+        if self.is_random or (a.shape == b.shape and np.allclose(a, b, 1e-6, least, True)):
+            return
+        self.is_random = True
+        warn(
+            f"{self._problem_name!r} gave different values for one candidate, so it is memoized no "
+            "longer. Pass noisy=True and draw from the `key` that it then gets, or memoize=False"
+        )
 
 
 def _widened(space: Space, x: Any) -> Any:
@@ -141,22 +168,27 @@ def outcomes(
                 *_rows((x, keys), np.s_[first : first + (stack_size or 0)])
             )
 
-    if seen is None:
+    if seen is None or seen.is_random:
         yield from of(x)
         return
-    names, firsts = names_of(x), dict[bytes, int]()
-    for row, name in enumerate(names):
-        if name not in seen:
-            firsts.setdefault(name, row)
-    fresh, now = of(_rows(x, np.array(list(firsts.values()), int))), Seen()
-    for row, name in enumerate(names):
-        if firsts.get(name) != row:
-            yield (now.get(name) or seen[name])._replace(simulated=False)
+    names, new, wanted = names_of(x), set[bytes](), []
+    for name in names:
+        wanted.append((name not in seen and name not in new) or seen.is_due_for_check(name))
+        new.add(name)
+    fresh, now = of(_rows(x, np.flatnonzero(wanted))), dict[bytes, Outcome]()
+    for name, is_wanted in zip(names, wanted, strict=True):
+        earlier = now.get(name) or seen.get(name)
+        if earlier is not None and not is_wanted:
+            yield earlier._replace(simulated=False)
             continue
-        now[name] = next(fresh)
-        if len(seen) < _MOST_REMEMBERED:
-            seen[name] = now[name]
-        yield now[name]
+        outcome = next(fresh)
+        if earlier is None:
+            (seen if len(seen) < _MOST_REMEMBERED else now)[name] = outcome
+        else:
+            seen.check(earlier, outcome)
+        # A check must not change a run by its rounding.
+        kept = outcome if earlier is None or seen.is_random else earlier
+        yield kept._replace(simulated=outcome.simulated)
 
 
 def stacked(done: list[Outcome], n_obj: int | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

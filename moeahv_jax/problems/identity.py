@@ -6,12 +6,13 @@ import hashlib
 import json
 import os
 import types
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from moeahv_jax.core.identity import Identity, identify
+from moeahv_jax.core.hashing import hash_of
 from moeahv_jax.problems.problem import Problem
 
 _LISTED_VALUES = 16
@@ -62,13 +63,39 @@ def outline(problem: Problem) -> dict[str, Any]:
     return describe(parts | others | {"maximize": flags, "host": problem.host})
 
 
-def fingerprint(problem: Problem) -> Identity:
-    """What stored values must share with a problem, as it is now, to be used for it."""
-    precision = str(jax.dtypes.canonicalize_dtype(float))
+def conventions(problem: Problem) -> tuple[str, Any]:
+    """The precision, and how the functions' values are read."""
     options = problem._functions[3:], problem.skip_infeasible
-    data = identify(outline(problem), precision, options, problem.params)
-    if problem.version is not None:
-        return Identity(digest([data.digest, problem.version]))
-    trace = None if problem.host else problem._trace or problem._traced()._trace
-    code = trace or identify(*problem._functions[:3], problem.repair, problem.vectorized)
-    return Identity(digest([data.digest, code.digest]), data.gap or code.gap)
+    return str(jax.dtypes.canonicalize_dtype(float)), options
+
+
+class Identity(NamedTuple):
+    """What is known of a problem, as it is now, without evaluating it."""
+
+    fingerprint: str | None  # Values that were stored with it are the problem's. None matches none.
+    pure: bool  # Whether it is JAX code without noise or callbacks, so that evaluating is harmless.
+
+
+def identity_of(problem: Problem) -> Identity:
+    """A problem is known by its `version`, or else by its trace. Host code has no trace."""
+    trace = None if problem.host else problem._trace()
+    pure = trace is not None and not trace.calls_host and not problem.noisy
+    if (code := problem.version) is None:
+        if trace is None or trace.opaque:
+            return Identity(None, pure)
+        code = trace.digest()
+    data = hash_of(outline(problem), *conventions(problem), problem.params)
+    return Identity(digest([data, code]), pure)
+
+
+def ambiguous_fingerprints(
+    problems: Sequence[Problem], fingerprints: Sequence[str | None]
+) -> set[str | None]:
+    """Those that different functions share, because their problems have one name and version."""
+    first: dict[str | None, Any] = {}
+    return {
+        fingerprint
+        for problem, fingerprint in zip(problems, fingerprints, strict=True)
+        if problem.version is not None
+        and first.setdefault(fingerprint, own := (problem._functions, problem.repair)) != own
+    }

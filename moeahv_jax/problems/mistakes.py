@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
+from moeahv_jax.core.arrays import own_transfers
 from moeahv_jax.core.backend.scope import mesh_of
 from moeahv_jax.core.checks import MOST_OBJECTIVES, check_count
-from moeahv_jax.core.identity import Trace
 from moeahv_jax.core.notices import warn
 from moeahv_jax.core.recent import recall, remember
+from moeahv_jax.core.traces import Trace, trace_of
 from moeahv_jax.problems.overflow import evaluate_watched, may_overflow
 from moeahv_jax.problems.spaces import Binary, Bounded, Space, parts_of
 
@@ -36,6 +37,10 @@ _PROBES = 77  # Whole stacks of either length that is traced.
 
 class NeedsStack(IndexError, ValueError):
     """A function has indexed one candidate as if it were a stack."""
+
+
+class WrongCount(ValueError):
+    """The objectives are not as many as they should be."""
 
 
 @contextlib.contextmanager
@@ -63,7 +68,7 @@ def check_objectives_shape(shape: tuple[int, ...], stated: int | None) -> int:
     if len(shape) != 1 or shape[0] < 2 or stated not in (None, shape[0]):
         wanted = stated if stated and len(shape) < 2 else "two or more"
         hint = "; a function of a stack needs vectorized=True, and a pair has_constraints=True"
-        raise ValueError(
+        raise WrongCount(
             f"objectives must map one candidate to {wanted} values, "
             f"got shape {shape}{hint * (len(shape) > 1)}"
         )
@@ -74,7 +79,7 @@ def check_takes_key(function: Any) -> None:
     """Refuse a noisy function that has no place for its key."""
     with contextlib.suppress(ValueError):  # Not every callable has a signature.
         try:
-            inspect.signature(getattr(function, "function", function)).bind_partial(key=None)
+            inspect.signature(function).bind_partial(key=None)
         except TypeError:
             raise TypeError("with noisy=True, the objectives must take an argument `key`") from None
 
@@ -109,7 +114,7 @@ def check_params(params: Any) -> None:
 
 def check_repeatable(name: str, first: Trace, second: Trace) -> None:
     """Warn of a function that traces to something else each time."""
-    if first.digest != second.digest:
+    if first.digest() != second.digest():
         warn(
             f"{name!r} draws random numbers outside JAX, or changes as it is called. It is traced "
             "once, so every evaluation would get the same draw; pass noisy=True and draw from the "
@@ -129,7 +134,7 @@ def _probes(space: Space) -> list[Array]:
     return list(map(with_corners, parts_of(space), leaves))
 
 
-def check_overflow(name: str, jaxpr: ClosedJaxpr, trace: Trace, space: Space, params: Any) -> None:
+def check_overflow(name: str, jaxpr: ClosedJaxpr, space: Space, params: Any) -> None:
     """Warn if an integer overflows for one of a few candidates."""
     if not may_overflow(jaxpr, jax.tree.leaves((space, params))) or not mesh_of(params).empty:
         return
@@ -140,11 +145,13 @@ def check_overflow(name: str, jaxpr: ClosedJaxpr, trace: Trace, space: Space, pa
         calls = [array.reshape(-1, *like.shape) for array, like in own]
         return jnp.any(jax.vmap(lambda x: evaluate_watched(jaxpr, x + held)[1])(calls))
 
-    key = "overflow", trace.digest
+    key, wrapped = ("overflow", trace_of(jaxpr).digest()), False
     program = recall(key) or remember(key, jax.jit(overflows))
-    with jax.core.eval_context():
-        if jax.device_get(program(space, jax.tree.leaves(params))):
-            warn(
-                f"an integer overflows in {name!r} and wraps around: whole variables are int32, "
-                "which ends at 2,147,483,647. Convert them first, as in x.astype(float)"
-            )
+    # A trace that cannot be followed costs the warning, and must not cost the problem.
+    with jax.core.eval_context(), own_transfers(), contextlib.suppress(Exception):
+        wrapped = jax.device_get(program(space, jax.tree.leaves(params)))
+    if wrapped:
+        warn(
+            f"an integer overflows in {name!r} and wraps around: whole variables are int32, "
+            "which ends at 2,147,483,647. Convert them first, as in x.astype(float)"
+        )

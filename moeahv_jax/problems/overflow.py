@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Literal
 
-from moeahv_jax.core.traces import constants, equations
+from moeahv_jax.core.traces import equations, trace_of
 
 _PRODUCTS: dict[str, Any] = {
     "mul": lambda a, b, **_: a * b,
@@ -40,14 +40,25 @@ def _on_integers(equation: Any, operations: dict[str, Any]) -> bool:
 
 def may_overflow(jaxpr: ClosedJaxpr, inputs: Sequence[Any]) -> bool:
     """Whether a trace multiplies integers, or adds them while it holds large ones."""
-    steps = equations(jaxpr)
+    steps = list(equations(jaxpr))
     if any(_on_integers(step, _PRODUCTS) for step in steps):
         return True
     if not any(_on_integers(step, _SUMS) for step in steps):
         return False
-    held = (a if hasattr(a, "dtype") else np.asarray(a) for a in (*constants(jaxpr), *inputs))
+    numbers = [atom.val for step in steps for atom in step.invars if isinstance(atom, Literal)]
+    arrays = *numbers, *trace_of(jaxpr).constants, *inputs
+    held = (array if hasattr(array, "dtype") else np.asarray(array) for array in arrays)
     whole = (np.asarray(array, float) for array in held if _is_signed(array))
     return any(np.abs(array).max(initial=0) > _LARGE_TERM for array in whole)
+
+
+def _carry_of(scan: dict[str, Any]) -> tuple[int, int]:
+    """Where a scan's carry begins and ends among its inputs. JAX has two ways to say that."""
+    if "num_carry" in scan:
+        constants, carry = scan["num_consts"], scan["num_carry"]
+    else:
+        constants, carry, _ = map(len, scan["ft_in"].unpack())
+    return constants, constants + carry
 
 
 def _step(equation: Any, inputs: list[Any]) -> tuple[list[Any], Any]:
@@ -57,8 +68,8 @@ def _step(equation: Any, inputs: list[Any]) -> tuple[list[Any], Any]:
     if name == "cond":
         branches = [lambda *a, b=b: evaluate_watched(b, a) for b in params["branches"]]
         return lax.switch(inputs[0], branches, *inputs[1:])
-    if name == "scan" and "num_carry" in params:
-        first, last = params["num_consts"], params["num_consts"] + params["num_carry"]
+    if name == "scan":
+        first, last = _carry_of(params)
 
         def body(carry: list[Any], row: list[Any]) -> tuple[list[Any], Any]:
             results, wrapped = evaluate_watched(params["jaxpr"], [*inputs[:first], *carry, *row])

@@ -13,9 +13,8 @@ from jax import Array
 from moeahv_jax.core import random
 from moeahv_jax.core.arrays import Candidates, Flags, Numbers, PyTree, is_traced
 from moeahv_jax.core.checks import MOST_OBJECTIVES, check_count, check_key, check_within
-from moeahv_jax.core.identity import Trace
 from moeahv_jax.core.pytree import as_static, pytree, replace, static
-from moeahv_jax.core.traces import trace_of
+from moeahv_jax.core.traces import Trace, trace_of
 from moeahv_jax.indicators.inputs import as_array, as_maximize, flip
 from moeahv_jax.problems import host as on_host
 from moeahv_jax.problems import mistakes
@@ -76,7 +75,8 @@ class Problem:
         executor: with `host`, a `concurrent.futures` executor that evaluates side by side.
         n_obj: the number of objectives. A problem on the host learns it at its first evaluation.
         version: your name for what the functions compute, such as a simulator's release. Saved
-            values are then used whenever it is the same, and the code is not looked at.
+            values are then used whenever it is the same. Without it, those of a problem on the host
+            are evaluated again before they are used.
         has_constraints: `objectives` returns the pair `(objectives, constraints)`.
         vectorized: the functions get a stack of `k` candidates, and give a row for each.
         equalities: a function like `constraints`, whose values must be 0.
@@ -88,7 +88,8 @@ class Problem:
         skip_infeasible: with `host`, do not call `objectives` where `constraints` or `equalities`
             already fail. Those candidates have NaN objectives, and have not failed.
         memoize: with `host`, in a space without real variables, call the functions only once for
-            equal candidates. It does not apply to a `noisy` problem.
+            equal candidates. A few are evaluated twice, to notice a function that is random. It
+            does not apply to a `noisy` problem.
 
     Examples:
         >>> from moeahv_jax import Real
@@ -112,7 +113,6 @@ class Problem:
     skip_infeasible: bool = static()
     memoize: bool = static()  # Whether that applies.
     version: str | None = static()
-    _trace: Trace | None = static()  # Set for the length of a call, by `_traced`.
     space: Space
     params: PyTree
 
@@ -151,7 +151,6 @@ class Problem:
             executor=executor,
             skip_infeasible=bool(skip_infeasible),
             version=None if version is None else str(version),
-            _trace=None,
             space=as_space(space),
             params=params,
         )
@@ -179,10 +178,10 @@ class Problem:
         mistakes.check_params(self.params)
         jaxpr = self._in_jax.jaxpr(self.params)
         m = mistakes.check_objectives_shape(jaxpr.out_avals[0].shape[self.vectorized :], stated)
-        if not is_traced(self.space, self.params) and (trace := trace_of(jaxpr)).gap is None:
-            mistakes.check_repeatable(self.name, trace, trace_of(self._in_jax.jaxpr(self.params)))
+        if not is_traced(self.space, self.params) and not (trace := trace_of(jaxpr)).opaque:
+            mistakes.check_repeatable(self.name, trace, self._trace())
             if not trace.calls_host:
-                mistakes.check_overflow(self.name, jaxpr, trace, self.space, self.params)
+                mistakes.check_overflow(self.name, jaxpr, self.space, self.params)
         return m
 
     @property
@@ -264,16 +263,9 @@ class Problem:
     def _in_jax(self) -> Traced:
         return Traced(self._functions, self.repair, self.vectorized, self.space)
 
-    @property
-    def _is_cheap(self) -> bool:
-        """Whether stored values can be checked, and nobody will notice. It must be `_traced`."""
-        return self._trace is not None and not self._trace.calls_host and not self.noisy
-
-    def _traced(self) -> "Problem":
-        """This problem, told apart by `jit` from what its functions computed at any other time."""
-        return (
-            self if self.host else replace(self, _trace=trace_of(self._in_jax.jaxpr(self.params)))
-        )
+    def _trace(self) -> Trace:
+        """What the functions of a JAX problem compute at this moment."""
+        return trace_of(self._in_jax.jaxpr(self.params))
 
     def _knowing(self, n_obj: int) -> "Problem":
         """This problem with its number of objectives settled."""

@@ -11,9 +11,7 @@ import jax
 import numpy as np
 
 from moeahv_jax.core.backend.scope import scoped
-from moeahv_jax.core.processes import leaders
-from moeahv_jax.core.programs import Program, prepare
-from moeahv_jax.core.recent import recent_jit
+from moeahv_jax.core.programs import Program, prepare, recent_jit
 from moeahv_jax.indicators.kernels.volume import volume_bytes
 from moeahv_jax.indicators.kernels.work import linear_bytes
 from moeahv_jax.operators.contribution import is_exact
@@ -46,6 +44,13 @@ Prepared = Iterator[tuple[str, Callable[[], Program]]]
 _STATE_COPIES = 8
 
 
+@scoped
+def _shapes_of_runs(arguments: tuple[Any, ...], archive: int) -> Run:
+    return jax.eval_shape(
+        recent_jit(program.begin_runs, arguments, {"archive": archive}), *arguments
+    )
+
+
 class RunBatch(abc.ABC):
     """The runs of some jobs with one `program_key`, job by job and seed by seed.
 
@@ -58,8 +63,7 @@ class RunBatch(abc.ABC):
     def __init__(self, jobs: Sequence[Job], plan: Plan, placement: Placement) -> None:
         self.jobs, self.plan, self.size = jobs, plan, len(jobs) * len(plan.seeds)
         self.pop_size, self.batch_size = jobs[0].algorithm.pop_size, jobs[0].algorithm.batch_size
-        spent = self.pop_size if jobs[0].spent is None else jobs[0].spent
-        self.generations, self.rest = plan.budget(spent, self.pop_size)
+        self.generations, self.rest = plan.budget(jobs[0].spent, self.pop_size)
         self.placement = placement
         problems = [] if self.on_host else [job.problem for job in jobs]
         self._problems, indices = stack_problems(problems)
@@ -98,9 +102,8 @@ class RunBatch(abc.ABC):
         x = jax.tree.map(lambda a: jax.ShapeDtypeStruct(shape + a.shape, a.dtype), one)
         f = np.zeros((*shape, len(self.jobs[0].problem.maximize)), dtype)
         violation = np.zeros(shape, dtype)
-        arguments = lanes, Population(x, f, violation), np.int32(0)
-        begin = recent_jit(program.begin_runs, arguments, {"archive": self.plan.archive})
-        run = scoped(begin.eval_shape)(*arguments)
+        arguments = lanes.without_breeding(), Population(x, f, violation), np.int32(0)
+        run = _shapes_of_runs(arguments, self.plan.archive)
         stagnation = self.plan.patience and StagnationState(f, violation, np.zeros(1, bool))
         recorded = 0 if self._metrics is None else self.plan.generations or 0
         each = bytes_of((run, stagnation)) + 4 * dtype.itemsize * recorded
@@ -128,9 +131,14 @@ class RunBatch(abc.ABC):
             kernels += measuring_bytes(self.pop_size, m, self._metrics.front.shape[1])
         return kernels + _STATE_COPIES * self._state_bytes
 
+    @property
+    def _own_count(self) -> int:
+        """The most runs that this process advances."""
+        return -(-len(self._chosen) // jax.process_count())
+
     def _chunk_width(self) -> int:
         sizes = self.pop_size, self._state_bytes, self._scratch_bytes
-        return self.placement.chunk_width(len(self._chosen), *sizes)
+        return self.placement.chunk_width(self._own_count, *sizes)
 
     def snapshot(self) -> Snapshot:
         """All runs, on the host."""
@@ -139,6 +147,9 @@ class RunBatch(abc.ABC):
     def restore(self, snapshot: Snapshot, run_seconds: float) -> None:
         """Go on from a checkpoint."""
         self._state, self.run_seconds = BatchState(snapshot), run_seconds
+        if self.jobs[0].warm:  # What the start cost was settled by the call that made it.
+            spent = snapshot.runs.evaluations[0] - self.n_evals[0]
+            self.generations, self.rest = self.plan.budget(int(spent), self.pop_size)
 
     def rows_of_job(self, job: int) -> slice:
         return slice(job * len(self.plan.seeds), (job + 1) * len(self.plan.seeds))
@@ -149,7 +160,7 @@ class RunBatch(abc.ABC):
         self.width, self.run_seconds = self._chunk_width(), 0.0
 
     def _prepare(self, function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
-        options = self.placement.compiler_options(len(self._chosen))
+        options = self.placement.compiler_options(self._own_count)
         with self.placement.tracing():
             return scoped(prepare)(function, arguments, static, options)
 
@@ -173,7 +184,7 @@ class RunBatch(abc.ABC):
         memory, lanes = self.placement.target.memory, self.width // self.placement.devices
         if self.on_host or not self.placement.target.accelerator:
             return False
-        needed = leaders(max(one.peak_bytes for one in self._programs.values()))
+        needed = max(one.peak_bytes for one in self._programs.values())
         if lanes == 1 and needed > memory:
             raise ValueError(
                 f"one run needs {needed / 1e9:,.1f} GB, and the device has {memory / 1e9:,.1f} GB; "
@@ -188,7 +199,7 @@ class RunBatch(abc.ABC):
     def claim_room(self, free: int) -> int:
         """Let chunks stay on the devices within so many bytes of each. Return what is left."""
         each = self._state_bytes * self.width // (1 if self.on_host else self.placement.devices)
-        self._state.room = min(free // each, -(-len(self._chosen) // self.width))
+        self._state.room = min(free // each, -(-self._own_count // self.width))
         return free - self._state.room * each
 
     def begin(self, job: int, first: Population, known: int) -> None:
@@ -196,7 +207,8 @@ class RunBatch(abc.ABC):
         count = len(self.plan.seeds)
         for seeds in np.split(np.arange(count), range(self.width, count, self.width)):
             wide = filled(seeds, self.width)
-            arguments = self._lanes(job * count + wide), rows_of(first, wide), np.int32(known)
+            lanes = self._lanes(job * count + wide).without_breeding()
+            arguments = lanes, rows_of(first, wide), np.int32(known)
             begin = self._prepare(program.begin_runs, *arguments, archive=self.plan.archive)()
             write_rows(self.snapshot().runs, job * count + seeds, jax.device_get(begin(*arguments)))
 
@@ -245,13 +257,20 @@ class RunBatch(abc.ABC):
         length = min(length, patience - reached % patience) if patience else length
         return min(reached + length, self.generations)
 
-    def _chunks(self, n_evals: int) -> Iterator[np.ndarray]:
-        """The live runs that are short of `n_evals`, or at a start of 0, by equal progress."""
+    def _shares(self, n_evals: int) -> list[np.ndarray]:
+        """For each process, its part of the live runs that are short of `n_evals` or of a start.
+
+        All processes must find the same, so this depends on no core and no device.
+        """
         live = self._live
-        reached = self.n_evals[live]
-        for own in np.unique(reached[reached < max(n_evals, 1)]):
-            rows = live[reached == own]
-            yield from np.split(rows, range(self.width, len(rows), self.width))
+        return np.array_split(live[self.n_evals[live] < max(n_evals, 1)], jax.process_count())
+
+    def _chunks(self, rows: np.ndarray) -> Iterator[np.ndarray]:
+        """Some runs in chunks, within each of which all have made the same progress."""
+        reached = self.n_evals[rows]
+        for level in np.unique(reached):
+            alike = rows[reached == level]
+            yield from np.split(alike, range(self.width, len(alike), self.width))
 
     def _keep(self, chunk: Chunk, runs: Run, n_evals: int) -> Chunk:
         """Store a chunk's runs as they are at `n_evals`, with a stagnation check if one is due."""
@@ -277,9 +296,9 @@ class RunBatch(abc.ABC):
             self._advance(chunk, n_evals)
             return len(rows) * (n_evals - max(chunk.steps * self.batch_size, 0))
 
-        began, chunks = time.perf_counter(), list(self._chunks(n_evals))
-        processes, workers = jax.process_count(), self.placement.workers
-        own = chunks[jax.process_index() :: processes]
+        began, shares = time.perf_counter(), self._shares(n_evals)
+        processes, workers = len(shares), self.placement.workers
+        own = list(self._chunks(shares[jax.process_index()]))
         self._state.reserve_records(1 - (-n_evals // self.pop_size))
         self._state.keep_only(own)
         # A problem on the host stays in the user's thread.
@@ -289,8 +308,6 @@ class RunBatch(abc.ABC):
             for done in each:
                 report(done * processes)
         if processes > 1:
-            nobody = np.zeros(0, int)
-            shares = [np.concatenate([nobody, *chunks[k::processes]]) for k in range(processes)]
             self._state.exchange(shares)
         self.run_seconds += time.perf_counter() - began
         return math.ceil(len(own) / workers)

@@ -17,7 +17,9 @@ from moeahv_jax.io import npz
 from moeahv_jax.io.atomic import PathLike, earlier_content
 from moeahv_jax.io.npz import CHECKPOINT_FORMAT
 from moeahv_jax.problems.host import Outcome, stacked
+from moeahv_jax.problems.identity import ambiguous_fingerprints
 from moeahv_jax.problems.problem import Problem
+from moeahv_jax.problems.spaces import Space
 from moeahv_jax.result import pack
 from moeahv_jax.runner.batch import RunBatch
 from moeahv_jax.runner.migration import migrated_settings
@@ -28,7 +30,11 @@ _PROBES = 8
 # The names of a batch and of the parts of its snapshot, which are part of the format.
 _BATCH_PREFIX, _SAVED_NAMES = "fleet{}/", ("runs", "watch", "history", "spared")
 _assess = scoped_jit(Problem._assess)
-_sample = jax.jit(lambda space: space.sample(jax.random.key(0), _PROBES))
+
+
+@scoped_jit
+def _sample(space: Space) -> Any:
+    return space.sample(jax.random.key(0), _PROBES)
 
 
 def _named_leaves(tree: Any, prefix: str) -> Iterator[tuple[str, Any]]:
@@ -39,6 +45,18 @@ def _named_leaves(tree: Any, prefix: str) -> Iterator[tuple[str, Any]]:
 
 def _as_saved(batch: RunBatch) -> dict[str, Any]:
     return dict(zip(_SAVED_NAMES, batch.snapshot(), strict=True))
+
+
+def _memoizing(batches: Sequence[RunBatch]) -> dict[str, Job]:
+    """By the prefix of its arrays, a job of each problem whose memoized outcomes are saved.
+
+    They are too many to evaluate again, so the problem needs a fingerprint of its own.
+    """
+    jobs = [job for batch in batches for job in batch.jobs if job.seen is not None]
+    fingerprints = [job.identity.fingerprint for job in jobs]
+    unfit = {None, *ambiguous_fingerprints([job.problem for job in jobs], fingerprints)}
+    pairs = zip(fingerprints, jobs, strict=True)
+    return {f"seen{fingerprint}/": job for fingerprint, job in pairs if fingerprint not in unfit}
 
 
 def _difference(saved: Any, wanted: Any, where: str) -> str | None:
@@ -129,6 +147,7 @@ class Checkpoint:
 
     def restore(self, batches: Sequence[RunBatch]) -> None:
         """Put batches back where they were."""
+        self._recall(batches)
         for k, (batch, seconds) in enumerate(zip(batches, self._about["run_seconds"], strict=True)):
             blank, prefix = _as_saved(batch), _BATCH_PREFIX.format(k)
             # Where spared calls were not counted, there were none.
@@ -143,12 +162,12 @@ class Checkpoint:
                     f"past the {batch.generations:,} of this call"
                 )
 
-    def recall(self, job: Job) -> None:
-        """Take in the outcomes that a job's problem had remembered."""
-        saved = npz.under(f"seen{job.fingerprint}/", self._arrays)
-        if job.seen is not None and saved:
-            outcomes = map(Outcome, saved["f"], saved["violation"], itertools.repeat(False))
-            job.seen.update(zip(map(bytes, saved["names"]), outcomes, strict=True))
+    def _recall(self, batches: Sequence[RunBatch]) -> None:
+        """Take in the outcomes that problems had memoized under their present fingerprints."""
+        for prefix, job in _memoizing(batches).items():
+            if job.seen is not None and (saved := npz.under(prefix, self._arrays)):
+                outcomes = map(Outcome, saved["f"], saved["violation"], itertools.repeat(False))
+                job.seen.update(zip(map(bytes, saved["names"]), outcomes, strict=True))
 
     @property
     def due(self) -> bool:
@@ -159,13 +178,13 @@ class Checkpoint:
         arrays, numbers = dict(self._probes), itertools.count()
         for k, batch in enumerate(batches):
             arrays.update(_named_leaves(_as_saved(batch), _BATCH_PREFIX.format(k)))
-        for job in {job.fingerprint: job for batch in batches for job in batch.jobs}.values():
-            if job.seen and job.fingerprint:
+        for prefix, job in _memoizing(batches).items():
+            if job.seen and not job.seen.is_random:
                 with contextlib.suppress(ValueError):  # An outcome of a wrong shape ends the runs.
                     f, violation, _ = stacked(list(job.seen.values()), job.problem.n_obj)
                     names = np.frombuffer(b"".join(job.seen), np.uint8).reshape(len(f), -1)
                     seen = {"names": names, "f": f, "violation": violation}
-                    arrays.update(_named_leaves(seen, f"seen{job.fingerprint}/"))
+                    arrays.update(_named_leaves(seen, prefix))
 
         def entry(result: Any) -> Any:
             if isinstance(result, list):

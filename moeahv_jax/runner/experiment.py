@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from moeahv_jax.algorithms.base import Algorithm
+from moeahv_jax.core.notices import note, quoted
 from moeahv_jax.core.progress import ProgressBar
 from moeahv_jax.core.pytree import replace
 from moeahv_jax.operators.population import Population
 from moeahv_jax.problems.host import Seen
-from moeahv_jax.problems.identity import describe, fingerprint, outline
+from moeahv_jax.problems.identity import describe, identity_of, outline
 from moeahv_jax.problems.precision import check_bounds, check_population, check_values
 from moeahv_jax.problems.problem import Evaluation, Problem
 from moeahv_jax.result import Result
@@ -25,7 +26,7 @@ from moeahv_jax.runner.metrics import metrics_for
 from moeahv_jax.runner.placement import choose_placement
 from moeahv_jax.runner.plan import Job, Plan, fitted
 from moeahv_jax.runner.problem_stack import on_host
-from moeahv_jax.runner.resume import confirm_saved
+from moeahv_jax.runner.resume import SavedJob, confirm_saved
 from moeahv_jax.runner.run import result_of
 from moeahv_jax.runner.schedule import compile_all, drive, spend_rest
 from moeahv_jax.runner.state import rows_of
@@ -47,7 +48,7 @@ def _batch_of(jobs: Sequence[Job], plan: Plan) -> RunBatch:
 
 
 class Experiment:
-    """Every algorithm on every problem. Making one checks them, and evaluates nothing."""
+    """Every algorithm on every problem. Making one checks them, and runs no host code."""
 
     def __init__(
         self,
@@ -62,35 +63,30 @@ class Experiment:
         self.batches: list[RunBatch] = []
         self._jobs: list[Job] = []
         self._givens, self._algorithms = [], [*algorithms] * len(problems)
-        self.problems = [problem._traced() for problem in problems]
-        for problem in self.problems:
+        self.problems = problems
+        for problem in problems:
             if problem.host and jax.process_count() > 1:
                 raise ValueError(
                     "a problem on the host is spread by its executor, not by jax.distributed"
                 )
-            identity, seeds = fingerprint(problem), len(plan.seeds)
-            known = None if identity.gap else identity.digest
+            identity, seeds = identity_of(problem), len(plan.seeds)
             given = None if initial is None else as_initial(initial, problem, identity, seeds)
             if given is not None and given.f is not None:
                 problem = problem._knowing(given.f.shape[-1])
             if history and np.ndim(ref):
                 problem = problem._knowing(len(ref))
             measure = metrics_for(problem, ref) if history else None
-            seen = Seen() if problem.memoize else None
+            seen = Seen(problem.name) if problem.memoize else None
             for algorithm in algorithms:
                 algorithm._check(problem.space)
                 spent = algorithm.pop_size if given is None else given.cost(algorithm.pop_size)
+                if given is not None and isinstance(initial, Result) and not plan.affords(spent):
+                    # Evaluating a result again is our precaution, and must not fail the call.
+                    spent = given._replace(free=True).cost(algorithm.pop_size)
                 plan.budget(spent, algorithm.pop_size)
+                warm = given is not None
                 self._jobs.append(
-                    Job(
-                        problem,
-                        fitted(algorithm, problem),
-                        measure,
-                        given is not None,
-                        spent,
-                        known,
-                        seen,
-                    )
+                    Job(problem, fitted(algorithm, problem), identity, measure, warm, spent, seen)
                 )
                 self._givens.append(given)
         self._coarse = {id(p.space) for p in problems if not check_bounds(p.space)}
@@ -131,45 +127,54 @@ class Experiment:
             self._jobs[number] = job._replace(problem=problem, metrics=measure)
 
     def _first_population(self, job: Job, given: InitialPopulation | None) -> Evaluation:
-        problem = job.problem
-        first = first_population(problem, job.algorithm.pop_size, self.plan.seeds, given, job.seen)
+        problem, first = job.problem, first_population(job, self.plan.seeds, given)
         if not job.warm:
             f = first.f.reshape(-1, first.f.shape[-1])
             self._check_precision(problem, check_values, problem.name, f)
         with np.errstate(over="ignore"):
             return on_host(problem._minimised(first))
 
-    def assemble(self, checkpoint: Checkpoint | None) -> None:
-        """Group the jobs into batches, and restore them or evaluate their first populations."""
-        resumes, firsts = checkpoint is not None and checkpoint.resumes, {}
-        for number, (job, given) in enumerate(zip(self._jobs, self._givens, strict=True)):
-            if checkpoint is not None and resumes:
-                self._settle(number, checkpoint.objective_counts[number])
-            elif job.warm or job.problem.host:
+    def _first_populations(self) -> dict[int, Evaluation]:
+        """By the job's number, those that are not made within a program."""
+        pairs, firsts = list(zip(self._jobs, self._givens, strict=True)), {}
+        if unknown := quoted(job.problem.name for job, given in pairs if given and given.free):
+            note(
+                f"{unknown} may have changed since the result in initial, so its individuals are "
+                "evaluated again, outside the budget; a version= in the Problem spares that"
+            )
+        for number, (job, given) in enumerate(pairs):
+            if job.warm or job.problem.host:
                 firsts[number] = self._first_population(job, given)
                 self._settle(number, firsts[number].f.shape[-1])
+        return firsts
+
+    def assemble(self, checkpoint: Checkpoint | None) -> None:
+        """Group the jobs into batches, and restore them or evaluate their first populations."""
+        firsts = {}
+        if checkpoint is not None and checkpoint.resumes:
+            for number, count in enumerate(checkpoint.objective_counts):
+                self._settle(number, count)
+        else:
+            checkpoint, firsts = None, self._first_populations()
         groups: dict[Hashable, list[int]] = {}
         for number, job in enumerate(self._jobs):
             groups.setdefault(job.program_key(), []).append(number)
-        self._groups, batches = list(groups.values()), []
-        for group in self._groups:
-            jobs = [self._jobs[number] for number in group]
-            batches.append(_batch_of(jobs, self.plan))
-            for k, number in enumerate(group):
-                if (first := firsts.get(number)) is not None:
-                    given = self._givens[number]
-                    batches[-1].begin(k, Population(*first[:3]), given.known if given else 0)
-                    if first.simulated is not None:
-                        batches[-1].count_spared(slice(None), (~first.simulated).sum(axis=1))
-        if checkpoint is not None and resumes:
+        self._groups = list(groups.values())
+        batches = [_batch_of([self._jobs[n] for n in own], self.plan) for own in self._groups]
+        places = [
+            (number, batch, k)
+            for group, batch in zip(self._groups, batches, strict=True)
+            for k, number in enumerate(group)
+        ]
+        for number, batch, k in places:
+            if (first := firsts.get(number)) is not None:
+                spent = batch.jobs[k].spent
+                batch.begin(k, Population(*first[:3]), first.f.shape[1] - spent)
+                if first.simulated is not None:
+                    batch.count_spared(batch.rows_of_job(k), spent - first.simulated.sum(axis=1))
+        if checkpoint is not None:
             checkpoint.restore(batches)
-            for group, batch in zip(self._groups, batches, strict=True):
-                for k, number in enumerate(group):
-                    own = batch.jobs[k].fingerprint
-                    if own is None or own != checkpoint.fingerprints[number]:
-                        confirm_saved(batch, k)
-                    else:
-                        checkpoint.recall(batch.jobs[k])
+            confirm_saved([SavedJob(b, k, checkpoint.fingerprints[n]) for n, b, k in places])
         self.batches = batches
 
     def _check_precision(self, problem: Problem, check: Callable[..., bool], *given: Any) -> None:
@@ -180,10 +185,12 @@ class Experiment:
     def check_results(self, results: Sequence[Result]) -> None:
         """Warn where the first run of a result suffers from float32."""
         for job, result in zip(self._jobs, results, strict=True):
-            self._check_result(job.problem, result)
+            self._check_result(job, result)
 
-    def _check_result(self, problem: Problem, result: Result) -> None:
-        self._check_precision(problem, check_population, problem, rows_of(result.x, 0), result.f[0])
+    def _check_result(self, job: Job, result: Result) -> None:
+        if job.identity.pure:
+            x, f = rows_of((result.x, result.f), 0)
+            self._check_precision(job.problem, check_population, job.problem, x, f)
 
     @property
     def started(self) -> bool:
@@ -205,7 +212,7 @@ class Experiment:
             objective_calls=None if spared is None else runs.evaluations - spared,
             compile_seconds=batch.compile_seconds / len(batch.jobs),
             run_seconds=batch.run_seconds / len(batch.jobs),
-            _fingerprint=job.fingerprint,
+            _fingerprint=job.identity.fingerprint,
         )
 
     def results(self) -> list[Result]:
@@ -230,5 +237,5 @@ class Experiment:
                 drive([batch], bar.advance, lambda: None, math.inf)
                 spend_rest([batch], bar.advance)
                 result = replace(self._result(batch, k), run_seconds=batch.run_seconds)
-                self._check_result(batch.jobs[k].problem, result)
+                self._check_result(batch.jobs[k], result)
                 yield number, result

@@ -9,7 +9,8 @@ from moeahv_jax.core.backend.scope import scoped
 from moeahv_jax.core.notices import warn
 from moeahv_jax.core.programs import prepare
 from moeahv_jax.problems.host import Outcome, Seen, names_of
-from moeahv_jax.problems.problem import Evaluation, Problem
+from moeahv_jax.problems.problem import Evaluation
+from moeahv_jax.runner.plan import Job
 from moeahv_jax.runner.problem_stack import on_host
 from moeahv_jax.runner.program import draw_for_runs
 from moeahv_jax.runner.state import rows_of
@@ -25,6 +26,7 @@ class InitialPopulation(NamedTuple):
     x: Any
     f: Any = None
     violation: Any = None
+    free: bool = False  # Whether they are evaluated outside the budget, if they have no values.
 
     @property
     def rows(self) -> int:
@@ -36,7 +38,7 @@ class InitialPopulation(NamedTuple):
 
     def cost(self, pop_size: int) -> int:
         """The evaluations that a start from these takes."""
-        return max(self.rows, pop_size) - self.known
+        return max(self.rows, pop_size) - (self.rows if self.free else self.known)
 
 
 def _joined(first: Any, second: Any) -> Any:
@@ -46,29 +48,24 @@ def _joined(first: Any, second: Any) -> Any:
 def _confirmed(name: str, given: InitialPopulation, fresh: Evaluation) -> Evaluation:
     """The fresh values, or the stated ones where they differ only by rounding."""
     own = rows_of(fresh[:3], np.s_[:, : given.rows])
-    if wrong := (~agree(given[1:], own[1:], _STATED_DIGITS)).sum():
+    if wrong := (~agree(given[1:3], own[1:], _STATED_DIGITS)).sum():
         warn(f"{wrong:,} of the values in initial are not those of {name!r}, whose own are used")
-    kept = agree(given[1:], own[1:])
-    own = jax.tree.map(lambda old, new: np.where(kept.T, old.T, new.T).T, tuple(given), own)
+    kept = agree(given[1:3], own[1:])
+    own = jax.tree.map(lambda old, new: np.where(kept.T, old.T, new.T).T, given[:3], own)
     return Evaluation(*_joined(own, rows_of(fresh[:3], np.s_[:, given.rows :])))
 
 
 def _remember(seen: Seen, given: InitialPopulation) -> None:
-    x, f, violation = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), tuple(given))
+    x, f, violation = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), given[:3])
     seen.update(zip(names_of(x), map(Outcome, f, violation, violation < 0), strict=True))
 
 
-def first_population(
-    problem: Problem,
-    pop_size: int,
-    seeds: np.ndarray,
-    given: InitialPopulation | None,
-    seen: Seen | None,
-) -> Evaluation:
+def first_population(job: Job, seeds: np.ndarray, given: InitialPopulation | None) -> Evaluation:
     """For each seed, the given candidates topped up at random, with values in the user's signs.
 
     Its `simulated` is for those whose values were not given.
     """
+    problem, pop_size, seen = job.problem, job.algorithm.pop_size, job.seen
     spaces = jax.tree.map(
         lambda a: np.broadcast_to(a, (len(seeds), *a.shape)), on_host(problem.space)
     )
@@ -80,12 +77,12 @@ def first_population(
     keys = noise_of(problem, seeds, 0, count)
     if given is None or not given.known:
         return values_of(problem, x, keys, seen)
-    if problem._is_cheap:
+    if job.identity.pure:
         return _confirmed(problem.name, given, values_of(problem, x, keys, seen))
     if seen is not None:
         _remember(seen, given)
     if given.known == count:
-        return Evaluation(*given)
+        return Evaluation(*given[:3])
     x, keys = rows_of((x, keys), np.s_[:, given.known :])
     rest = values_of(problem, x, keys, seen)
-    return Evaluation(*_joined(tuple(given), rest[:3]), simulated=rest.simulated)  # type: ignore[misc]
+    return Evaluation(*_joined(given[:3], rest[:3]), simulated=rest.simulated)  # type: ignore[misc]

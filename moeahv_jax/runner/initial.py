@@ -6,12 +6,14 @@ import jax
 import numpy as np
 
 from moeahv_jax.core.arrays import Candidates
-from moeahv_jax.core.identity import Identity
+from moeahv_jax.core.processes import leaders
 from moeahv_jax.indicators.inputs import as_array
+from moeahv_jax.problems.identity import Identity
 from moeahv_jax.problems.problem import Problem, as_stack
 from moeahv_jax.problems.spaces import Mixed, Real, Space, candidate_like, map_parts
 from moeahv_jax.result import Front, Result
 from moeahv_jax.runner.first import InitialPopulation
+from moeahv_jax.runner.stored_values import agree, values_of
 
 MOST_GIVEN = 50_000
 
@@ -42,10 +44,7 @@ def check_members(space: Space, x: Any, name: str = "") -> None:
         raise ValueError(f"initial candidate {row} {fault}{name}: {x[row]}")
 
 
-def _parts(initial: Any, identity: Identity) -> tuple[Any, ...]:
-    if isinstance(initial, Result):
-        same = identity.gap is None and initial._fingerprint == identity.digest
-        return (initial.x, initial.f, initial.violation) if same else (initial.x,)
+def _parts(initial: Any) -> tuple[Any, ...]:
     if isinstance(initial, tuple) and not 2 <= len(initial) <= 3:
         raise ValueError("a tuple as initial is (x, f) or (x, f, violation); candidates are a list")
     return tuple(initial) if isinstance(initial, tuple) else (initial,)
@@ -62,7 +61,23 @@ def _violation(problem: Problem, x: Any, feasible: bool) -> np.ndarray:
 
 def as_initial(initial: Any, problem: Problem, identity: Identity, seeds: int) -> InitialPopulation:
     """Candidates, a tuple with their values, or a `Result`; for all seeds or for each."""
-    x, *values = _parts(initial, identity)
+    if not isinstance(initial, Result):
+        return _stacked_by_seed(initial, problem, seeds)
+    stored = initial.x, initial.f, initial.violation
+    if identity.fingerprint is not None and initial._fingerprint == identity.fingerprint:
+        return _stacked_by_seed(stored, problem, seeds)
+    # A fingerprint may be missing, or come from another version of JAX.
+    may_be_same = initial.problem == problem.name
+    if may_be_same and identity.pure and np.shape(initial.f)[-1] == problem.n_obj:
+        given = _stacked_by_seed(stored, problem, seeds)
+        if leaders(bool(agree(given[1:3], values_of(problem, given.x, None, None)[1:3]).all())):
+            return given
+    free = may_be_same and not identity.pure and problem.version is None
+    return _stacked_by_seed(initial.x, problem, seeds)._replace(free=free)
+
+
+def _stacked_by_seed(initial: Any, problem: Problem, seeds: int) -> InitialPopulation:
+    x, *values = _parts(initial)
     stack, batch = as_stack(problem.space, map_parts(np.asarray, x), "initial")
     if 0 in batch:
         raise ValueError("initial holds no candidates")

@@ -91,8 +91,8 @@ def minimize(
         seeds: integers from 0 to `2**32 - 1`.
         initial: candidates to start from, the same for all seeds or stacked by seed; a tuple
             `(x, f)` or `(x, f, violation)` with known values; or a `Result`, whose values are
-            reused if they come from the same problem. Too few are topped up at random, and of too
-            many the best are kept.
+            reused if they are known to come from the same problem. Too few are topped up at
+            random, and of too many the best are kept.
         archive: how many of the best points seen to keep beside the population.
         history: whether to record HV and IGD after each generation.
         ref: the reference point for the history, as in `score`.

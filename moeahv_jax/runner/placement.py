@@ -10,6 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from moeahv_jax.core.backend.device import Target, choose_target, default_device
 from moeahv_jax.core.processes import core_count
+from moeahv_jax.core.program_keys import compiles_quickly
 
 # The individuals and the bytes of state that fit a CPU's cache.
 _CACHED_ROWS, _CACHED_BYTES = 1600, 1 << 22
@@ -47,20 +48,20 @@ class Placement(NamedTuple):
         return jax.device_put(tree, NamedSharding(self.mesh, spec))
 
     def chunk_width(self, runs: int, pop_size: int, state: int, scratch: int) -> int:
-        """The width that gives all workers of all processes as many nearly full chunks.
+        """The width that gives all workers of this process as many nearly full chunks.
 
         `state` and `scratch` are the bytes of one run at rest and at work.
         """
         widest = min(_CACHED_ROWS // pop_size, _CACHED_BYTES // state)
         if self.target.accelerator:
             widest = int(PROGRAM_SHARE * self.target.memory) // scratch
-        places = self.workers * self.devices * jax.process_count()
+        places = self.workers * self.devices
         rounds = -(-runs // (max(widest, 1) * places))
         return self.devices * -(-runs // (rounds * places))
 
     def compiler_options(self, runs: int) -> dict[str, Any] | None:
         """What XLA's CPU compiler can leave out."""
-        if self.device.platform != "cpu" or jax.config.values["jax_disable_most_optimizations"]:
+        if self.device.platform != "cpu" or compiles_quickly():
             return None
         # Higher levels take a tenth longer to compile, and run no faster.
         options: dict[str, Any] = {"xla_backend_optimization_level": 1}

@@ -7,6 +7,7 @@ import numpy as np
 
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.problems.host import Seen
+from moeahv_jax.problems.identity import Identity
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.runner.metrics import Metrics
 from moeahv_jax.runner.problem_stack import signature
@@ -23,6 +24,9 @@ class Plan(NamedTuple):
     archive: int = 0
     patience: int | None = None
     tolerance: float = 0.0
+
+    def affords(self, evaluations: int) -> bool:
+        return self.evaluations is None or evaluations <= self.evaluations
 
     def budget(self, spent: int, pop_size: int) -> tuple[int, int]:
         """The whole generations, and the evaluations left over, after `spent` on the start."""
@@ -45,11 +49,11 @@ class Job(NamedTuple):
 
     problem: Problem
     algorithm: Algorithm
-    metrics: Metrics | None = None
-    warm: bool = False  # Whether the user gave its first population,
-    spent: int | None = None  # and then what that costs.
-    fingerprint: str | None = None  # None for a problem that cannot be identified.
-    seen: Seen | None = None  # Shared by the jobs of a problem that memoizes.
+    identity: Identity
+    metrics: Metrics | None
+    warm: bool  # Whether the user gave its first population.
+    spent: int  # What the first population takes of the budget.
+    seen: Seen | None  # Shared by the jobs of a problem that memoizes.
 
     def program_key(self) -> Hashable:
         """Equal for jobs that can share a program."""

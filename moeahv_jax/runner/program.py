@@ -32,6 +32,9 @@ class Lane(NamedTuple):
     space: Space
     algorithm: Algorithm
 
+    def without_breeding(self) -> "Lane":
+        return self._replace(algorithm=self.algorithm._without_breeding())
+
 
 def _key(seed: Array) -> Array:
     return jax.random.key(seed, impl="threefry2x32")

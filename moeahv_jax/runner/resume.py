@@ -1,28 +1,80 @@
-"""Going on from a checkpoint whose problem is not known to be the same."""
+"""Going on from a checkpoint whose problems are not known to be the same."""
 
-from moeahv_jax.core.notices import note, warn
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from moeahv_jax.core.notices import note, quoted, warn
 from moeahv_jax.operators.population import Population
 from moeahv_jax.runner.batch import RunBatch
+from moeahv_jax.runner.plan import Job
 from moeahv_jax.runner.state import rows_of
 from moeahv_jax.runner.stored_values import agree, evaluated_again, saved_individuals
 
 
-def confirm_saved(batch: RunBatch, k: int) -> None:
-    """Evaluate a job's saved individuals again, and go on from the new values if any differs."""
-    job, rows = batch.jobs[k], batch.rows_of_job(k)
-    saved, used = saved_individuals(rows_of(batch.snapshot().runs, rows))
-    if not job.problem._is_cheap:
-        note(
-            f"{job.problem.name!r} is not known to be as it was for the checkpoint, so its "
-            f"{used.sum():,} saved individuals are evaluated again; Problem's version= spares that"
+class SavedJob(NamedTuple):
+    """Job number `k` of a restored batch, and the fingerprint that the checkpoint has for it."""
+
+    batch: RunBatch
+    k: int
+    fingerprint: str | None
+
+    @property
+    def job(self) -> Job:
+        return self.batch.jobs[self.k]
+
+    @property
+    def is_same(self) -> bool:
+        return self.fingerprint is not None and self.fingerprint == self.job.identity.fingerprint
+
+    @property
+    def has_other_version(self) -> bool:
+        return not self.is_same and None not in (self.fingerprint, self.job.problem.version)
+
+    def individuals(self) -> tuple[Population, np.ndarray]:
+        return saved_individuals(
+            rows_of(self.batch.snapshot().runs, self.batch.rows_of_job(self.k))
         )
-    fresh = evaluated_again(job, batch.plan.seeds, saved, used, batch.width * batch.pop_size)
-    batch.count_spared(rows, -fresh.simulated.sum(axis=1))
-    if wrong := (used & ~agree(saved[1:], fresh[1:3])).sum():
+
+
+def _names(saved: Iterable[SavedJob]) -> str:
+    return quoted(one.job.problem.name for one in saved)
+
+
+def _evaluate_again(saved: SavedJob) -> None:
+    """Go on from fresh values of a job's individuals, if any differs from the saved one."""
+    batch, job, (stored, used) = saved.batch, saved.job, saved.individuals()
+    fresh = evaluated_again(job, batch.plan.seeds, stored, used, batch.width * batch.pop_size)
+    batch.count_spared(batch.rows_of_job(saved.k), -fresh.simulated.sum(axis=1))
+    if wrong := (used & ~agree(stored[1:], fresh[1:3])).sum():
+        random = job.problem.host and not job.problem.noisy
         warn(
             f"{job.problem.name!r} has changed since the checkpoint: {wrong:,} saved individuals "
             "have other values now, from which the runs go on. Any history so far is the old "
             "problem's; to start afresh, use another path"
+            + ". If its values are random, pass noisy=True"
+            * random
         )
         own = slice(None), slice(batch.pop_size + batch.plan.archive)
-        batch.begin_again(k, rows_of(Population(*fresh[:3]), own))
+        batch.begin_again(saved.k, rows_of(Population(*fresh[:3]), own))
+
+
+def confirm_saved(saved: Sequence[SavedJob]) -> None:
+    """Make sure that the saved values are those of the problems, as far as that can be told."""
+    unknown = [one for one in saved if not one.is_same]
+    noisy = [one for one in unknown if one.job.problem.noisy and not one.has_other_version]
+    others = [one for one in unknown if not one.job.problem.noisy or one.has_other_version]
+    if noisy:
+        note(
+            f"the values of {_names(noisy)} are noisy and cannot be checked, so the checkpoint "
+            "resumes as it is; give the Problem a version=, and change that when its values change"
+        )
+    if costly := [one for one in others if not one.job.identity.pure]:
+        count = sum(one.individuals()[1].sum() for one in costly)
+        note(
+            f"{_names(costly)} may have changed since the checkpoint, so {count:,} saved "
+            "individuals are evaluated again; an unchanged version= in the Problem spares that"
+        )
+    for one in others:
+        _evaluate_again(one)

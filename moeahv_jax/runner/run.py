@@ -11,7 +11,7 @@ from moeahv_jax.core.checks import check_key
 from moeahv_jax.indicators.inputs import flip
 from moeahv_jax.problems.precision import check_bounds
 from moeahv_jax.problems.problem import Problem
-from moeahv_jax.result import Archive, History, Result
+from moeahv_jax.result import History, Result, archive_of
 from moeahv_jax.runner import loop
 from moeahv_jax.runner.arguments import check_generations, check_type
 from moeahv_jax.runner.metrics import Metrics, metrics_for
@@ -31,7 +31,7 @@ def result_of(run: loop.Run, history: History | None, problem: Problem, name: st
         failures=run.failures,
         history=history,
         archive=run.archive
-        and Archive(
+        and archive_of(
             trim(run.archive.x), flip(run.archive.f, problem.maximize), run.archive.feasible
         ),
         problem=problem.name,
@@ -98,6 +98,5 @@ def run(
     )
     measure = metrics_for(problem, ref) if history else None
     check_bounds(problem.space)
-    problem = problem._traced()
     algorithm = fitted(algorithm, problem)
     return _run(key, problem, algorithm, generations, measure, capacity=capacity if history else 0)

@@ -27,10 +27,11 @@ class StepwiseBatch(RunBatch):
 
     def _prepare_steps(self, chunk: Chunk) -> Prepared:
         (lanes, runs), blank = self._on_device(chunk), self._blank(chunk, self.batch_size)
-        absorbed = runs, lanes.algorithm, blank, np.int32(0)
+        absorbed = runs, lanes.algorithm._without_breeding(), blank, np.int32(0)
+        proposing = runs, lanes.algorithm._without_survival()
         # The longest to compile comes first.
         yield "absorb", self._prepare(program.absorb_into_runs, *absorbed)
-        yield "propose", self._prepare(program.propose_for_runs, runs, lanes.algorithm)
+        yield "propose", self._prepare(program.propose_for_runs, *proposing)
         if self._metrics is not None:
             yield "record", self._prepare(program.record_runs, self._metrics, lanes.job, runs.state)
         yield from self._prepare_evaluation(chunk, lanes)
@@ -44,7 +45,7 @@ class StepwiseBatch(RunBatch):
             return self._prepare(program.assess_for_runs, *arguments, ragged=ragged)
 
         drawn = lanes.seed, lanes.space
-        first = lanes, self._blank(chunk, self.pop_size), np.int32(0)
+        first = lanes.without_breeding(), self._blank(chunk, self.pop_size), np.int32(0)
         yield "assess", assess(self.batch_size)
         yield "draw", self._prepare(program.draw_for_runs, *drawn, count=self.pop_size)
         yield "begin", self._prepare(program.begin_runs, *first, archive=self.plan.archive)
@@ -56,7 +57,8 @@ class StepwiseBatch(RunBatch):
     def _start(self, lanes: program.Lane) -> Run:
         x = self._programs["draw"](lanes.seed, lanes.space)
         name = "assess" if self.batch_size == self.pop_size else "assess first"
-        return self._programs["begin"](lanes, self._by_program(name, lanes, x, 0, 0), np.int32(0))
+        first = self._by_program(name, lanes, x, 0, 0)
+        return self._programs["begin"](lanes.without_breeding(), first, np.int32(0))
 
     def _by_program(
         self, name: str, lanes: program.Lane, x: Any, step: int, count: int
@@ -84,11 +86,15 @@ class StepwiseBatch(RunBatch):
         if reached == 0:
             runs = self._start(lanes) if chunk.steps < 0 else runs
             chunk = self._record_and_keep(chunk, lanes, runs, 0)
+        proposer, absorber = (
+            lanes.algorithm._without_survival(),
+            lanes.algorithm._without_breeding(),
+        )
         while reached < n_evals:
             count = min(self.batch_size, n_evals - reached)
-            x = self._programs["propose"](runs, lanes.algorithm)
+            x = self._programs["propose"](runs, proposer)
             children = self._assess(chunk, lanes, x, reached // self.batch_size + 1, count)
-            runs = self._programs["absorb"](runs, lanes.algorithm, children, np.int32(count))
+            runs = self._programs["absorb"](runs, absorber, children, np.int32(count))
             reached += count
             recorded = self._metrics is not None and reached % self.pop_size == 0
             # An evaluation on the host may be costly, so an exception must lose none that is done.

@@ -8,19 +8,26 @@ import numpy as np
 from moeahv_jax.core.backend.scope import scoped, scoped_jit
 from moeahv_jax.core.checks import LARGEST_COUNT
 from moeahv_jax.core.programs import prepare
+from moeahv_jax.core.pytree import replace
 from moeahv_jax.operators.population import Population
-from moeahv_jax.problems.host import Seen
+from moeahv_jax.problems.host import Seen, repaired
+from moeahv_jax.problems.mistakes import WrongCount
 from moeahv_jax.problems.problem import Evaluation, Problem
+from moeahv_jax.result import Result
 from moeahv_jax.runner.loop import Run
 from moeahv_jax.runner.plan import Job
+from moeahv_jax.runner.problem_stack import on_host
 from moeahv_jax.runner.program import noise_for_runs
 from moeahv_jax.runner.state import rows_of
 
 Values = tuple[np.ndarray, np.ndarray]  # Objectives and violation.
 
 _values = scoped_jit(Problem._values)
-# Two programs may round one function differently, by so many units in the last place.
-_ROUNDING = 16
+
+
+def _rounding() -> float:
+    """The relative error by which two programs may differ in one function."""
+    return 16 * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
 
 
 def values_of(problem: Problem, x: Any, keys: Any, seen: Seen | None) -> Evaluation:
@@ -30,6 +37,38 @@ def values_of(problem: Problem, x: Any, keys: Any, seen: Seen | None) -> Evaluat
         if problem.host
         else jax.device_get(_values(problem, x, keys))
     )
+
+
+@scoped_jit
+def _repaired_in_jax(problem: Problem, x: Any) -> tuple[Any, Any]:
+    return problem._in_jax.repaired(x, problem.params)
+
+
+def _needs_repair(problem: Problem, x: Any) -> bool:
+    """Whether a stored stack was made with another repair than the problem's.
+
+    Repairing it again is not harmless: that rounds anew, and a repair whose output was clipped
+    moves a candidate every time.
+    """
+
+    def alike(first: Any, second: Any) -> bool:
+        pairs = zip(*map(jax.tree.leaves, (first, second)), strict=True)
+        return all(np.allclose(a, b, _rounding() * (a.dtype.kind == "f"), 0) for a, b in pairs)
+
+    def repair(x: Any) -> tuple[Any, Any]:
+        if problem.host and problem.repair is not None:
+            return repaired(problem.repair, problem.space, problem.params, x), True
+        return jax.device_get(_repaired_in_jax(problem, x))
+
+    once, valid = repair(x)
+    return not np.all(valid) or (not alike(x, once) and alike(once, repair(once)[0]))
+
+
+def _values_again(problem: Problem, x: Any, keys: Any, seen: Seen | None) -> Evaluation:
+    """`values_of` a stack of individuals from an earlier run."""
+    if problem.repair is not None and not _needs_repair(problem, x):
+        problem = replace(problem, repair=None)
+    return values_of(problem, x, keys, seen)
 
 
 def noise_of(problem: Problem, seeds: np.ndarray, step: int, count: int) -> np.ndarray | None:
@@ -44,9 +83,7 @@ def noise_of(problem: Problem, seeds: np.ndarray, step: int, count: int) -> np.n
 
 def agree(stored: Values, fresh: Values, tolerance: float = 0.0) -> np.ndarray:
     """The rows that are alike in feasibility, and equal but for rounding or a relative error."""
-    tolerance = max(
-        tolerance, _ROUNDING * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
-    )
+    tolerance = max(tolerance, _rounding())
 
     def close(old: np.ndarray, new: np.ndarray) -> np.ndarray:
         # A value near 0 may be a difference of larger ones, and is as inexact as those.
@@ -56,6 +93,25 @@ def agree(stored: Values, fresh: Values, tolerance: float = 0.0) -> np.ndarray:
     failed = np.isinf(stored[1]) & ~(np.isfinite(fresh[0]).all(axis=-1) & np.isfinite(fresh[1]))
     alike = close(stored[1], fresh[1]) & ((stored[1] == 0) == (fresh[1] == 0))
     return close(stored[0], fresh[0]).all(axis=-1) & (failed | alike)
+
+
+def holds_values_of(problem: Problem, result: Result) -> bool:
+    """Whether a problem without noise gives the values that stacked runs have."""
+    stored = result.x, result.f, result.violation
+    stored = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), stored)
+    seen = Seen(problem.name) if problem.memoize else None
+
+    def matches(x: Any, f: np.ndarray, violation: np.ndarray) -> bool:
+        fresh = _values_again(problem._knowing(f.shape[1]), x, None, seen)
+        with np.errstate(over="ignore"):
+            return bool(agree((f, violation), on_host(fresh[1:3])).all())
+
+    # One individual shows most changes, for the price of one evaluation.
+    first = np.arange(len(stored[1])) == np.argmin(stored[2])
+    try:
+        return matches(*rows_of(stored, first)) and matches(*rows_of(stored, ~first))
+    except WrongCount:
+        return False
 
 
 def saved_individuals(runs: Run) -> tuple[Population, np.ndarray]:
@@ -76,7 +132,7 @@ def evaluated_again(
     keys = noise_of(problem, seeds, LARGEST_COUNT, used.shape[1])  # No step has that number.
     for first in range(0, len(places[0]), size):
         some = tuple(axis[first : first + size] for axis in places)
-        fresh = values_of(problem, rows_of(again.x, some), rows_of(keys, some), job.seen)
+        fresh = _values_again(problem, rows_of(again.x, some), rows_of(keys, some), job.seen)
         fresh = problem._minimised(fresh)
         with np.errstate(over="ignore"):
             for whole, part in zip(*map(jax.tree.leaves, (again, fresh)), strict=False):

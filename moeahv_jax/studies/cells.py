@@ -1,31 +1,23 @@
 """The cells of a study, each one algorithm on one problem: run, or read from disk."""
 
-import contextlib
-import re
-import uuid
 from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-import jax
 import numpy as np
 
 from moeahv_jax.algorithms.base import Algorithm
-from moeahv_jax.core.identity import Identity, identify, users_code
-from moeahv_jax.core.notices import note
-from moeahv_jax.core.processes import is_leader, leaders
+from moeahv_jax.core.own_code import holds_users_code
 from moeahv_jax.core.progress import ProgressBar
-from moeahv_jax.io.atomic import PathLike, earlier_content
-from moeahv_jax.problems.identity import describe, digest, fingerprint
+from moeahv_jax.io.atomic import PathLike
+from moeahv_jax.problems.identity import ambiguous_fingerprints, identity_of
 from moeahv_jax.problems.problem import Problem
-from moeahv_jax.result import Result, load
+from moeahv_jax.result import Result
 from moeahv_jax.runner.experiment import Experiment
 from moeahv_jax.runner.plan import Plan
+from moeahv_jax.studies.cell_files import CellFile, CellFolder, cell_file
 
 K = TypeVar("K", bound=Hashable)
-
-# Raise this when a change to an algorithm or a random stream outdates the cells on users' disks.
-_EDITION = 5
 
 
 class Cell(NamedTuple):
@@ -42,76 +34,51 @@ class Cell(NamedTuple):
         return None
 
 
-def _identity(cell: Cell, problem: Identity, seeds: np.ndarray) -> Identity:
-    """Of all that decides a cell's result."""
-    settings = describe([cell.algorithm, cell.evaluations, seeds, _EDITION])
-    code = identify(users_code(jax.tree.structure(cell.algorithm)), jax.tree.leaves(cell.algorithm))
-    return Identity(digest([settings, problem.digest, code.digest]), problem.gap or code.gap)
+def _files(cells: Mapping[K, Cell], seeds: np.ndarray) -> dict[K, CellFile]:
+    problems = list({id(cell.problem): cell.problem for cell in cells.values()}.values())
+    found = [identity_of(problem).fingerprint for problem in problems]
+    ambiguous = ambiguous_fingerprints(problems, found)
+    known = {id(p): own for p, own in zip(problems, found, strict=True) if own not in ambiguous}
+    return {
+        key: cell_file(problem, algorithm, known.get(id(problem)), evaluations, seeds)
+        for key, (problem, algorithm, evaluations) in cells.items()
+    }
 
 
-def _file_name(cell: Cell, identity: Identity) -> str:
-    """A cell that was made with other settings, or that cannot be identified, is never found."""
-    label = re.sub(r"[^A-Za-z0-9_-]+", "_", f"{cell.problem.name[:40]}-{cell.algorithm.name[:40]}")
-    return f"{label}-{leaders(uuid.uuid4().hex[:24]) if identity.gap else identity.digest}.npz"
-
-
-def _read_cells(folder: Path, fingerprints: Mapping[str, str]) -> dict[str, Result]:
-    """Those of some files that hold a result of the problem with that fingerprint."""
-    if is_leader():
-        folder.mkdir(parents=True, exist_ok=True)
-    results = {}
-    for name, own in fingerprints.items():
-        if (content := earlier_content(folder / name)) is not None:
-            with contextlib.suppress(ValueError, AttributeError):  # A damaged cell is run again.
-                if (result := load(content))._fingerprint == own:
-                    results[name] = result
-    if results:
-        note(
-            f"reused {len(results)} of {len(fingerprints)} cells from {folder}; "
-            "to run them again, delete them or choose another folder"
-        )
-    return results
+def _sameness(file: CellFile) -> Hashable:
+    """Equal for cells that are known to give the same result, and so are run once."""
+    problem = file.fingerprint or id(file.problem)
+    return file.prefix, problem, holds_users_code(file.algorithm) and id(file.algorithm)
 
 
 def run_cells(
     cells: Mapping[K, Cell], seeds: np.ndarray, folder: PathLike | None, progress: bool | None
 ) -> dict[K, Result]:
     """The result of each cell. With a folder, each is saved as it ends and is not run again."""
-    problems = {id(cell.problem): cell.problem for cell in cells.values()}
-    prints = {number: fingerprint(problem) for number, problem in problems.items()}
-    identities = {key: _identity(c, prints[id(c.problem)], seeds) for key, c in cells.items()}
-    names = {key: _file_name(cell, identities[key]) for key, cell in cells.items()}
-    results: dict[str, Result] = {}
-    if folder is not None:
-        wanted = {names[key]: prints[id(cell.problem)].digest for key, cell in cells.items()}
-        results = _read_cells(Path(folder), wanted)
-        gaps = {cells[key].problem.name: own.gap for key, own in identities.items() if own.gap}
-        for name, gap in gaps.items():
-            note(
-                f"cells of {name!r} are saved and never reused: {gap}. "
-                "If that is the problem's doing, Problem's version= identifies it"
-            )
+    files, firsts = _files(cells, seeds), dict[Hashable, K]()
+    served_by = {key: firsts.setdefault(_sameness(file), key) for key, file in files.items()}
+    store, results = None if folder is None else CellFolder(Path(folder)), dict[K, Result]()
+    if store is not None:
+        found = {key: store.find(files[key]) for key in firsts.values()}
+        results = {key: result for key, result in found.items() if result is not None}
+        store.report(len(results), len(firsts))
 
-    batches: dict[Hashable, dict[str, Cell]] = {}
-    for key, cell in cells.items():
-        if names[key] not in results and not any(names[key] in batch for batch in batches.values()):
-            apart = names[key] if cell.problem.host else None
-            batches.setdefault((id(cell.algorithm), cell.evaluations, apart), {})[names[key]] = cell
+    missing, groups = [k for k in firsts.values() if k not in results], dict[Hashable, list[K]]()
+    for key in missing:
+        problem, algorithm, budget = cells[key]
+        groups.setdefault((id(algorithm), budget, problem.host and id(problem)), []).append(key)
     experiments = []
-    for batch in batches.values():
-        own, (algorithm, *_), (budget, *_) = zip(*batch.values(), strict=True)
-        experiments.append(
-            Experiment(own, [algorithm], Plan(seeds, evaluations=budget), None, False, None)
-        )
+    for keys in groups.values():
+        problems, (_, algorithm, budget) = [cells[key].problem for key in keys], cells[keys[0]]
+        plan = Plan(seeds, evaluations=budget)
+        experiments.append(Experiment(problems, [algorithm], plan, None, False, None))
 
     with ProgressBar(progress) as bar:
-        missing = [cell for batch in batches.values() for cell in batch.values()]
-        work = len(seeds) * sum(cell.evaluations - cell.algorithm.pop_size for cell in missing)
-        bar.begin(f"{len(missing)} cells", work)
-        for batch, experiment in zip(batches.values(), experiments, strict=True):
+        work = sum(cells[key].evaluations - cells[key].algorithm.pop_size for key in missing)
+        bar.begin(f"{len(missing)} cells", len(seeds) * work)
+        for keys, experiment in zip(groups.values(), experiments, strict=True):
             for number, result in experiment.one_by_one(bar):
-                name = list(batch)[number]
-                results[name] = result
-                if folder is not None:
-                    result.save(Path(folder, name))
-    return {key: results[name] for key, name in names.items()}
+                results[keys[number]] = result
+                if store is not None:
+                    store.save(files[keys[number]], result)
+    return {key: results[first] for key, first in served_by.items()}

@@ -265,7 +265,8 @@ def compare(
             measured as in `score` if its true front is known, and else against a point a tenth past
             the fronts of all its runs.
         folder: where each pair's result is kept, so that an interrupted study carries on. One that
-            was made with other settings is never reused.
+            was made with other settings is never reused. For a problem on the host without a
+            `version`, its individuals are evaluated again, and it is reused if all values agree.
         progress: as in `minimize`.
 
     Returns:

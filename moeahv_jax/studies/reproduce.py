@@ -88,7 +88,7 @@ def run_columns(
     for pair, result in repeats[0].items():
         problem = cells[pair].problem
         hv, igd, _ = map(np.asarray, score(problem, result))
-        lost = [lost_part(problem.name, f) for f in result.f]
+        lost = [lost_part(problem.name, f) for f in np.asarray(result.f)]
         count = None if None in lost else lost.count(True)
         hv = paper_hv(hv, np.asarray(result.f), problem.pareto_front())
         seconds = np.array([(repeat[pair].run_seconds or 0) / seeds for repeat in repeats])

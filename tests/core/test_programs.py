@@ -10,24 +10,38 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 import moeahv_jax as mo
-from moeahv_jax.core import disk_cache, program_keys, recent
+from moeahv_jax.algorithms.catalog import ALGORITHMS
+from moeahv_jax.core import disk_cache, program_keys, programs, recent
+from moeahv_jax.core.names import SUITE_OF
+from moeahv_jax.core.own_code import own_name
+from moeahv_jax.core.processes import core_count
 from moeahv_jax.core.programs import prepare
+from moeahv_jax.runner.placement import choose_placement
+from tests.test_in_users_programs import indicators, sets
 
 X = np.arange(3, dtype=np.float32)
 SCRIPT = """
-import sys, jax, moeahv_jax as mo
+import sys, jax, numpy as np, moeahv_jax as mo
 compiled = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, _, fun_name="", **__: compiled.extend([fun_name] * ("backend_compile" in event))
 )
-slope = float(sys.argv[1])
-problem = mo.Problem(lambda x: [x[0], 1 - slope * x[0] + x[1]], mo.Real([0, 0], 1))
+data = np.full(5000, float(sys.argv[1]), np.float32)
+problem = mo.Problem(lambda x: [x[0], x[1] - (data * x[0]).mean()], mo.Real([0, 0], 1))
 result = mo.minimize(problem, mo.nsga2(6), generations=5)
-assert abs(result.f[..., 1] - (1 - slope * result.x[..., 0] + result.x[..., 1])).max() < 1e-6
+assert abs(result.f[..., 1] - (result.x[..., 1] - data[0] * result.x[..., 0])).max() < 1e-3
 assert jax.config.jax_compilation_cache_dir is None
 print(result.x.tobytes().hex(), *sorted(compiled))
+"""
+LATE_FLAGS = """
+import os, sys, jax
+jax.numpy.ones(3) + 1
+os.environ["XLA_FLAGS"] = sys.argv[1]
+from moeahv_jax.core.program_keys import disk_key
+print(disk_key(jax.devices()[0]))
 """
 
 
@@ -38,45 +52,82 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "programs"
 
 
+@pytest.fixture
+def without_jaxs_cache():
+    """What comes from there is not saved in ours."""
+    usual = jax.config.jax_enable_compilation_cache
+    jax.config.update("jax_enable_compilation_cache", False)
+    compilation_cache.reset_cache()
+    yield
+    jax.config.update("jax_enable_compilation_cache", usual)
+    compilation_cache.reset_cache()
+
+
 def afresh(function, *arguments):
     """A call as the next process would make it."""
     recent.forget()
     return prepare(function, arguments, {})()(*arguments)
 
 
-def test_a_new_objective_compiles_only_itself_in_the_next_process(folder):
-    def start(slope):
-        settings = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-        command = [sys.executable, "-c", SCRIPT, str(slope)]
-        return subprocess.Popen(command, env=settings, stdout=subprocess.PIPE, text=True)
+def outputs(script, *arguments, **settings):
+    """The words that a script prints for each argument. The processes run at the same time."""
+    settings |= {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    options = {"env": settings, "stdout": subprocess.PIPE, "text": True}
+    children = [subprocess.Popen([sys.executable, "-c", script, a], **options) for a in arguments]
+    printed = [child.communicate(timeout=300)[0].split() for child in children]
+    assert [child.returncode for child in children] == [0] * len(arguments)
+    return printed
 
-    def outputs(*slopes):
-        children = [start(slope) for slope in slopes]
-        printed = [child.communicate(timeout=300)[0].split() for child in children]
-        assert [child.returncode for child in children] == [0] * len(slopes)
-        return printed
 
-    # Two processes fill the folder at once.
-    first, twin = outputs(1, 1)
+def test_the_next_process_compiles_the_users_objective_and_nothing_else(folder):
+    first, twin = outputs(SCRIPT, "1", "1")
     assert "jit(absorb_into_runs)" in first + twin
-    again, edited = outputs(1, 2)
-    assert again == first[:1] == twin[:1]
-    assert edited[1:] == ["jit(assess_for_runs)"]
+    files = set(folder.iterdir())
+    again, other_data = outputs(SCRIPT, "1", "100")
+    assert again[0] == first[0] == twin[0]
+    assert again[1:] == other_data[1:] == ["jit(assess_for_runs)"]
+    assert set(folder.iterdir()) == files
     assert stat.S_IMODE(folder.stat().st_mode) == 0o700
 
 
 def test_a_new_objective_compiles_only_itself_in_the_same_process(compiled):
-    for slope in (1, 2):
+    for slope, expected in ((1, None), (2, ["jit(assess_for_runs)"]), (1, [])):
         compiled.clear()
         problem = mo.Problem(lambda x, s=slope: [x[0], x[1] - s * x[0]], mo.Real([0, 0], 1))
         mo.minimize(problem, mo.nsga2(6), generations=1, seeds=range(3), archive=4)
-    assert compiled == ["jit(assess_for_runs)"]
+        assert expected in (None, compiled)
 
 
-def test_users_code_is_known_by_what_it_does(folder, compiled):
-    for factor, compiles in [(2, 1), (3, 2), (2, 2)]:
-        assert afresh(lambda x, k=factor: {"y": k * x}, X)["y"].tolist() == [0, factor, 2 * factor]
-        assert len(compiled) == compiles
+@pytest.mark.usefixtures("without_jaxs_cache")
+def test_only_our_own_programs_come_from_disk(folder, compiled):
+    def compiled_next_time(problem, algorithm, seeds=1):
+        for _ in range(2):
+            recent.forget()
+            compiled.clear()
+            mo.minimize(problem, algorithm, generations=1, seeds=range(seeds))
+        return [name[4:-1] for name in compiled if "_runs" in name]
+
+    ours, nsga2 = mo.get_problem("dtlz2", n_obj=2, n_var=2), mo.nsga2(2)
+    assert compiled_next_time(ours, nsga2) == compiled_next_time(ours, nsga2, 17) == []
+    mutating = mo.nsga2(2, mutation=lambda key, x, space: x)
+    assert compiled_next_time(ours, mutating) == ["propose_for_runs"]
+    files = set(folder.iterdir())
+    mo.minimize(mo.Problem(jnp.sin, ours.space), nsga2, generations=1, seeds=range(17))
+    assert set(folder.iterdir()) == files
+
+
+def test_all_our_problems_algorithms_and_indicators_are_known_by_name(monkeypatch):
+    problems = [mo.get_problem(name) for name in SUITE_OF]
+    problems += [
+        mo.get_problem("dtlz2", n_obj=3, n_var=13),
+        mo.get_problem("dascmop1", difficulty=1),
+    ]
+    parts = [*problems, *(factory() for factory in ALGORITHMS.values())]
+    names = [own_name(jax.tree.structure(part)) for part in parts]
+    assert None not in names and len(set(names)) == len(names)
+
+    monkeypatch.setattr(programs, "trace_of", None)
+    jax.eval_shape(indicators, sets(2))
 
 
 def test_all_that_matters_is_in_the_key(folder, compiled, monkeypatch):
@@ -89,11 +140,32 @@ def test_all_that_matters_is_in_the_key(folder, compiled, monkeypatch):
         assert count() == 2
     monkeypatch.setattr(jax, "__version__", "9")
     assert count() == 3
+    # Code that has changed since its import is not saved.
     monkeypatch.setattr(program_keys, "_IMPORTED_CODE", "edited")
-    assert (count(), len(compiled)) == (
-        3,
-        4,
-    )  # Code that has changed since its import is not saved.
+    assert (count(), len(compiled)) == (3, 4)
+
+
+def test_the_key_holds_the_flags_that_xla_has_read_and_no_later_ones():
+    flag = "--xla_cpu_enable_fast_math=true"
+    plain, late = outputs(LATE_FLAGS, "", flag)
+    assert ["None"] != plain == late != outputs(LATE_FLAGS, flag, XLA_FLAGS=flag)[0]
+
+
+def test_jax_has_the_settings_that_programs_are_kept_by():
+    assert program_keys.compiles_quickly()
+    assert {*program_keys._CHANGING_SETTINGS} <= jax.config.values.keys()
+
+
+@pytest.mark.optimised
+def test_xla_heeds_our_options_and_one_that_it_lacks_costs_nothing():
+    def splits(options):
+        text = jax.jit(lambda x: jnp.sin(x) + 1).lower(np.ones(10**6)).compile(options).as_text()
+        return "outer_dimension_partitions" in text
+
+    assert not splits(choose_placement().compiler_options(10**6))
+    assert splits(None) or core_count() == 1
+    program = prepare(jnp.cos, (X,), {}, {"xla_no_such_option": 1})()
+    np.testing.assert_allclose(program(X), np.cos(X), 1e-6)
 
 
 @pytest.mark.parametrize(

@@ -122,3 +122,13 @@ def test_bad_input_is_named(points, ref, options, message, compiled):
     with pytest.raises((ValueError, TypeError), match=message):
         mo.hypervolume(points, ref, **options)
     assert not compiled
+
+
+@pytest.mark.parametrize("m", [1, 2, 3, 4, 7])
+def test_an_empty_set_however_often_it_comes(m):
+    empty, one = np.zeros((0, m)), np.full((1, m), 0.5)
+    for _ in range(3):
+        assert mo.hypervolume(empty, 1.0) == 0
+        assert mo.hv_contributions(empty, 1.0).shape == mo.pareto_rank(empty).shape == (0,)
+        assert mo.hv_improvement(one, empty, 1.0).tolist() == [0.5**m]
+    assert mo.hypervolume(np.zeros((2, 0, m)), 1.0).tolist() == [0, 0]

@@ -157,7 +157,7 @@ def test_skipping_spares_calls_and_changes_no_run(vectorized, tmp_path):
         return line(x)
 
     options = {"constraints": limit, "host": True, "vectorized": vectorized}
-    problem = mo.Problem(simulate, SQUARE, skip_infeasible=True, **options)
+    problem = mo.Problem(simulate, SQUARE, skip_infeasible=True, version="1", **options)
     first = mo.minimize(problem, NSGA2, generations=0, seeds=[0, 1], checkpoint=tmp_path / "run")
     assert (np.isnan(first.f).all(axis=-1) == (first.violation > 0)).all() and first.violation.any()
     result = mo.minimize(problem, NSGA2, checkpoint=tmp_path / "run", **RUNS)
@@ -181,10 +181,12 @@ def test_a_discrete_candidate_is_simulated_once_even_across_a_resume(vectorized,
         return line(x)
 
     options = {"space": mo.Integer([0, 0], 9), "host": True, "vectorized": vectorized}
+    options["version"] = "1"
     problem, path = mo.Problem(simulate, **options), tmp_path / "run"
     mo.minimize(problem, NSGA2, generations=5, seeds=[0, 1], checkpoint=path)
     result = mo.minimize(problem, NSGA2, checkpoint=path, **RUNS)
-    assert result.objective_calls.sum() == len(calls) == len(set(calls)) < 100
+    # In each call, the 1st, 4th, 16th and 64th repeat are checked for noise.
+    assert result.objective_calls.sum() == len(calls) <= len(set(calls)) + 8 < 100
     calls.clear()
     plain = mo.minimize(mo.Problem(simulate, memoize=False, **options), NSGA2, **RUNS)
     assert (len(calls), plain.objective_calls) == (406, None)

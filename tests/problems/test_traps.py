@@ -97,7 +97,14 @@ def test_fixed_draws_and_derivative_rules_pass():
         same.defvjp(lambda v: (v, None), lambda _, g: (g,))
         return jax.checkpoint(jax.nn.relu)(same(x)) + np.random.default_rng(0).random(2)
 
-    assert mo.Problem(with_rules, SQUARE)._traced()._trace.gap is None
+    expected = 0.5 + np.random.default_rng(0).random(2)
+    np.testing.assert_allclose(mo.Problem(with_rules, SQUARE).evaluate([0.5, 0.5]), expected, 1e-6)
+
+
+def test_a_trace_that_cannot_be_followed_costs_only_the_warning(monkeypatch):
+    monkeypatch.setattr("moeahv_jax.problems.overflow._carry_of", None)
+    problem = mo.Problem(lambda x: [running_product(x), x[1]], WIDE)
+    assert problem.evaluate([2, 3]).tolist() == [6, 3]
 
 
 def test_subnormal_numbers_are_told_apart(every_form):

@@ -1,6 +1,7 @@
 """Programs and files of earlier releases keep working. Never make a release's folder again."""
 
 import json
+import platform
 import shutil
 from pathlib import Path
 
@@ -9,12 +10,23 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
-from tests.releases.calls import CALLS, CONTINUED_TO, SAVED_AFTER, call, flat
+from tests.releases.calls import (
+    CALLS,
+    CONTINUED_TO,
+    SAVED_AFTER,
+    VERSIONED,
+    call,
+    flat,
+    study,
+    warm_start,
+)
 from tests.releases.record import public_values
 from tests.releases.surface import surface
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
 FILES = [(f, p.name.split(".")[0]) for f in RELEASES for p in sorted(f.glob("*.expected.npz"))]
+RELEASES_WITH_VERSIONS = [folder for folder in RELEASES if (folder / "cells").exists()]
+WARM_STARTS = [path for folder in RELEASES for path in sorted(folder.glob("*.warm.npz"))]
 # These algorithms choose other parents now, and still go on from the saved individuals.
 IMPROVED = {("26cf694", "moea_hv"), ("26cf694", "moea_hv_plus")}
 each_file = pytest.mark.parametrize(
@@ -54,6 +66,37 @@ def test_a_checkpoint_goes_on_as_it_would_have_in_its_release(folder, name, tmp_
     np.testing.assert_allclose(result.f, problem.evaluate(result.x), atol=1e-6)
     for old, new in zip(saved.x, result.x, strict=True):
         assert 0 < (old[:, None] == new[None]).all(axis=2).any(axis=0).mean() < 1
+
+
+def has_its_libraries(folder):
+    """Objects of a library in `params` count with the release of that library."""
+    versions = json.loads((folder / "versions.json").read_text())
+    return (versions["python"], versions["numpy"]) == (platform.python_version(), np.__version__)
+
+
+@pytest.mark.parametrize("name", VERSIONED)
+@pytest.mark.parametrize("folder", RELEASES_WITH_VERSIONS, ids=lambda folder: folder.name)
+def test_files_with_a_version_still_match_it(folder, name, tmp_path, capsys):
+    if name == "version_library_params" and not has_its_libraries(folder):
+        pytest.skip("it was saved with another Python or NumPy")
+    shutil.copytree(folder / "cells", tmp_path / "cells")
+    study(problem := VERSIONED[name](), tmp_path / "cells")
+    assert "reused 1 of 1" in capsys.readouterr().err
+    call(name, SAVED_AFTER, checkpoint=shutil.copy(folder / f"{name}.checkpoint.npz", tmp_path))
+    result = mo.load(folder / f"{name}.result.npz")
+    warm = mo.minimize(problem, mo.nsga2(8), initial=result, generations=0, seeds=result.seeds)
+    assert (warm.evaluations.tolist(), capsys.readouterr().err) == ([0, 0], "")
+
+
+@pytest.mark.parametrize("path", WARM_STARTS, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_released_warm_start_keeps_its_budget(path, tmp_path):
+    name = path.name.split(".")[0]
+    problem, result = CALLS[name]()[0], mo.load(path.with_name(f"{name}.result.npz"))
+    assert warm_start(problem, result, 0).evaluations.tolist() == [0, 0]
+    resumed = warm_start(problem, result, SAVED_AFTER, checkpoint=shutil.copy(path, tmp_path))
+    np.testing.assert_array_equal(resumed.f, mo.load(path).f)
+    if not problem.noisy:
+        np.testing.assert_allclose(warm_start(problem, result, SAVED_AFTER).f, resumed.f, 0, 1e-5)
 
 
 def breaks(old, new):

@@ -80,7 +80,8 @@ def test_history_follows_the_run_and_leaves_it_alone():
 
 
 def test_the_batched_program_and_the_indicators_stay_on_an_accelerator():
-    jobs = [Job(mo.get_problem(f"dtlz{k}"), mo.moea_hv(), None) for k in (1, 2, 7)]
+    problems = [mo.get_problem(f"dtlz{k}") for k in (1, 2, 7)]
+    jobs = [Job(problem, mo.moea_hv(), None, None, False, 100, None) for problem in problems]
     batch = FusedBatch(jobs, Plan(np.arange(4, dtype=np.uint32), 600), choose_placement())
     arguments = batch._arguments(batch._state.get(np.arange(2), batch.width), 600)
     assert calls_outside(program.advance_runs, *arguments) == []

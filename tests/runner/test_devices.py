@@ -14,35 +14,47 @@ from moeahv_jax.runner import placement
 
 pytestmark = pytest.mark.optimised
 ROOT = Path(__file__).parents[2]
+# The first process has two devices. The second has one, and first one core and then three.
 CHILD = """
 import os, sys
-import jax
 
 folder, port, rank, dies = sys.argv[1], *map(int, sys.argv[2:])
-jax.config.update("jax_num_cpu_devices", 2)
+if rank == 1 and dies and hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import jax
+
+jax.config.update("jax_num_cpu_devices", 2 - rank)
 address = f"127.0.0.1:{port}"
 jax.distributed.initialize(
     address, 2, rank, coordinator_bind_address=address, heartbeat_timeout_seconds=10,
     shutdown_timeout_seconds=20,
 )
 import moeahv_jax as mo
-from moeahv_jax.runner.fused import FusedBatch
+from moeahv_jax.runner import placement
+from moeahv_jax.runner.batch import RunBatch
 
-advance, lanes = FusedBatch._advance, []
+if rank == 1 and not dies:
+    placement.core_count = lambda: 3
+keep, rows, devices = RunBatch._keep, set(), set()
 
-def watched(batch, chunk, n_evals):
+def watched(batch, chunk, runs, n_evals):
     if dies and rank == 1 and n_evals > 20:
         os._exit(9)
-    lanes[:] = chunk.rows
-    assert len(batch._arguments(chunk, 0)[3].state.f.sharding.device_set) == 2
-    advance(batch, chunk, n_evals)
+    rows.update(chunk.rows)
+    devices.update(runs.state.f.sharding.device_set)
+    return keep(batch, chunk, runs, n_evals)
 
-FusedBatch._advance = watched
-problem = mo.get_problem("zdt1", n_var=6)
+RunBatch._keep = watched
+problem, algorithm = mo.get_problem("zdt1", n_var=6), mo.nsga2(10)
 options = {"generations": 40, "seeds": range(7), "checkpoint_every": 0}
-result = mo.minimize(problem, mo.nsga3(10), checkpoint=f"{folder}/state{rank}.npz", **options)
+result = mo.minimize(problem, algorithm, checkpoint=f"{folder}/state{rank}.npz", **options)
 result.save(f"{folder}/result{rank}.npz")
-print(len(lanes), result.f.sum())
+rows.clear()
+options = {"evaluations": 410, "seeds": range(7), "folder": f"{folder}/{rank}"}
+for _ in range(2):
+    study = mo.compare(problem, algorithm, **options)
+    assert (study.results["zdt1", "nsga2"].x == result.x).all()
+print(len(rows), len(devices), result.f.tobytes().hex())
 """
 
 
@@ -56,13 +68,13 @@ def launch(folder, dies):
     ]
     children = [subprocess.Popen(command, **options) for command in commands]
     try:
-        return [(*child.communicate(timeout=180), child.returncode) for child in children]
+        return [(*child.communicate(timeout=300), child.returncode) for child in children]
     finally:
         for child in children:
             child.kill()
 
 
-def test_two_processes_of_two_devices_lose_one_resume_and_match_a_plain_run(tmp_path):
+def test_two_unequal_processes_lose_one_resume_and_match_a_plain_run(tmp_path):
     (_, errors, status), _ = launch(tmp_path, dies=1)
     assert status != 0
     # Either our exchange notices first, or JAX's own watch over the processes does.
@@ -71,11 +83,12 @@ def test_two_processes_of_two_devices_lose_one_resume_and_match_a_plain_run(tmp_
 
     outcomes = launch(tmp_path, dies=0)
     assert [status for *_, status in outcomes] == [0, 0], outcomes
-    (first, total), (second, same_total) = (out.splitlines()[-1].split() for out, *_ in outcomes)
-    assert (first, second, total) == ("4", "3", same_total)
-    assert sorted(os.listdir(tmp_path)) == ["result0.npz", "state0.npz"]
+    first, second = (out.splitlines()[-1].split() for out, *_ in outcomes)
+    assert (first[:2], second[:2], first[2]) == (["4", "2"], ["3", "1"], second[2])
+    assert "reused 1 of 1" in outcomes[0][1]
+    assert sorted(os.listdir(tmp_path)) == ["0", "result0.npz", "state0.npz"]
     plain = mo.minimize(
-        mo.get_problem("zdt1", n_var=6), mo.nsga3(10), generations=40, seeds=range(7)
+        mo.get_problem("zdt1", n_var=6), mo.nsga2(10), generations=40, seeds=range(7)
     )
     np.testing.assert_array_equal(mo.load(tmp_path / "result0.npz").x, plain.x)
 

@@ -1,11 +1,11 @@
-"""Stored values and compiled programs serve only the problem that they came from."""
+"""Stored values serve only the problem that they came from."""
 
 import dataclasses
-import os
 import tempfile
 import warnings
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import moeahv_jax as mo
-from moeahv_jax.problems.identity import fingerprint
+from moeahv_jax.algorithms.catalog import ALGORITHMS
+from moeahv_jax.problems.identity import identity_of
 
 SQUARE, NSGA2 = mo.Real([0, 0], 1), mo.nsga2(10)
 SEEDS = {"seeds": [0, 1]}
@@ -100,36 +101,179 @@ def test_whatever_came_before_the_values_are_those_of_the_candidates(edit, steps
                 last = last if name == "far" else result
 
 
-def test_two_simulators_get_their_own_cells_and_reuse_is_told(tmp_path, capsys):
+def lines_about_version(capsys):
+    return sum("version=" in line for line in capsys.readouterr().err.splitlines())
+
+
+@pytest.mark.parametrize("version", [None, "1"])
+def test_simulators_of_one_name_get_their_own_cells_in_any_order(version, tmp_path, capsys):
     simulators = [Simulator(1), Simulator(100)]
-    problems, options = list(map(simulated, simulators)), {"evaluations": 30, **SEEDS}
-    for folder in (None, tmp_path, tmp_path):
-        assert capsys.readouterr().err == ""
-        study = mo.compare(problems, NSGA2, folder=folder, **options)
-    assert "reused 2 of 2 cells" in capsys.readouterr().err
-    assert [simulator.calls for simulator in simulators] == [120, 120]
-    for problem, result in zip(problems, study.results.values(), strict=True):
+    problems = [simulated(simulator, version=version) for simulator in simulators]
+    # The first individual shows that a cell is the other's.
+    visits = [(None, 1, [60, 60]), (tmp_path, 1, [60, 60]), (tmp_path, 1, [20, 20])]
+    for folder, step, calls in [*visits, (tmp_path, -1, [20, 21])]:
+        study = mo.compare(problems[::step], NSGA2, folder=folder, evaluations=30, **SEEDS)
+        assert [simulator.calls for simulator in simulators] == calls
+        assert ("reused 2 of 2 cells" in capsys.readouterr().err) == (calls[0] == 20)
+        for problem, result in zip(problems[::step], study.results.values(), strict=True):
+            check_fresh(problem, result)
+        for simulator in simulators:
+            simulator.calls = 0
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_cell_of_other_objectives_is_neither_used_nor_lost(tmp_path):
+    for m in (2, 3, 2):
+        problem = mo.Problem(lambda x, m=m: np.resize(x, m), SQUARE, host=True)
+        study = mo.compare(problem, NSGA2, folder=tmp_path, evaluations=10, **SEEDS)
+        check_fresh(problem, *study.results.values())
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_cell_is_known_by_the_trace_of_the_users_operator(edit, tmp_path, capsys):
+    problem = mo.Problem(lambda x: x, SQUARE, host=True, version="1")
+    for floor, reused in ((0.0, False), (0.01, False), (0.0, True)):
+        edit(FLOOR=floor)
+        algorithm = mo.nsga2(10, mutation=lambda key, x, space: 0 * x + FLOOR)
+        study = mo.compare(problem, algorithm, folder=tmp_path, evaluations=20, **SEEDS)
+        assert (next(iter(study.results.values())).x == np.float32(floor)).any()
+        assert ("reused" in capsys.readouterr().err) == reused
+
+
+USES = {
+    "checkpoint": lambda p, folder, _: mo.minimize(
+        p, NSGA2, checkpoint=folder / "run.npz", evaluations=50, **SEEDS
+    ),
+    "study": lambda p, folder, _: mo.compare(
+        p, NSGA2, folder=folder, evaluations=50, **SEEDS
+    ).results[p.name, "nsga2"],
+    # Its budget has no room for evaluating the result again.
+    "warm start": lambda p, _, result: mo.minimize(
+        p, NSGA2, initial=result, evaluations=50 * (result is None), **SEEDS
+    ),
+}
+each_use = pytest.mark.parametrize("use", USES.values(), ids=USES)
+
+
+@each_use
+@pytest.mark.parametrize(("version", "calls"), [(None, 20), ("2.1", 0)])
+def test_host_code_is_evaluated_again_unless_it_has_a_version(
+    use, version, calls, tmp_path, capsys
+):
+    first = use(simulated(Simulator(1), version=version), tmp_path, None)
+    assert not capsys.readouterr().err
+    again = use(simulated(simulator := Simulator(1), version=version), tmp_path, first)
+    assert (simulator.calls, lines_about_version(capsys)) == (calls, version is None)
+    chex.assert_trees_all_equal((again.x, again.f), (first.x, first.f))
+
+
+@each_use
+@pytest.mark.parametrize("versions", [(None, None), ("1", "2")], ids=str)
+@pytest.mark.filterwarnings("ignore:.*has changed since the checkpoint")
+def test_a_change_in_a_file_that_host_code_reads_is_seen(use, versions, tmp_path):
+    result, setting = None, tmp_path / "x"
+
+    def simulate(x):
+        return Simulator(float(setting.read_text())).run(x)
+
+    for scale, version in zip("12", versions, strict=True):
+        setting.write_text(scale)
+        problem = mo.Problem(simulate, SQUARE, host=True, version=version)
+        check_fresh(problem, result := use(problem, tmp_path, result))
+
+
+def test_a_result_of_another_problem_is_evaluated_within_the_budget():
+    result = mo.minimize(simulated(Simulator(1)), NSGA2, generations=1, **SEEDS)
+    other = simulated(simulator := Simulator(2), name="other")
+    assert mo.minimize(other, NSGA2, initial=result, evaluations=30, **SEEDS).evaluations[0] == 30
+    assert simulator.calls == 60
+
+
+@pytest.mark.parametrize("name", ["moea_hv_plus", "smpso", "mo_cma_es", "moead", "sms_emoa"])
+def test_an_unchanged_simulator_goes_on_as_if_unbroken(name, tmp_path, capsys):
+    """These remember individuals or values. The repair moves a candidate every time."""
+
+    def simulate(x):
+        return np.nan if x[0] > 0.8 else [x[0], np.sin(1e4 * x[1])]
+
+    options = {"constraints": lambda x: 0.3 - x[0], "skip_infeasible": True, "host": True}
+    problem = mo.Problem(simulate, mo.Real([0.01] * 3, 1), repair=lambda x: x / x.sum(), **options)
+    algorithm, path = ALGORITHMS[name](pop_size=10), tmp_path / "run"
+    mo.minimize(problem, algorithm, generations=1, checkpoint=path, **SEEDS)
+    resumed = mo.minimize(problem, algorithm, generations=4, checkpoint=path, **SEEDS)
+    unbroken = mo.minimize(problem, algorithm, generations=4, **SEEDS)
+    chex.assert_trees_all_equal((resumed.x, resumed.f), (unbroken.x, unbroken.f))
+    assert (resumed.evaluations.tolist(), lines_about_version(capsys)) == ([50, 50], 1)
+
+
+@pytest.mark.parametrize("host", [False, True])
+def test_saved_individuals_pass_through_a_repair_that_has_changed(edit, host, tmp_path):
+    def repair(x):
+        return (np if host else jnp).maximum(x, FLOOR)
+
+    problem = mo.Problem(line, SQUARE, repair=repair, host=host)
+    options = {"checkpoint": tmp_path / "run.npz", "generations": 40, **SEEDS}
+    mo.minimize(problem, NSGA2, **options)
+    edit(FLOOR=0.003)
+    with pytest.warns(UserWarning, match="has changed since the checkpoint"):
+        assert mo.minimize(problem, NSGA2, **options).x.min() == np.float32(0.003)
+
+
+def noisy(calls, version=None):
+    def simulate(x, key):
+        calls.append(x)
+        return x + np.random.default_rng(np.asarray(jax.random.key_data(key))).random(2)
+
+    return mo.Problem(simulate, SQUARE, host=True, noisy=True, version=version)
+
+
+def test_a_noisy_checkpoint_resumes_as_it_is_until_its_version_changes(tmp_path, capsys):
+    calls, options = [], {"checkpoint": tmp_path / "run", **SEEDS}
+    for generations, version in enumerate([None, None, "1", "1"]):
+        resumed = mo.minimize(noisy(calls, version), NSGA2, generations=generations, **options)
+        assert lines_about_version(capsys) == (generations in (1, 2))
+    assert len(calls) == 80
+    np.testing.assert_array_equal(
+        resumed.f, mo.minimize(noisy([]), NSGA2, generations=3, **SEEDS).f
+    )
+    with pytest.warns(UserWarning, match="has changed since the checkpoint"):
+        mo.minimize(noisy(calls, "2"), NSGA2, generations=3, **options)
+
+
+@pytest.mark.parametrize(("version", "calls"), [(None, 80), ("1", 40)])
+def test_a_noisy_cell_needs_a_version(version, calls, tmp_path, capsys):
+    log = []
+    for _ in range(2):
+        mo.compare(noisy(log, version), NSGA2, evaluations=20, folder=tmp_path, **SEEDS)
+    assert (len(log), lines_about_version(capsys)) == (calls, version is None)
+
+
+def test_memoized_values_are_saved_only_for_a_problem_that_is_known(tmp_path):
+    """The functions change only where no saved individual would show it."""
+    space, options = mo.Integer([0, 0], 9), {"checkpoint": tmp_path / "run", **SEEDS}
+
+    def problems(function):
+        def make(sign, version):
+            return mo.Problem(lambda x: sign * function(x), space, host=True, version=version)
+
+        return [make(1, None), make(1, "1"), make(-1, "1")]
+
+    first = mo.minimize(problems(lambda x: x), NSGA2, generations=1, **options)
+    kept = {tuple(x) for result in first for x in result.x.reshape(-1, 2)}
+    changed = problems(lambda x: x if tuple(x) in kept else x - 50)
+    results = mo.minimize(changed, NSGA2, generations=9, **options)
+    for problem, result in zip(changed, results, strict=True):
         check_fresh(problem, result)
 
 
-def test_what_cannot_be_identified_matches_nothing_unless_it_has_a_version(tmp_path, capsys):
-    calls = []
-
-    def outside(x):
-        calls.append(x)
-        return [len(os.environ.get("NO_SUCH_SETTING", "")) + x[0], 1 - x[0]]
-
-    for version, again in ((None, True), ("2.1", False)):
-        problem = mo.Problem(outside, SQUARE, host=True, version=version)
-        options = {"evaluations": 20, **SEEDS}
-        path = tmp_path / f"{version}.npz"
-        for _ in range(2):
-            calls.clear()
-            mo.compare(problem, NSGA2, folder=tmp_path, **options)
-            result = mo.minimize(problem, NSGA2, checkpoint=path, **options)
-            mo.minimize(problem, NSGA2, initial=result, generations=0, **SEEDS)
-        assert len(calls) == (40 + 20 + 20) * again
-        assert ("it uses environ" in capsys.readouterr().err) == again
+@pytest.mark.parametrize("vectorized", [False, True], ids=["single", "stack"])
+def test_a_random_simulator_is_noticed_and_memoized_no_longer(vectorized):
+    rng, space = np.random.default_rng(0), mo.Integer([0, 0], 2)
+    problem = mo.Problem(lambda x: x + rng.random(x.shape), space, host=True, vectorized=vectorized)
+    with pytest.warns(UserWarning, match="noisy=True") as caught:
+        result = mo.minimize(problem, NSGA2, generations=9, **SEEDS)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert (result.objective_calls >= 90).all()
 
 
 @jax.tree_util.register_pytree_node_class
@@ -148,12 +292,12 @@ class Weights:
 @pytest.mark.parametrize("host", [False, True])
 @pytest.mark.parametrize("make", [lambda k: k * 1j, Weights, jax.random.key], ids=range(3))
 def test_params_of_every_kind_count(make, host):
+    options = {"host": True, "version": "1"} if host else {}
     prints = [
-        fingerprint(mo.Problem(lambda x, _: x, SQUARE, params=make(k), host=host))
+        identity_of(mo.Problem(lambda x, _: x, SQUARE, params=make(k), **options)).fingerprint
         for k in (1, 1, 2)
     ]
-    assert prints[0] == prints[1] != prints[2]
-    assert prints[0].gap is None
+    assert None is not prints[0] == prints[1] != prints[2]
 
 
 def test_keys_may_be_read_by_a_function_or_passed_as_params(tmp_path):
@@ -163,16 +307,6 @@ def test_keys_may_be_read_by_a_function_or_passed_as_params(tmp_path):
     problems, path = [on_host, in_jax], tmp_path / "run.npz"
     results = mo.minimize(problems, NSGA2, generations=1, checkpoint=path, **SEEDS)
     np.testing.assert_allclose(results[0].f, results[1].f, 1e-6)
-
-
-def test_a_changed_global_reaches_every_program(edit):
-    problem, key = mo.Problem(line, SQUARE), jax.random.key(0)
-    algorithm = mo.nsga2(4, variation=lambda key, a, b, space: 0 * a + 1 / (1 + SCALE))
-    for scale in (1.0, 3.0):
-        edit(SCALE=scale)
-        check_fresh(problem, result := mo.run(key, problem, algorithm, 1))
-        state = algorithm.init(key, SQUARE, result.x, result.f)
-        np.testing.assert_allclose(algorithm.ask(key, state), 1 / (1 + scale))
 
 
 def test_a_polish_by_another_problem_leaves_no_old_value(edit):

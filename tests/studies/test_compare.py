@@ -8,9 +8,8 @@ import pytest
 from scipy import stats
 
 import moeahv_jax as mo
-from moeahv_jax.problems.identity import fingerprint
 from moeahv_jax.runner.score import Score
-from moeahv_jax.studies import cells, paper, statistics
+from moeahv_jax.studies import paper, statistics
 
 AWKWARD = "=a_b|c & $5% [x]"
 
@@ -81,21 +80,18 @@ def test_an_interrupted_study_carries_on_and_other_settings_are_run_afresh(tmp_p
         study.refs["../own"], direct.f.max(axis=(0, 1)) + 0.1 * np.ptp(direct.f, axis=(0, 1)), 1e-5
     )
 
-    def name(problem=problems[1], algorithm=None, budget=105, seeds=(0, 1, 2)):
-        cell = cells.Cell(problem, algorithm or mo.ibea(), budget)
-        return cells._identity(cell, fingerprint(problem), np.array(seeds))
-
-    def on_host(weights):
-        return mo.Problem(lambda x: x * weights, mo.Real([0], [1]), host=True)
-
-    others = [
-        name(own(2)),
-        name(algorithm=mo.ibea(kappa=0.04)),
-        name(budget=106),
-        name(seeds=(0, 1, 3)),
+    monkeypatch.setattr(mo.Result, "save", real)
+    lower = mo.Problem(problems[1].objectives, mo.Real([-1], [1]), name="../own")
+    changes = [
+        {"problems": own(2)},
+        {"problems": lower},
+        {"evaluations": 106},
+        {"seeds": [0, 1, 3]},
     ]
-    assert len({name(), *others, name(on_host([1, 2])), name(on_host([1, 3]))}) == 7
-    assert name(own(1)) == name()
+    changes += [{"algorithms": mo.nsga3(10, crossover=mo.operators.sbx(5))}, {}]
+    for number, change in enumerate(changes):
+        mo.compare(**{"problems": own(1), "algorithms": mo.nsga3(10)} | options | change)
+        assert len(list(tmp_path.iterdir())) == 2 + number + bool(change)
 
 
 def test_the_commands(moeahv):

@@ -1,8 +1,10 @@
 """The device that will run the work, and what follows from it: the kernels' form, and memory."""
 
+import contextlib
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -24,8 +26,19 @@ class Target(NamedTuple):
     sums_in_order: bool = False
 
 
-# Unlike a plain global, this is part of the key of `jit`'s caches.
-target_context = jax.make_user_context(None)
+# JAX's caches know nothing of this, so the keys in `core/programs.py` hold it.
+_target: ContextVar[Target | None] = ContextVar("target", default=None)
+enclosing_target = _target.get
+
+
+@contextlib.contextmanager
+def target_context(target: Target) -> Iterator[None]:
+    """Trace for this target."""
+    token = _target.set(target)
+    try:
+        yield
+    finally:
+        _target.reset(token)
 
 
 def default_device() -> jax.Device:
@@ -70,7 +83,7 @@ def choose_target(leaves: Sequence[Any] = ()) -> Target:
 
 def current_target() -> Target:
     """The target of the code that is being traced."""
-    return target_context.value or choose_target()
+    return enclosing_target() or choose_target()
 
 
 def on_accelerator() -> bool:

@@ -159,7 +159,7 @@ def _take_in(how: Reduction, total: Any, terms: np.ndarray) -> Any:
     if how is SUM:
         return total + terms.sum(axis=0, dtype=total.dtype)
     if how is LOWEST:
-        lowest = [terms.min(axis=0)]
+        lowest: list[Any] = [terms.min(axis=0)]
         if len(total) == 2:
             lowest.append(np.where(terms == lowest[0], total[1], terms).min(axis=0))
         return merge_lowest(total, lowest)

@@ -8,8 +8,14 @@ import jax
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from moeahv_jax.core.backend.device import choose_target, current_target, target_context
-from moeahv_jax.core.recent import recent_jit
+from moeahv_jax.core.arrays import own_transfers
+from moeahv_jax.core.backend.device import (
+    choose_target,
+    current_target,
+    enclosing_target,
+    target_context,
+)
+from moeahv_jax.core.programs import recent_jit
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -37,7 +43,7 @@ def varying_axes(leaves: Sequence[Any]) -> frozenset[Any]:
 
 def like_inputs(tree: T) -> T:
     """Arrays typed as varying like the inputs, as `shard_map` demands of loops and branches."""
-    target = target_context.value
+    target = enclosing_target()
     return tree if target is None else vary_over(target.varying, tree)
 
 
@@ -54,10 +60,10 @@ def scoped(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def call(*arguments: P.args, **options: P.kwargs) -> T:
         leaves = jax.tree.leaves((arguments, options))
-        target = target_context.value or choose_target(leaves)
+        target = enclosing_target() or choose_target(leaves)
         if axes := varying_axes(leaves):
             target = target._replace(varying=target.varying | axes)
-        with target_context(target), jax.numpy_dtype_promotion("standard"):
+        with target_context(target), jax.numpy_dtype_promotion("standard"), own_transfers():
             if target.varying:
                 # The cast's derivative is a sum over devices, which must stay out of our loops.
                 arguments, options = jax.tree.map(vary_traced, (arguments, options))
@@ -92,7 +98,7 @@ def sharded_by_compiler(function: Callable[..., T]) -> Callable[..., T]:
 
 def on_users_mesh(function: Callable[..., T]) -> Callable[..., T]:
     """A user's function, back under their explicit axes, which its own arrays may be typed with."""
-    target = target_context.value
+    target = enclosing_target()
     if target is None or not target.explicit:
         return function
 
