@@ -6,7 +6,7 @@ user's code in it, and with the time of saving if the problem has no fingerprint
 
 import contextlib
 import functools
-import os
+import json
 import re
 import time
 from collections.abc import Iterator
@@ -14,18 +14,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.core.hashing import hash_of
 from moeahv_jax.core.notices import note, quoted
 from moeahv_jax.core.own_code import holds_users_code
-from moeahv_jax.core.processes import is_leader, leaders
+from moeahv_jax.core.processes import leaders, read_by_leader
 from moeahv_jax.core.traces import Trace, trace_of
-from moeahv_jax.io.atomic import earlier_content
+from moeahv_jax.io.atomic import check_writable, earlier_content
 from moeahv_jax.problems.identity import conventions, describe, digest, outline
 from moeahv_jax.problems.problem import Problem
+from moeahv_jax.problems.spaces import Space
 from moeahv_jax.result import Result, load
 from moeahv_jax.runner.plan import fitted
 from moeahv_jax.runner.stored_values import holds_values_of
@@ -38,13 +38,13 @@ def _trace_of_step(problem: Problem, algorithm: Algorithm, n_obj: int) -> Trace:
     """What an algorithm does on a problem with so many objectives."""
     algorithm = fitted(algorithm, problem)
 
-    def step(key: jax.Array, f: jax.Array, violation: jax.Array) -> Any:
-        x = problem.space.sample(key, algorithm.pop_size)
-        state, count = algorithm.init(key, problem.space, x, f, violation), algorithm.batch_size
+    def step(key: jax.Array, space: Space, f: jax.Array, violation: jax.Array) -> Any:
+        x = space.sample(key, algorithm.pop_size)
+        state, count = algorithm.init(key, space, x, f, violation), algorithm.batch_size
         return algorithm.tell(key, state, algorithm.ask(key, state), f[:count], violation[:count])
 
-    f = jnp.zeros((algorithm.pop_size, n_obj))
-    return trace_of(jax.make_jaxpr(step)(jax.random.key(0, impl="threefry2x32"), f, f[:, 0]))
+    key, f = jax.random.key(0, impl="threefry2x32"), np.zeros((algorithm.pop_size, n_obj))
+    return trace_of(jax.make_jaxpr(step)(key, problem.space, f, f[:, 0]))
 
 
 class CellFile(NamedTuple):
@@ -84,12 +84,15 @@ class CellFolder:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        if is_leader():
-            path.mkdir(parents=True, exist_ok=True)
-        names = sorted(os.listdir(path)) if is_leader() else []
-        self._unused = [name for name in leaders(names) if name.endswith(".npz")]
+        self._unused: list[str] = json.loads(read_by_leader(self._listing))
         self._evaluated: list[str] = []
         self._uncertain: list[str] = []
+
+    def _listing(self) -> bytes:
+        """The files' names. A folder that cannot be written is refused before anything runs."""
+        self._path.mkdir(parents=True, exist_ok=True)
+        check_writable(self._path / "cell.npz")
+        return json.dumps(sorted(path.name for path in self._path.glob("*.npz"))).encode()
 
     def _candidates(self, cell: CellFile) -> Iterator[tuple[str, Result]]:
         """The whole files with a cell's settings and algorithm, the oldest first."""
