@@ -10,6 +10,7 @@ from moeahv_jax.algorithms.base import Algorithm, State
 from moeahv_jax.core import random
 from moeahv_jax.core.arrays import PyTree
 from moeahv_jax.core.backend.scope import scoped_jit
+from moeahv_jax.core.own_code import holds_users_code
 from moeahv_jax.core.random import Key
 from moeahv_jax.operators.users import as_operator
 from moeahv_jax.operators.variation import (
@@ -26,9 +27,11 @@ from moeahv_jax.problems.spaces import Space
 Choose = Callable[[Array, op.Population, int], Array]
 
 
-@scoped_jit  # A step with a user's operator is traced at each call, and this part need not be.
 def _selected(selection: op.Selection, key: Key, population: op.Population, *, count: int) -> Array:
     return selection._rows(key, population, count)
+
+
+_selected_once = scoped_jit(_selected)
 
 
 class GeneticAlgorithm(Algorithm):
@@ -51,9 +54,9 @@ class GeneticAlgorithm(Algorithm):
 
     def _parents(self, key: Key, state: State) -> Array:
         shape = self._breeding.families(self.batch_size)
-        return _selected(self.selection, key, state.population, count=math.prod(shape)).reshape(
-            shape
-        )
+        # A step with a user's operator is traced at each call, and this part need not be.
+        select = _selected_once if holds_users_code(self) else _selected
+        return select(self.selection, key, state.population, count=math.prod(shape)).reshape(shape)
 
     def propose(self, key: Key, state: State) -> PyTree:
         mating, varying = random.split(key)

@@ -34,6 +34,17 @@ def _library_release(module: str) -> str | None:
     return f"{module} {version} {hashlib.sha256(content).hexdigest()}"
 
 
+def _library_name(value: Any) -> tuple[str, str] | None:
+    """The release of a library, and the name under which it holds this very object."""
+    module, name = getattr(value, "__module__", None), getattr(value, "__qualname__", None)
+    if not (isinstance(module, str) and isinstance(name, str)):
+        return None
+    found, release = sys.modules.get(module), _library_release(module)
+    for part in name.split("."):
+        found = getattr(found, part, None)
+    return (release, name) if release is not None and found is value else None
+
+
 class _Hasher:
     def __init__(self) -> None:
         self.hash = hashlib.sha256()
@@ -78,8 +89,12 @@ class _Hasher:
             self.add("dict", *value.items())
         elif isinstance(value, types.ModuleType):
             self.add(_library_release(value.__name__) or value.__name__)
-        elif isinstance(value, type | types.FunctionType | types.BuiltinFunctionType):
-            self.add(*filter(None, [_library_release(str(value.__module__)), value.__qualname__]))
+        elif (name := _library_name(value)) is not None:
+            self.add(*name)
+        elif isinstance(value, type):
+            self.add(value.__qualname__, value.__bases__, {})
+        elif isinstance(value, types.FunctionType):
+            self.add(value.__qualname__)
         elif not isinstance(value, Iterator):
             self._add_state(value)
 

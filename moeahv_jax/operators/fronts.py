@@ -48,8 +48,9 @@ def leading_fronts(f: Array, feasible: Array, size: int) -> tuple[Array, Array]:
         fronts = jnp.where(joining, ~state[0], state[0] - (state[0] < 0))
         return fronts, count_of(fronts < 0)
 
-    start = jnp.where(feasible, -1, n).astype(jnp.int32), count
-    fronts = until_settled(pending, next_front, start)[0]
+    # Counted anew, since a GPU would take a launch to copy `count` into the loop's state.
+    start = jnp.where(feasible, -1, n).astype(jnp.int32)
+    fronts = until_settled(pending, next_front, (start, count_of(start < 0)))[0]
     return jnp.where(fronts < 0, n, fronts), jnp.where(feasible, fronts, -1).max(initial=-1)
 
 

@@ -139,14 +139,14 @@ def _around(values: Array, others: Array) -> tuple[Array, Array, Array]:
         )
         return take(ascending, below), below, below - tenth
 
+    # The terms share no comparison, since a GPU's compiler would store it for all pairs.
     def terms(other: Array) -> tuple[Array, Array, Array]:
-        below = other <= values
-        return jnp.where(below, jnp.inf, other), below, below & (10 * other > values)
+        return jnp.where(other > values, other, jnp.inf), other <= values, 10 * other <= values
 
     none = jnp.zeros(len(values), jnp.int32)
-    return reduce_pairs(
-        (MIN, SUM, SUM), terms, (jnp.full_like(values, jnp.inf), none, none), others
-    )
+    start = jnp.full_like(values, jnp.inf), none, none
+    after, below, tenth = reduce_pairs((MIN, SUM, SUM), terms, start, others)
+    return after, below, below - tenth
 
 
 def _without_gap(values: Array, among: Array) -> Array:

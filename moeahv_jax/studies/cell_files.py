@@ -73,7 +73,9 @@ def cell_file(
     """A cell that was made with other settings has another prefix, and so is never found."""
     settings = describe([algorithm, evaluations, seeds, _EDITION])
     of_problem = fingerprint or digest([outline(problem), conventions(problem)])
-    numbers = hash_of([], jax.tree.leaves(algorithm))  # Released names hash an empty list too.
+    # The types of the fields that are None add nothing, but the names of saved cells hold them.
+    fields = jax.tree.leaves(algorithm, is_leaf=lambda field: field is None)
+    numbers = hash_of([type(f) for f in fields if f is None], jax.tree.leaves(algorithm))
     label = re.sub(r"[^A-Za-z0-9_-]+", "_", f"{problem.name[:40]}-{algorithm.name[:40]}")
     prefix = f"{label}-{digest([settings, of_problem, numbers])}"
     return CellFile(problem, algorithm, fingerprint, prefix)
