@@ -13,15 +13,17 @@ from hypothesis import HealthCheck, settings
 
 from moeahv_jax.core import recent
 
-# Workers and child processes share compiled programs, through a folder that ends with the tests.
+# Workers and child processes share compiled programs, through folders that end with the tests.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _CACHE = tempfile.TemporaryDirectory()
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE.name
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(_CACHE.name, "jax")
+    os.environ.setdefault("MOEAHV_CACHE", os.path.join(_CACHE.name, "own"))
 gc.set_threshold(100_000)  # Tracing makes many objects, and few of them are garbage.
 os.environ.setdefault("MOEAHV_CACHE", "off")
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # They slow lowering down.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(
     "seeded",
@@ -34,14 +36,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-# What `-m quick` runs, by the start of a test's name, unless it is `optimised`.
+# What `-m quick` runs, by the start of a test's name, unless it is `optimised` or `slow`.
 _QUICK = (
     "moeahv_jax/",
     "tests/algorithms/test_recipes",
     "tests/cli/test_hv",
     "tests/cli/test_indicators",
-    "tests/core/test_traces",
     "tests/core/test_random",
+    "tests/core/test_traces",
     "tests/indicators/test_derivatives",
     "tests/indicators/test_distance",
     "tests/indicators/test_dominance",
@@ -54,8 +56,17 @@ _QUICK = (
     "tests/problems/test_problem.py",
     "tests/releases/test_promises",
     "tests/runner/test_progress",
+    "tests/runner/test_users_code",
     "tests/studies/test_attainment",
     "tests/test_docs",
+    "tests/test_lazy_imports",
+)
+
+
+# These take long in the accelerator's form, which a CPU compiles and runs badly.
+_SLOW_AS_ACCELERATOR = (
+    "tests/algorithms/test_contract",
+    "tests/indicators/test_hypervolume.py::test_each_kernel",
 )
 
 
@@ -65,7 +76,7 @@ def _is_quick(item: pytest.Item) -> bool:
     return (
         item.nodeid.startswith(_QUICK)
         and "test_a_checkpoint_goes_on" not in item.name
-        and not item.get_closest_marker("optimised")
+        and not any(map(item.get_closest_marker, ("optimised", "slow")))
         and forms.get("every_form", "numpy") == "numpy"
         and forms.get("form", "cpu") == "cpu"
     )
@@ -74,10 +85,14 @@ def _is_quick(item: pytest.Item) -> bool:
 @pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
     """Files with long runs go first and doctests last, so that the workers finish together."""
+    for item in items:
+        if item.nodeid.startswith(_SLOW_AS_ACCELERATOR) and "[accelerator" in item.name:
+            item.add_marker("slow")
     for item in filter(_is_quick, items):
         item.add_marker("quick")
-    slow = {item.path for item in items if item.get_closest_marker("optimised")}
-    items.sort(key=lambda item: item.path not in slow)
+    marks = ("optimised", "slow")
+    long = {item.path for item in items if any(map(item.get_closest_marker, marks))}
+    items.sort(key=lambda item: item.path not in long)
 
 
 @pytest.fixture(autouse=True)
@@ -97,6 +112,15 @@ def _optimisation(request: pytest.FixtureRequest) -> None:
     """Most tests spend their time compiling, which takes half as long without LLVM's passes."""
     optimised = request.node.get_closest_marker("optimised") is not None
     jax.config.update("jax_disable_most_optimizations", not optimised)
+
+
+@pytest.fixture(autouse=True)
+def _own_programs(request: pytest.FixtureRequest) -> Iterator[None]:
+    """A test that counts compilations or patches the package shares no saved program."""
+    with pytest.MonkeyPatch.context() as patch:
+        if {"compiled", "monkeypatch"} & {*request.fixturenames}:
+            patch.setenv("MOEAHV_CACHE", "off")
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")

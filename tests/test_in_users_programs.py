@@ -65,6 +65,7 @@ def agree(found, expected):
     chex.assert_trees_all_close(*jax.device_get((found, expected)), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_strict_promotion(precision):
     """Tracing is enough, as that is where JAX refuses."""
     key, numbers = jax.random.key(0), np.arange(6).reshape(3, 2)
@@ -97,6 +98,7 @@ def test_strict_promotion(precision):
 
 
 @pytest.mark.parametrize("m", [3, 4])
+@pytest.mark.slow
 def test_export_with_a_symbolic_batch(m):
     def everything(f):
         mapped = jax.vmap(lambda one: mo.hypervolume(one, 1.1))(f)
@@ -112,6 +114,7 @@ def test_export_with_a_symbolic_batch(m):
     agree(jax.tree.map(lambda a: a[-4:], found[0]), jax.jit(indicators)(many[-4:]))
 
 
+@pytest.mark.slow
 def test_export_of_runs_with_a_symbolic_batch():
     keys, runs = jax.random.split(jax.random.PRNGKey(0), 3), jax.jit(jax.vmap(one_run))
     like = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 2"), np.uint32)
@@ -135,6 +138,7 @@ def test_the_objective_is_traced_with_the_users_settings(form):
 
 @pytest.mark.optimised
 @pytest.mark.skipif(jax.device_count() >= DEVICES, reason="this is the child")
+@pytest.mark.slow
 def test_on_several_devices(form):
     # Placing arrays and runs on devices is the same code for both forms.
     chosen = f"TestOnMeshes and {form}" + " and not (each_way or constants or minimize)" * (

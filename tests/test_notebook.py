@@ -22,6 +22,7 @@ def cells_of(html):
     return [[cell.text or "" for cell in row] for row in rows]
 
 
+@pytest.mark.slow
 def test_a_kernel_runs_the_notebook_to_a_choice(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")

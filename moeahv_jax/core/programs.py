@@ -13,7 +13,6 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
-from jax.experimental import serialize_executable
 from jax.extend.core import jaxpr_as_fun
 from jax.stages import Compiled, Lowered
 
@@ -126,12 +125,12 @@ def _loaded(content: bytes | None, inputs: int, device: jax.Device) -> Program |
     if content is None:
         return None
     with contextlib.suppress(Exception):  # Whatever the cause, compiling is the remedy.
+        from jax.experimental.serialize_executable import deserialize_and_load
+
         code, structure = pickle.loads(content)
         takes = jax.tree.structure(((0,) * inputs, {}))
         gives = jax.tree.structure([0] * structure.num_leaves)
-        compiled = serialize_executable.deserialize_and_load(
-            code, takes, gives, device.client, [device]
-        )
+        compiled = deserialize_and_load(code, takes, gives, device.client, [device])
         return Program(compiled, structure)
     return None
 
@@ -181,7 +180,9 @@ def prepare(
         compiled = _compiled(lowered, options)
         if folder and name and not _jax_cache.hit and program_keys.code_is_unchanged():
             with contextlib.suppress(Exception):  # Not every backend can save a program.
-                saved = serialize_executable.serialize(compiled)[0]
+                from jax.experimental.serialize_executable import serialize
+
+                saved = serialize(compiled)[0]
                 disk_cache.write(folder, name, pickle.dumps((saved, flat.gives)))
         return remember(key, Program(compiled, flat.gives))
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal
 from jax.sharding import Mesh
 
 from moeahv_jax.core.arrays import is_traced
@@ -89,7 +89,7 @@ class _Reader:
     def _add_parameter(self, value: Any, gives_values: bool) -> None:
         if isinstance(value, _PLAIN):
             self.words.append(repr(value))
-        elif isinstance(value, ClosedJaxpr | Jaxpr):
+        elif hasattr(value, "eqns"):
             self._add_nested(value)
         elif isinstance(value, np.ndarray | jax.Array):
             self._add_constant(value)
@@ -150,16 +150,19 @@ def _is_function(value: Any) -> bool:
     return (callable(value) and not isinstance(value, Mesh)) or hasattr(value, "call_wrapped")
 
 
-def trace_of(jaxpr: ClosedJaxpr | Jaxpr) -> Trace:
+def trace_of(jaxpr: Jaxpr) -> Trace:
     """What identifies a jaxpr and all that are nested in it."""
-    if (trace := _known.get(jaxpr)) is None:
-        trace = _known[jaxpr] = _Reader().read(jaxpr)
+    try:
+        if (trace := _known.get(jaxpr)) is None:
+            trace = _known[jaxpr] = _Reader().read(jaxpr)
+    except (AttributeError, KeyError, TypeError):  # JAX has changed what a jaxpr consists of.
+        return Trace("", [], [object()], calls_host=True, opaque=True)
     return trace
 
 
 def equations(value: Any) -> Iterator[Any]:
     """All equations of a jaxpr, those within calls, loops and branches too."""
-    for equation in value.eqns if isinstance(value, ClosedJaxpr | Jaxpr) else ():
+    for equation in getattr(value, "eqns", ()):
         yield equation
         yield from equations(list(equation.params.values()))
     for part in value if isinstance(value, list | tuple) else ():

@@ -14,7 +14,7 @@ from moeahv_jax.core.arrays import Scalar
 from moeahv_jax.core.backend.common import MAX, MIN, SUM
 from moeahv_jax.core.backend.indexing import take
 from moeahv_jax.core.backend.loops import until_settled
-from moeahv_jax.core.backend.pairs import count_of, reduce_pairs
+from moeahv_jax.core.backend.pairs import reduce_pairs
 from moeahv_jax.indicators.kernels.dominance import no_worse
 from moeahv_jax.operators.population import REFERENCE, pick
 
@@ -87,14 +87,12 @@ def remove_least_fit(
         suspect = jnp.argmax(bounds)
         point, others = list(take(f, suspect)), alive & (index != suspect)
         terms = jnp.where(others, -indicator(columns, point) / scale, -jnp.inf)
-        # Copies are counted apart. They then have the very same sum, and the first of them goes.
-        copies = others & no_worse(columns, point) & no_worse(point, columns)
-        top = jnp.where(copies, 0, terms).max()
-        weights = jnp.where(copies, 0, jnp.exp(terms - top))
-        total = weights.sum() + count_of(copies).astype(f.dtype) * jnp.exp(-jnp.abs(top))
-        exact = top + jnp.log(total)
+        exact = terms.max() + jnp.log(jnp.exp(terms - terms.max()).sum())
         bounds = jnp.where(index == suspect, exact, bounds)
         goes = (left > 0) & (jnp.argmax(bounds) == suspect)
+        # The sums of copies differ by rounding alone, so the first goes in the suspect's place.
+        copies = alive & no_worse(columns, point) & no_worse(point, columns)
+        others = alive & (index != jnp.argmax(copies | (index == suspect)))
         share = jnp.exp(jnp.minimum(-indicator(point, columns) / scale - bounds, 0))
         lowered = bounds + jnp.log(jnp.minimum(1 - share + slack * (1 + jnp.abs(bounds)), 1))
         bounds = jnp.where(goes, jnp.where(others, lowered, -jnp.inf), bounds)

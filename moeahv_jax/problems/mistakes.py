@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import Jaxpr
 
 from moeahv_jax.core.arrays import own_transfers
 from moeahv_jax.core.backend.scope import mesh_of
@@ -134,10 +134,9 @@ def _probes(space: Space) -> list[Array]:
     return list(map(with_corners, parts_of(space), leaves))
 
 
-def check_overflow(name: str, jaxpr: ClosedJaxpr, space: Space, params: Any) -> None:
-    """Warn if an integer overflows for one of a few candidates."""
+def _overflows(jaxpr: Jaxpr, space: Space, params: Any) -> bool:
     if not may_overflow(jaxpr, jax.tree.leaves((space, params))) or not mesh_of(params).empty:
-        return
+        return False
 
     def overflows(space: Space, held: list[Any]) -> Array:
         inputs = [*_probes(space), jnp.zeros((_PROBES, 2), jnp.uint32)]  # And any key.
@@ -145,11 +144,18 @@ def check_overflow(name: str, jaxpr: ClosedJaxpr, space: Space, params: Any) -> 
         calls = [array.reshape(-1, *like.shape) for array, like in own]
         return jnp.any(jax.vmap(lambda x: evaluate_watched(jaxpr, x + held)[1])(calls))
 
-    key, wrapped = ("overflow", trace_of(jaxpr).digest()), False
+    key = "overflow", trace_of(jaxpr).digest()
     program = recall(key) or remember(key, jax.jit(overflows))
-    # A trace that cannot be followed costs the warning, and must not cost the problem.
-    with jax.core.eval_context(), own_transfers(), contextlib.suppress(Exception):
-        wrapped = jax.device_get(program(space, jax.tree.leaves(params)))
+    with jax.core.eval_context(), own_transfers():
+        return bool(jax.device_get(program(space, jax.tree.leaves(params))))
+
+
+def check_overflow(name: str, jaxpr: Jaxpr, space: Space, params: Any) -> None:
+    """Warn if an integer overflows for one of a few candidates."""
+    try:
+        wrapped = _overflows(jaxpr, space, params)
+    except Exception:  # A trace that cannot be followed costs the warning, and nothing else.
+        return
     if wrapped:
         warn(
             f"an integer overflows in {name!r} and wraps around: whole variables are int32, "

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import Jaxpr, Literal
 
 from moeahv_jax.core.traces import equations, trace_of
 
@@ -38,7 +38,7 @@ def _on_integers(equation: Any, operations: dict[str, Any]) -> bool:
     return equation.primitive.name in operations and _is_signed(equation.outvars[0].aval)
 
 
-def may_overflow(jaxpr: ClosedJaxpr, inputs: Sequence[Any]) -> bool:
+def may_overflow(jaxpr: Jaxpr, inputs: Sequence[Any]) -> bool:
     """Whether a trace multiplies integers, or adds them while it holds large ones."""
     steps = list(equations(jaxpr))
     if any(_on_integers(step, _PRODUCTS) for step in steps):
@@ -87,7 +87,7 @@ def _step(equation: Any, inputs: list[Any]) -> tuple[list[Any], Any]:
     return results, (jnp.abs(true) > 1.001 * float(jnp.iinfo(results[0].dtype).max)).any()
 
 
-def evaluate_watched(jaxpr: ClosedJaxpr, inputs: Sequence[Any]) -> tuple[list[Any], Array]:
+def evaluate_watched(jaxpr: Jaxpr, inputs: Sequence[Any]) -> tuple[list[Any], Array]:
     """The results of a trace, and whether a signed integer wrapped around on the way."""
     values = dict(zip(jaxpr.jaxpr.constvars, jaxpr.consts, strict=False))
     values |= zip(jaxpr.jaxpr.invars, inputs, strict=True)

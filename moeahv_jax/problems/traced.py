@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import Jaxpr
 
 from moeahv_jax.core.arrays import PyTree
 from moeahv_jax.core.backend.loops import select
@@ -61,7 +61,7 @@ class Traced(NamedTuple):
         each = of_call if self.vectorized else jax.vmap(of_call, (0, 0, None))
         return on_users_mesh(each)(x, keys, params)
 
-    def jaxpr(self, params: PyTree) -> ClosedJaxpr:
+    def jaxpr(self, params: PyTree) -> Jaxpr:
         """The trace of one call of each function, with what they read at this moment."""
 
         def everything(x: PyTree, words: Any, params: PyTree) -> list[Any]:
@@ -70,7 +70,7 @@ class Traced(NamedTuple):
             each = jax.vmap(self._repair_one, (0, None)) if self.vectorized else self._repair_one
             return [*self._of_call(x, words, params), each(x, params)]
 
-        def for_stack(*stack: int) -> ClosedJaxpr:
+        def for_stack(*stack: int) -> Jaxpr:
             like = candidate_like(self.space)
             x = jax.tree.map(lambda a: jax.ShapeDtypeStruct(stack + a.shape, a.dtype), like)
             words = jax.ShapeDtypeStruct((*stack, 2), jnp.uint32) if self.functions.noisy else None

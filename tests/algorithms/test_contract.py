@@ -34,17 +34,7 @@ def step(algorithm, key, state, problem=PROBLEM):
     return algorithm.tell(telling, state, x, problem.evaluate(x))
 
 
-@pytest.fixture
-def shared_primitives():
-    """An eager step compiles hundreds of tiny programs, most of which both forms have in common."""
-    option = "jax_persistent_cache_min_compile_time_secs"
-    usual = getattr(jax.config, option)
-    jax.config.update(option, 0)
-    yield
-    jax.config.update(option, usual)
-
-
-@pytest.mark.usefixtures("shared_primitives")
+@pytest.mark.slow
 def test_a_step_is_the_same_eager_jitted_and_vmapped_and_is_traced_once(factory):
     algorithm, keys, traces = factory(pop_size=7), jax.random.split(jax.random.key(0), 3), []
 
@@ -77,6 +67,7 @@ def test_shapes_and_dtypes_are_stable(factory, pop_size, n_obj, precision):
     assert (first.x.shape, first.x.dtype) == ((pop_size, problem.n_var), precision)
 
 
+@pytest.mark.slow
 def test_the_smallest_population_runs(factory):
     problem = mo.get_problem("dtlz2", n_var=4)
     result = mo.run(jax.random.key(0), problem, factory(pop_size=2), 20)

@@ -89,6 +89,8 @@ def test_penalties_keep_their_order_and_a_crowd_at_a_bound_is_left_alone():
 
 
 @pytest.mark.parametrize("name", ["moea_hv_plus", "ibea", "hype", "mo_cma_es"])
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_a_penalty_spoils_neither_the_population_nor_the_archive(name):
     def objectives(x, penalty):
         return [x[0] * x[1], x[0] * (1 - x[1]), jax.numpy.where(x[0] < 0.1, penalty, 1 - x[0])]
@@ -115,6 +117,7 @@ def test_a_jump_changes_one_variable_or_one_run_of_bits():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_it_reaches_its_targets_and_keeps_the_whole_front():
     problems = [mo.get_problem(name) for name in ("dtlz4", "dtlz7")]
     results = mo.minimize(problems, mo.moea_hv_plus(), evaluations=60_000, seeds=range(4))

@@ -33,6 +33,7 @@ def populations(m):
 CASES = sorted(set(itertools.product(FACTORIES, [2, 3, 4])) - {("moea_hv", 4), ("mo_cma_es", 4)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "m"), CASES)
 def test_survival_picks_the_same_individuals(name, m, monkeypatch):
     algorithm, key = FACTORIES[name](pop_size=SIZE), jax.random.key(0)

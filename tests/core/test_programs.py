@@ -1,5 +1,6 @@
 """Compiled programs in memory and on disk."""
 
+import contextlib
 import os
 import stat
 import subprocess
@@ -45,22 +46,25 @@ print(disk_key(jax.devices()[0]))
 """
 
 
+@contextlib.contextmanager
+def jaxs_cache(enabled):
+    usual = jax.config.jax_enable_compilation_cache
+    try:
+        jax.config.update("jax_enable_compilation_cache", enabled)
+        compilation_cache.reset_cache()
+        yield
+    finally:
+        jax.config.update("jax_enable_compilation_cache", usual)
+        compilation_cache.reset_cache()
+
+
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
+    """JAX's cache is off, since what comes from there is not saved in ours."""
     monkeypatch.setenv("MOEAHV_CACHE", str(tmp_path))
     recent.forget()
-    return tmp_path / "programs"
-
-
-@pytest.fixture
-def without_jaxs_cache():
-    """What comes from there is not saved in ours."""
-    usual = jax.config.jax_enable_compilation_cache
-    jax.config.update("jax_enable_compilation_cache", False)
-    compilation_cache.reset_cache()
-    yield
-    jax.config.update("jax_enable_compilation_cache", usual)
-    compilation_cache.reset_cache()
+    with jaxs_cache(False):
+        yield tmp_path / "programs"
 
 
 def afresh(function, *arguments):
@@ -98,7 +102,6 @@ def test_a_new_objective_compiles_only_itself_in_the_same_process(compiled):
         assert expected in (None, compiled)
 
 
-@pytest.mark.usefixtures("without_jaxs_cache")
 def test_only_our_own_programs_come_from_disk(folder, compiled):
     def compiled_next_time(problem, algorithm, seeds=1):
         for _ in range(2):
@@ -215,15 +218,12 @@ def test_the_least_recently_used_files_go(folder, monkeypatch):
 
 
 def test_a_program_from_jaxs_own_cache_is_not_saved_broken(folder):
-    least = jax.config.values["jax_persistent_cache_min_compile_time_secs"]
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    try:
+    with jaxs_cache(True):
         afresh(jnp.tanh, X)
         next(folder.iterdir()).unlink()
         for _ in range(2):
             np.testing.assert_allclose(afresh(jnp.tanh, X), np.tanh(X), 1e-6)
-    finally:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", least)
+    assert not list(folder.iterdir())
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="counts Linux's memory maps")

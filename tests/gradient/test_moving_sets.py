@@ -33,6 +33,7 @@ def volumes(problem, x, ref=1.1):
         ("dtlz2", lambda t: (np.sin(t * np.pi / 2), np.cos(t * np.pi / 2))),
     ],
 )
+@pytest.mark.slow
 def test_ascent_from_random_points_nears_the_best_set(name, curve, precision):
     problem = mo.get_problem(name, n_obj=2)
     x = np.random.default_rng(0).random((12, 20, problem.n_var))

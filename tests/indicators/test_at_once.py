@@ -62,6 +62,7 @@ def test_numpy_and_a_padded_size_give_what_tracing_gives(name, monkeypatch, comp
 
 @pytest.mark.optimised
 @pytest.mark.parametrize(("n", "m"), [(90, 2), (90, 3), (40, 5)])
+@pytest.mark.slow
 def test_a_batch_that_keeps_coming_gets_a_program_with_the_same_bits(n, m, precision, compiled):
     sets = jax.device_put(oracles.assorted_sets(0, n, m)[: 4 if m < 4 else 1].astype(precision))
     for name in ("hypervolume", "contributions"):

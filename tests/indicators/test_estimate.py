@@ -13,6 +13,7 @@ KEY = jax.random.key(0)
 @pytest.mark.optimised
 @pytest.mark.parametrize("method", ["polar", "qmc"])
 @pytest.mark.parametrize(("n", "m"), [(40, 3), (12, 24)])
+@pytest.mark.slow
 def test_the_standard_error_is_honest(method, n, m):
     rng = np.random.default_rng(0)
     # Points that are good in few objectives each fill a tiny share of the box around them.

@@ -57,6 +57,7 @@ def test_each_kernel_on_both_sides_of_its_limits(n, m, dtype):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("m", [2, 3])
+@pytest.mark.slow
 def test_a_large_set_with_near_ties_needs_little_memory(m, x64, every_form):
     rng, n = np.random.default_rng(0), 70_000
     points, ref = oracles.sphere(rng, n, m), np.full(m, 1.1)

@@ -29,6 +29,7 @@ def test_the_nearest_line_of_a_fine_lattice_is_found(m):
     np.testing.assert_allclose(distance, gaps.min(axis=1), atol=1e-14)
 
 
+@pytest.mark.slow
 def test_removal_in_rounds_is_removal_one_at_a_time():
     rng = np.random.default_rng(0)
     points, ref = oracles.sphere(rng, 800, 3), np.full(3, 1.1)
@@ -58,6 +59,7 @@ def test_fitness_against_a_sample_of_rivals_orders_a_front_as_against_all():
     assert 0.95 < np.corrcoef(sampled, exact)[0, 1] < 1
 
 
+@pytest.mark.slow
 def test_both_stages_of_moea_hv_gain_volume():
     algorithm = mo.moea_hv(1100, ibea_generations=3)
     seen = []

@@ -88,6 +88,17 @@ def test_fitness_survival(name, precision):
 
 
 @pytest.mark.parametrize("name", ["hypervolume", "epsilon"])
+def test_of_copies_the_first_is_the_least_fit(name):
+    rng, among = np.random.default_rng(0), np.ones(30, bool)
+    for _ in range(30):
+        numbers = rng.permutation(30) % 15
+        points = oracles.sphere(rng, 15, 3).astype(np.float32)[numbers]
+        left = np.asarray(least_fit(points, among, np.int32(8), fitness.INDICATORS[name], 0.03))
+        first, second = np.argsort(numbers, kind="stable").reshape(15, 2).T
+        assert left.sum() == 22 and (left[first] <= left[second]).all()
+
+
+@pytest.mark.parametrize("name", ["hypervolume", "epsilon"])
 def test_fitness_values(name, x64):
     points = np.random.default_rng(0).random((16, 2))
     ours, _ = fitness.penalties(points, np.ones(16, bool), fitness.INDICATORS[name], 0.03)

@@ -65,7 +65,9 @@ def test_a_checkpoint_goes_on_as_it_would_have_in_its_release(folder, name, tmp_
         return check(continued, folder, name, "continued/", 1e-5)
     (result,), saved, problem = continued, mo.load(folder / f"{name}.result.npz"), CALLS[name]()[0]
     assert (result.evaluations == 8 * (CONTINUED_TO + 1)).all()
-    np.testing.assert_allclose(result.f, problem.evaluate(result.x), 1e-6 * (name == "params"), 1e-6)
+    np.testing.assert_allclose(
+        result.f, problem.evaluate(result.x), 1e-6 * (name == "params"), 1e-6
+    )
     for old, new in zip(saved.x, result.x, strict=True):
         assert 0 < (old[:, None] == new[None]).all(axis=2).any(axis=0).mean() < 1
 

@@ -74,6 +74,7 @@ def launch(folder, dies):
             child.kill()
 
 
+@pytest.mark.slow
 def test_two_unequal_processes_lose_one_resume_and_match_a_plain_run(tmp_path):
     (_, errors, status), _ = launch(tmp_path, dies=1)
     assert status != 0

@@ -8,7 +8,7 @@ import pytest
 import moeahv_jax as mo
 from moeahv_jax.algorithms.catalog import ALGORITHMS
 
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.optimised, pytest.mark.slow]
 PLAIN = {"scale": [1, 1], "shift": 0, "poison": 0, "least": 0, "broken": 0, "tilt": -1}
 CASES = {
     "plain": {},

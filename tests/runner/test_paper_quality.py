@@ -8,6 +8,7 @@ from benchmarks.quality import verdicts
 pytestmark = pytest.mark.optimised
 
 
+@pytest.mark.slow
 def test_default_moea_hv_reaches_the_papers_quality_with_three_programs(precision, compiled):
     rows = verdicts(20)
     assert len(rows) == 13

@@ -131,6 +131,18 @@ def test_a_traced_value_that_a_function_closes_over_is_not_kept():
         np.testing.assert_allclose(jax.vmap(final)(jnp.array(offsets)), offsets, 1e-6)
 
 
+def test_a_trace_that_cannot_be_read_costs_only_time(setting, monkeypatch, compiled):
+    monkeypatch.setattr("moeahv_jax.core.traces._Reader", None)
+    setting.write_text("1")
+    problem, result = mo.Problem(lambda x: x * int(setting.read_text()), SQUARE), None
+    for value in (1, 2, 2):
+        setting.write_text(str(value))
+        compiled.clear()
+        result = mo.minimize(problem, Still(2), generations=1, initial=result)
+        np.testing.assert_array_equal(result.f, value * result.x)
+        assert "jit(assess_for_runs)" in compiled
+
+
 def test_callbacks_with_equal_traces_are_told_apart():
     def through(function, x):
         return jax.pure_callback(function, X[0], x, vmap_method="expand_dims")

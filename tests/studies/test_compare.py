@@ -107,6 +107,7 @@ def test_the_commands(moeahv):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_reproduce_prints_our_values_beside_the_papers(moeahv):
     command = "reproduce tables budget -p zdt2 -a nsga3,moea_hv --seeds 3 --repeats 2"
     status, out, _ = moeahv(*command.split())
