@@ -113,7 +113,7 @@ class _Reader:
         self.words += name, self._contexts[id(equation.ctx)]
         for atom in equation.invars:
             self._add_atom(atom)
-        for role, value in sorted(equation.params.items()):
+        for role, value in sorted(_parameters(equation).items()):
             if not (name in _TRACED_WHOLE and _is_function(value)):
                 self.words.append(role)
                 self._add_parameter(value, bool(equation.outvars))
@@ -136,6 +136,14 @@ class _Reader:
         return Trace(text, self.constants, self.objects, self.calls_host, self.opaque)
 
 
+def _parameters(equation: Any) -> dict[str, Any]:
+    """Of an equation. A primitive that JAX expands only when it compiles is expanded here."""
+    if not equation.primitive.name.startswith("call_hi_primitive"):
+        return equation.params
+    alone = jax.jit(lambda *inputs: equation.primitive.bind(*inputs, **equation.params))
+    return {"jaxpr": alone.trace(*(atom.aval for atom in equation.invars)).lojax.jaxpr}
+
+
 def _is_readable(value: Any) -> bool:
     """Not so a tracer, a mutable reference, or an array of which other processes hold a part."""
     if is_traced(value):
@@ -155,7 +163,7 @@ def trace_of(jaxpr: Jaxpr) -> Trace:
     try:
         if (trace := _known.get(jaxpr)) is None:
             trace = _known[jaxpr] = _Reader().read(jaxpr)
-    except (AttributeError, KeyError, TypeError):  # JAX has changed what a jaxpr consists of.
+    except Exception:  # Whatever JAX has changed, a trace that equals no other is safe.
         return Trace("", [], [object()], calls_host=True, opaque=True)
     return trace
 

@@ -38,6 +38,10 @@ def with_vmap(k, factor=1):
     return function
 
 
+def divide(linear, y):
+    return y / linear(jnp.ones_like(y))
+
+
 def drawn(k):
     with jax.threefry_partitionable(k == 1):
         return jax.random.bits(jax.random.key(0), 3)
@@ -64,6 +68,11 @@ FUNCTIONS = {
     "scatter": lambda k: lambda x: x.at[jnp.arange(2)].add(k),
     "key": lambda k: lambda x, key=jax.random.key(k): jax.random.normal(key),
     "random bits": lambda k: lambda x: drawn(k),
+    "search": lambda k: lambda x: jnp.searchsorted(x, x, side=["left", "right"][k - 1]),
+    "einsum": lambda k: lambda x: jnp.einsum(["i,i", "i,j"][k - 1], x, x),
+    "root": lambda k: (
+        lambda x: lax.custom_root(lambda y: y - k * x, x, lambda f, y: y - f(y), divide)
+    ),
     "solve": lambda k: lambda x: jnp.linalg.solve(k * jnp.eye(3), x),
     "eigenvalues": lambda k: lambda x: jnp.linalg.eigh(k * jnp.outer(x, x))[0],
     "checkpoint": lambda k: jax.checkpoint(lambda x: k * x, policy=lambda *_, **__: True),
