@@ -11,7 +11,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from moeahv_jax.core import recent
+from moeahv_jax._cache import recent
 
 # Workers and child processes share compiled programs, through folders that end with the tests.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -42,8 +42,8 @@ _QUICK = (
     "tests/algorithms/test_recipes",
     "tests/cli/test_hv",
     "tests/cli/test_indicators",
-    "tests/core/test_random",
-    "tests/core/test_traces",
+    "tests/internals/test_random",
+    "tests/internals/test_traces",
     "tests/indicators/test_derivatives",
     "tests/indicators/test_distance",
     "tests/indicators/test_dominance",

@@ -23,10 +23,10 @@ import moeahv_jax as mo
 from benchmarks.cuda import compile_for_h100, count
 from benchmarks.loop_passes import LoopPasses
 from benchmarks.measuring import in_turns, publish, sphere, spread, timed
+from moeahv_jax.metrics import metrics_for
 from moeahv_jax.problems.identity import identity_of
 from moeahv_jax.runner import program
 from moeahv_jax.runner.fused import FusedBatch
-from moeahv_jax.runner.metrics import metrics_for
 from moeahv_jax.runner.placement import choose_placement
 from moeahv_jax.runner.plan import Job, Plan
 

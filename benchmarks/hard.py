@@ -18,7 +18,7 @@ import moeahv_jax as mo
 from benchmarks import rivals
 from benchmarks.measuring import publish
 from benchmarks.plus import PAGE, box_around, fronts_of, run, volumes
-from moeahv_jax.core.names import ALGORITHM_NAMES, SUITE_OF
+from moeahv_jax._util.names import ALGORITHM_NAMES, SUITE_OF
 
 BUDGET, SEEDS, FIRST_SEEDS, AIM = 30_000, 20, 4, 0.98
 PROBLEMS = [n for n, suite in SUITE_OF.items() if suite in ("mw", "dascmop", "constrained_dtlz")]

@@ -9,7 +9,7 @@ from unittest import mock
 
 import jax
 
-from moeahv_jax.core.recent import forget
+from moeahv_jax._cache.recent import forget
 
 _WHILE_LOOP = jax.lax.while_loop
 _IN_BETWEEN = ("until_settled", "<lambda>")

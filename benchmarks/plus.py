@@ -15,8 +15,8 @@ from pymoo.problems import get_problem
 import moeahv_jax as mo
 from benchmarks import rivals
 from benchmarks.measuring import publish
-from moeahv_jax.core.pytree import replace
-from moeahv_jax.runner.metrics import metrics_for
+from moeahv_jax._util.pytree import replace
+from moeahv_jax.metrics import metrics_for
 from moeahv_jax.studies.paper import PAPER_PROBLEMS, lost_part
 
 PAGE, BUDGET = "moea-hv-plus.md", 60_000

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from moeahv_jax.core.processes import core_count
+from moeahv_jax._util.processes import core_count
 from moeahv_jax.io.atomic import replacing
 
 FOLDER = Path(os.environ.get("MOEAHV_RIVALS", "moeahv-rivals"))
@@ -34,7 +34,7 @@ def _directions(n_obj: int) -> np.ndarray:
     """As many as ours, which a lattice alone would not be."""
     from pymoo.util.ref_dirs import get_reference_directions
 
-    from moeahv_jax.operators.directions import even_directions
+    from moeahv_jax.operators._parts.directions import even_directions
 
     if n_obj == 2:
         return get_reference_directions("uniform", 2, n_partitions=POP_SIZE - 1)
@@ -46,7 +46,7 @@ def algorithm_of(rival: str, n_obj: int, **operators: Any) -> Any:
     """A rival with our number of individuals, and otherwise pymoo's defaults."""
     from pymoo.algorithms.moo import ctaea, gde3, moead, nsga2, nsga3, sms
 
-    from moeahv_jax.core.lattice import largest_lattice
+    from moeahv_jax._util.lattice import largest_lattice
 
     makers: dict[str, Callable[[], Any]] = {
         "NSGA-II": lambda: nsga2.NSGA2(POP_SIZE),

@@ -17,10 +17,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 import moeahv_jax as mo
-from moeahv_jax.core import random
-from moeahv_jax.core.arrays import numpy_form
-from moeahv_jax.indicators.kernels import boxtree, greedy, volume3d
-from moeahv_jax.indicators.kernels.grid import Grid, make_grid
+from moeahv_jax._geometry import boxtree, greedy, volume3d
+from moeahv_jax._geometry.grid import Grid, make_grid
+from moeahv_jax._util import random
+from moeahv_jax._util.arrays import numpy_form
 
 GREY = "0.88"
 

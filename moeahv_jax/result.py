@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from moeahv_jax.core.arrays import Numbers, PyTree, is_traced
-from moeahv_jax.core.pytree import pytree, static
-from moeahv_jax.indicators.apply import asked_once
+from moeahv_jax._util.arrays import Numbers, PyTree, is_traced
+from moeahv_jax._util.pytree import pytree, static
+from moeahv_jax.indicators._dispatch.apply import asked_once
 from moeahv_jax.indicators.dominance import is_nondominated
 from moeahv_jax.io import npz
 from moeahv_jax.io.csv_export import columns_of, write_csv

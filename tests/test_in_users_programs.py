@@ -15,8 +15,8 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import moeahv_jax as mo
+from moeahv_jax._util.names import SUITE_OF
 from moeahv_jax.algorithms.catalog import ALGORITHMS
-from moeahv_jax.core.names import SUITE_OF
 from moeahv_jax.runner.state import BatchState
 from tests import oracles
 

@@ -8,16 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax.core.arrays import Candidates, PyTree, Values
-from moeahv_jax.core.backend.scans import positions
-from moeahv_jax.core.backend.scope import scoped_jit
-from moeahv_jax.core.checks import check_count, check_population_size
-from moeahv_jax.core.module import Module
-from moeahv_jax.core.own_code import holds_users_code
-from moeahv_jax.core.pytree import static
-from moeahv_jax.core.random import Key
-from moeahv_jax.indicators.inputs import as_array
-from moeahv_jax.operators import users
+from moeahv_jax._backend.scans import positions
+from moeahv_jax._cache.jit import scoped_jit
+from moeahv_jax._cache.own_code import holds_users_code
+from moeahv_jax._util.arrays import Candidates, PyTree, Values, as_array
+from moeahv_jax._util.checks import check_count, check_population_size
+from moeahv_jax._util.module import Module
+from moeahv_jax._util.pytree import static
+from moeahv_jax._util.random import Key
+from moeahv_jax.operators._parts import users
 from moeahv_jax.operators.base import Crossover, Mutation, Selection, Survival
 from moeahv_jax.operators.population import (
     Population,

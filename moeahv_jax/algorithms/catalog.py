@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from moeahv_jax._util.names import algorithm_name
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.algorithms.fv_moea import fv_moea
 from moeahv_jax.algorithms.gde3 import gde3
@@ -15,7 +16,6 @@ from moeahv_jax.algorithms.nsga2 import nsga2
 from moeahv_jax.algorithms.nsga3 import nsga3
 from moeahv_jax.algorithms.smpso import smpso
 from moeahv_jax.algorithms.sms_emoa import sms_emoa
-from moeahv_jax.core.names import algorithm_name
 
 ALGORITHMS: dict[str, Callable[..., Algorithm]] = {
     factory.__name__: factory

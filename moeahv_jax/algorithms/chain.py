@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from moeahv_jax._backend.loops import select, update_if
+from moeahv_jax._util import random
+from moeahv_jax._util.arrays import is_traced
+from moeahv_jax._util.checks import LARGEST_COUNT, check_count
+from moeahv_jax._util.pytree import replace
+from moeahv_jax._util.random import Key
 from moeahv_jax.algorithms.base import Algorithm, State
 from moeahv_jax.algorithms.genetic import GeneticAlgorithm
-from moeahv_jax.core import random
-from moeahv_jax.core.arrays import is_traced
-from moeahv_jax.core.backend.loops import select, update_if
-from moeahv_jax.core.checks import LARGEST_COUNT, check_count
-from moeahv_jax.core.pytree import replace
-from moeahv_jax.core.random import Key
+from moeahv_jax.operators._parts.variation import Breeding
 from moeahv_jax.operators.population import Population
-from moeahv_jax.operators.variation import Breeding
 from moeahv_jax.problems.spaces import Space
 
 T = TypeVar("T")

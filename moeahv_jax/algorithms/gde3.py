@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from moeahv_jax import operators as op
+from moeahv_jax._geometry.dominance import beats, no_worse
+from moeahv_jax._util import random
+from moeahv_jax._util.arrays import PyTree, Scalar
+from moeahv_jax._util.random import Key
 from moeahv_jax.algorithms.base import Algorithm, State
-from moeahv_jax.core import random
-from moeahv_jax.core.arrays import PyTree, Scalar
-from moeahv_jax.core.random import Key
-from moeahv_jax.indicators.kernels.dominance import beats, no_worse
+from moeahv_jax.operators._parts.variation import POLYNOMIAL, Breeding, MutationLike, as_breeding
 from moeahv_jax.operators.selection import distinct_others
-from moeahv_jax.operators.variation import POLYNOMIAL, Breeding, MutationLike, as_breeding
 from moeahv_jax.problems.spaces import Space
 
 

@@ -6,14 +6,14 @@ from collections.abc import Callable
 from jax import Array
 
 from moeahv_jax import operators as op
+from moeahv_jax._cache.jit import scoped_jit
+from moeahv_jax._cache.own_code import holds_users_code
+from moeahv_jax._util import random
+from moeahv_jax._util.arrays import PyTree
+from moeahv_jax._util.random import Key
 from moeahv_jax.algorithms.base import Algorithm, State
-from moeahv_jax.core import random
-from moeahv_jax.core.arrays import PyTree
-from moeahv_jax.core.backend.scope import scoped_jit
-from moeahv_jax.core.own_code import holds_users_code
-from moeahv_jax.core.random import Key
-from moeahv_jax.operators.users import as_operator
-from moeahv_jax.operators.variation import (
+from moeahv_jax.operators._parts.users import as_operator
+from moeahv_jax.operators._parts.variation import (
     POLYNOMIAL,
     SBX,
     Breeding,

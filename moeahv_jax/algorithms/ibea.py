@@ -1,11 +1,17 @@
 """IBEA, the indicator-based evolutionary algorithm."""
 
 from moeahv_jax import operators as op
+from moeahv_jax._util.arrays import Scalar
+from moeahv_jax._util.checks import check_choice
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.algorithms.genetic import genetic_algorithm
-from moeahv_jax.core.arrays import Scalar
-from moeahv_jax.core.checks import check_choice
-from moeahv_jax.operators.variation import POLYNOMIAL, SBX, CrossoverLike, MutationLike, Variation
+from moeahv_jax.operators._parts.variation import (
+    POLYNOMIAL,
+    SBX,
+    CrossoverLike,
+    MutationLike,
+    Variation,
+)
 
 
 def ibea(

@@ -6,15 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
+from moeahv_jax._backend.barriers import materialise
+from moeahv_jax._backend.common import SUM
+from moeahv_jax._backend.draws import as_matrix
+from moeahv_jax._backend.pairs import reduce_pairs
+from moeahv_jax._backend.scans import positions
+from moeahv_jax._util import random
+from moeahv_jax._util.random import Key
 from moeahv_jax.algorithms.base import Algorithm, State
-from moeahv_jax.core import random
-from moeahv_jax.core.backend.barriers import materialise
-from moeahv_jax.core.backend.common import SUM
-from moeahv_jax.core.backend.pairs import reduce_pairs
-from moeahv_jax.core.backend.scans import positions
-from moeahv_jax.core.random import Key
-from moeahv_jax.operators import covariance
-from moeahv_jax.operators.contribution import survival_rank
+from moeahv_jax.operators._parts import covariance
+from moeahv_jax.operators._parts.contribution import survival_rank
 from moeahv_jax.operators.population import Population, merge, pick, rescale
 from moeahv_jax.problems.spaces import Space, as_real
 
@@ -30,7 +31,7 @@ class Memory(NamedTuple):
 
 def _draw(key: Key, space: Any, strategies: covariance.Strategies) -> Array:
     n, d = strategies.path.shape
-    normal = random.as_rows(ndtri(random.uniform(key, n * d)), n)
+    normal = as_matrix(ndtri(random.uniform(key, n * d)), n)
     return strategies.shape(jnp.where((space.upper > space.lower).reshape(1, d), normal, 0))
 
 

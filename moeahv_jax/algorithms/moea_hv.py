@@ -4,14 +4,20 @@ from typing import Any
 
 from jax import Array
 
+from moeahv_jax._util.arrays import Values, is_traced
+from moeahv_jax._util.checks import LARGEST_COUNT, check_count
+from moeahv_jax._util.pytree import replace
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.algorithms.chain import chain
 from moeahv_jax.algorithms.ibea import ibea
 from moeahv_jax.algorithms.nsga3 import nsga3
-from moeahv_jax.core.arrays import Values, is_traced
-from moeahv_jax.core.checks import LARGEST_COUNT, check_count
-from moeahv_jax.core.pytree import replace
-from moeahv_jax.operators.variation import POLYNOMIAL, SBX, CrossoverLike, MutationLike, Variation
+from moeahv_jax.operators._parts.variation import (
+    POLYNOMIAL,
+    SBX,
+    CrossoverLike,
+    MutationLike,
+    Variation,
+)
 
 # If fitness decided every tournament, one run in five would lose a piece of DTLZ7's front early on.
 _DECIDED = 0.4

@@ -8,19 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from moeahv_jax import operators as op
+from moeahv_jax._backend.scans import positions
+from moeahv_jax._util import random
+from moeahv_jax._util.arrays import PyTree, Scalar
+from moeahv_jax._util.pytree import replace
+from moeahv_jax._util.random import Key
 from moeahv_jax.algorithms.base import Algorithm, State
-from moeahv_jax.core import random
-from moeahv_jax.core.arrays import PyTree, Scalar
-from moeahv_jax.core.backend.scans import positions
-from moeahv_jax.core.pytree import replace
-from moeahv_jax.core.random import Key
-from moeahv_jax.operators import shares
-from moeahv_jax.operators.mutation import usual_rate
-from moeahv_jax.operators.population import demote_copies, merge, without_constraints
-from moeahv_jax.operators.selection import Mates
-from moeahv_jax.operators.steps import CROSSED, jump, settled_share, with_mutants, with_steps
-from moeahv_jax.operators.swaps import swap_survival
-from moeahv_jax.operators.variation import (
+from moeahv_jax.operators._parts import shares
+from moeahv_jax.operators._parts.steps import CROSSED, jump, settled_share, with_mutants, with_steps
+from moeahv_jax.operators._parts.swaps import swap_survival
+from moeahv_jax.operators._parts.variation import (
     POLYNOMIAL,
     SBX,
     Breeding,
@@ -29,6 +26,9 @@ from moeahv_jax.operators.variation import (
     Variation,
     as_breeding,
 )
+from moeahv_jax.operators.mutation import usual_rate
+from moeahv_jax.operators.population import demote_copies, merge, without_constraints
+from moeahv_jax.operators.selection import Mates
 from moeahv_jax.problems.spaces import Real, Space
 
 # Midpoints find a wide valley early, and later only narrow the population. Among the islands that

@@ -7,16 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from moeahv_jax import operators as op
+from moeahv_jax._backend.barriers import materialise
+from moeahv_jax._backend.indexing import take
+from moeahv_jax._util import random
+from moeahv_jax._util.arrays import PyTree, Scalar, Values
+from moeahv_jax._util.checks import check_count, check_within
+from moeahv_jax._util.random import Key
 from moeahv_jax.algorithms.base import Algorithm, State
-from moeahv_jax.core import random
-from moeahv_jax.core.arrays import PyTree, Scalar, Values
-from moeahv_jax.core.backend.barriers import materialise
-from moeahv_jax.core.backend.indexing import take
-from moeahv_jax.core.checks import check_count, check_within
-from moeahv_jax.core.random import Key
-from moeahv_jax.operators.directions import as_directions, check_directions, even_directions
-from moeahv_jax.operators.population import extent
-from moeahv_jax.operators.variation import (
+from moeahv_jax.operators._parts.directions import as_directions, check_directions, even_directions
+from moeahv_jax.operators._parts.variation import (
     POLYNOMIAL,
     SBX,
     Breeding,
@@ -25,6 +24,7 @@ from moeahv_jax.operators.variation import (
     Variation,
     as_breeding,
 )
+from moeahv_jax.operators.population import extent
 from moeahv_jax.problems.spaces import Space
 
 _LEAST_WEIGHT, _ROWS_AT_ONCE = 1e-4, 256

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from moeahv_jax import operators as op
+from moeahv_jax._backend.loops import select
+from moeahv_jax._geometry.dominance import beats
+from moeahv_jax._util import random
+from moeahv_jax._util.arrays import Scalar
+from moeahv_jax._util.checks import check_within
+from moeahv_jax._util.random import Key
 from moeahv_jax.algorithms.base import Algorithm, State
-from moeahv_jax.core import random
-from moeahv_jax.core.arrays import Scalar
-from moeahv_jax.core.backend.loops import select
-from moeahv_jax.core.checks import check_within
-from moeahv_jax.core.random import Key
-from moeahv_jax.indicators.kernels.dominance import beats
+from moeahv_jax.operators._parts.users import as_operator
+from moeahv_jax.operators._parts.variation import POLYNOMIAL, MutationLike
 from moeahv_jax.operators.selection import least_crowded_leaders
-from moeahv_jax.operators.users import as_operator
-from moeahv_jax.operators.variation import POLYNOMIAL, MutationLike
 from moeahv_jax.problems.spaces import Real, Space, as_real
 
 _MUTATED_EVERY = 6

@@ -8,10 +8,10 @@ import numpy as np
 import typer
 
 import moeahv_jax as mo
+from moeahv_jax._util.checks import check_choice
+from moeahv_jax._util.names import DEFAULT_EVALUATIONS, MEASURES, TABLE_FORMATS, algorithm_name
 from moeahv_jax.cli import options
 from moeahv_jax.cli.problems import find_problem
-from moeahv_jax.core.checks import check_choice
-from moeahv_jax.core.names import DEFAULT_EVALUATIONS, MEASURES, TABLE_FORMATS, algorithm_name
 from moeahv_jax.io.atomic import check_writable, write_text
 
 _SUFFIXES = {".csv": "csv", ".md": "markdown", ".tex": "latex"}

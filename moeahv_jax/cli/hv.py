@@ -7,9 +7,9 @@ import numpy as np
 import typer
 
 import moeahv_jax as mo
+from moeahv_jax._geometry.work import MAX_WORK, PastWorkLimit
 from moeahv_jax.cli import options
 from moeahv_jax.cli.point_files import Inputs, on_point_files
-from moeahv_jax.indicators.kernels.work import MAX_WORK, PastWorkLimit
 
 Measure = Callable[[np.ndarray], Any]
 

@@ -11,7 +11,7 @@ import numpy as np
 import typer
 
 import moeahv_jax as mo
-from moeahv_jax.core.names import CACHE_SWITCH
+from moeahv_jax._util.names import CACHE_SWITCH
 from moeahv_jax.io.numbers import parse_numbers
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import numpy as np
 import typer
 
 import moeahv_jax as mo
-from moeahv_jax.core.checks import check_choice
+from moeahv_jax._util.checks import check_choice
 from moeahv_jax.io.atomic import check_writable, replacing
 
 _KINDS, _FORMATS = ("front", "parallel", "attainment", "history", "igd"), (".png", ".svg", ".pdf")

@@ -10,9 +10,9 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 import typer
 
+from moeahv_jax._util.notices import note
 from moeahv_jax.cli import options
-from moeahv_jax.core.notices import note
-from moeahv_jax.indicators.apply import asked_once
+from moeahv_jax.indicators._dispatch.apply import asked_once
 from moeahv_jax.io.points import read_table
 from moeahv_jax.io.tables import Reading, Table
 

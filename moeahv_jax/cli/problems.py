@@ -7,8 +7,13 @@ from pathlib import Path
 from types import ModuleType
 
 import moeahv_jax as mo
-from moeahv_jax.core.checks import MOST_OBJECTIVES, check_choice, check_count, check_population_size
-from moeahv_jax.core.names import problem_name
+from moeahv_jax._util.checks import (
+    MOST_OBJECTIVES,
+    check_choice,
+    check_count,
+    check_population_size,
+)
+from moeahv_jax._util.names import problem_name
 
 _modules: dict[str, ModuleType] = {}
 

@@ -8,10 +8,10 @@ from typing import Annotated
 
 import typer
 
+from moeahv_jax._util.checks import check_choice
+from moeahv_jax._util.names import EXPERIMENT_NAMES, TABLE_FORMATS
 from moeahv_jax.cli import options
 from moeahv_jax.cli.plot import save_figure
-from moeahv_jax.core.checks import check_choice
-from moeahv_jax.core.names import EXPERIMENT_NAMES, TABLE_FORMATS
 from moeahv_jax.io.atomic import write_text
 from moeahv_jax.studies.paper import PAPER_ALGORITHMS, PAPER_PROBLEMS
 

@@ -8,9 +8,9 @@ import numpy as np
 import typer
 
 import moeahv_jax as mo
+from moeahv_jax._util.names import ALGORITHM_NAMES, DEFAULT_GENERATIONS, algorithm_name
 from moeahv_jax.cli import options
 from moeahv_jax.cli.problems import find_problem
-from moeahv_jax.core.names import ALGORITHM_NAMES, DEFAULT_GENERATIONS, algorithm_name
 from moeahv_jax.io.atomic import check_writable
 
 

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax.core import random
-from moeahv_jax.core.backend.loops import repeat, select
-from moeahv_jax.core.backend.scope import scoped_jit
+from moeahv_jax._backend.loops import repeat, select
+from moeahv_jax._cache.jit import scoped_jit
+from moeahv_jax._geometry.dominance import front_of_set
+from moeahv_jax._util import random
 from moeahv_jax.gradient.loss import volume_and_gap
 from moeahv_jax.gradient.optimizers import adapted
-from moeahv_jax.indicators.kernels.dominance import front_of_set
 from moeahv_jax.operators.population import evaluated
 from moeahv_jax.problems.problem import Problem
 

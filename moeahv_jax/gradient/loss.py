@@ -1,17 +1,17 @@
 """The uncrowded hypervolume as a loss."""
 
-from moeahv_jax.core.arrays import Array, Flags, Values, xp
-from moeahv_jax.core.backend.primitives import stop_gradient, take
-from moeahv_jax.core.checks import check_positive
-from moeahv_jax.indicators.apply import apply
+from moeahv_jax._backend.primitives import stop_gradient, take
+from moeahv_jax._geometry.boxtree import Block, walk
+from moeahv_jax._geometry.gaps import least_gaps, root, squared_excess
+from moeahv_jax._geometry.grid import make_grid
+from moeahv_jax._geometry.rows import inside
+from moeahv_jax._geometry.volume import volume_bytes, volume_of_set
+from moeahv_jax._geometry.work import volume_seconds
+from moeahv_jax._util.arrays import Array, Flags, Values, xp
+from moeahv_jax._util.checks import check_positive
+from moeahv_jax.indicators._dispatch.apply import apply
+from moeahv_jax.indicators._dispatch.inputs import Kernel, Operand
 from moeahv_jax.indicators.improvement import free_corners, gains_seconds
-from moeahv_jax.indicators.inputs import Kernel, Operand
-from moeahv_jax.indicators.kernels.boxtree import Block, walk
-from moeahv_jax.indicators.kernels.gaps import least_gaps, root, squared_excess
-from moeahv_jax.indicators.kernels.grid import make_grid
-from moeahv_jax.indicators.kernels.rows import inside
-from moeahv_jax.indicators.kernels.volume import volume_bytes, volume_of_set
-from moeahv_jax.indicators.kernels.work import volume_seconds
 
 
 def _squared_gaps(points: Array, ref: Array, counted: Array) -> Array:

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from moeahv_jax.core.backend.loops import repeat
-from moeahv_jax.core.backend.scope import like_inputs
+from moeahv_jax._backend.loops import repeat
+from moeahv_jax._backend.scope import like_inputs
+from moeahv_jax._geometry.volume import volume_of_set
 from moeahv_jax.gradient.ascent import bounds_of, tame
-from moeahv_jax.indicators.kernels.volume import volume_of_set
 from moeahv_jax.operators.population import evaluated
 from moeahv_jax.problems.problem import Problem
 

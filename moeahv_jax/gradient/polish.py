@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moeahv_jax.core.arrays import Values, is_traced
-from moeahv_jax.core.backend.chunks import lanes_for, map_in_chunks
-from moeahv_jax.core.backend.scope import scoped, scoped_jit
-from moeahv_jax.core.checks import LARGEST_COUNT, check_count
-from moeahv_jax.core.pytree import replace
+from moeahv_jax._backend.chunks import lanes_for, map_in_chunks
+from moeahv_jax._backend.scope import scoped
+from moeahv_jax._cache.jit import scoped_jit
+from moeahv_jax._geometry.boxtree import walk_bytes
+from moeahv_jax._geometry.volume import volume_bytes
+from moeahv_jax._geometry.work import linear_bytes
+from moeahv_jax._util.arrays import Values, is_traced
+from moeahv_jax._util.checks import LARGEST_COUNT, check_count
+from moeahv_jax._util.pytree import replace
 from moeahv_jax.gradient.ascent import ascend, bounds_of, default_optimizer
 from moeahv_jax.gradient.newton import newton
-from moeahv_jax.indicators.kernels.boxtree import walk_bytes
-from moeahv_jax.indicators.kernels.volume import volume_bytes
-from moeahv_jax.indicators.kernels.work import linear_bytes
+from moeahv_jax.metrics import reference_point
 from moeahv_jax.operators.population import evaluated
 from moeahv_jax.problems.identity import identity_of
 from moeahv_jax.problems.precision import check_bounds
@@ -27,7 +29,6 @@ from moeahv_jax.problems.spaces import Real
 from moeahv_jax.result import Result, archive_of
 from moeahv_jax.runner.arguments import check_type
 from moeahv_jax.runner.initial import check_members
-from moeahv_jax.runner.metrics import reference_point
 
 if TYPE_CHECKING:
     from optax import GradientTransformation as Optax

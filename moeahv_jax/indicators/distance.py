@@ -1,9 +1,6 @@
 """Indicators that measure a set against a reference front."""
 
-from moeahv_jax.core.arrays import Array, Flags, Values, xp
-from moeahv_jax.indicators.apply import apply
-from moeahv_jax.indicators.inputs import Kernel, Operand
-from moeahv_jax.indicators.kernels.gaps import (
+from moeahv_jax._geometry.gaps import (
     Gap,
     largest,
     least_gaps,
@@ -11,7 +8,10 @@ from moeahv_jax.indicators.kernels.gaps import (
     squared,
     squared_excess,
 )
-from moeahv_jax.indicators.kernels.work import distance_seconds
+from moeahv_jax._geometry.work import distance_seconds
+from moeahv_jax._util.arrays import Array, Flags, Values, xp
+from moeahv_jax.indicators._dispatch.apply import apply
+from moeahv_jax.indicators._dispatch.inputs import Kernel, Operand
 
 
 def _measure(points: Array, front: Array, mask: Array, *, gap: Gap, power: float = 1) -> Array:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from moeahv_jax.core.arrays import Array, Flags, Values, xp
-from moeahv_jax.core.backend.primitives import without_subnormals
-from moeahv_jax.indicators.apply import apply
-from moeahv_jax.indicators.inputs import Kernel, Operand, as_array, first_rows
-from moeahv_jax.indicators.kernels.dominance import beats, front_of_set, rank_of_set
-from moeahv_jax.indicators.kernels.work import pairs_seconds
+from moeahv_jax._backend.primitives import without_subnormals
+from moeahv_jax._geometry.dominance import beats, front_of_set, rank_of_set
+from moeahv_jax._geometry.work import pairs_seconds
+from moeahv_jax._util.arrays import Array, Flags, Values, as_array, xp
+from moeahv_jax.indicators._dispatch.apply import apply
+from moeahv_jax.indicators._dispatch.inputs import Kernel, Operand, first_rows
 
 
 def _dominates(a: Array, b: Array, _mask: Array) -> Array:

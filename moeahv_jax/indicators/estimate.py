@@ -17,22 +17,22 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from moeahv_jax.core import random
-from moeahv_jax.core.arrays import Flags, Values
-from moeahv_jax.core.backend.chunks import inner_lanes, map_in_chunks
-from moeahv_jax.core.backend.common import ARGMIN, MAX, MIN, SUM
-from moeahv_jax.core.backend.device import by_form
-from moeahv_jax.core.backend.indexing import take
-from moeahv_jax.core.backend.pairs import reduce_pairs
-from moeahv_jax.core.backend.scope import scoped
-from moeahv_jax.core.backend.sorting import count_below
-from moeahv_jax.core.checks import check_choice, check_count, check_key
-from moeahv_jax.core.random import Key
-from moeahv_jax.indicators.apply import apply
-from moeahv_jax.indicators.inputs import Kernel, Operand, first_rows
-from moeahv_jax.indicators.kernels.dominance import no_worse
-from moeahv_jax.indicators.kernels.rows import inside, propagate_nan
-from moeahv_jax.indicators.kernels.work import linear_bytes
+from moeahv_jax._backend.chunks import inner_lanes, map_in_chunks
+from moeahv_jax._backend.common import ARGMIN, MAX, MIN, SUM
+from moeahv_jax._backend.device import by_form
+from moeahv_jax._backend.indexing import take
+from moeahv_jax._backend.pairs import reduce_pairs
+from moeahv_jax._backend.scope import scoped
+from moeahv_jax._backend.sorting import count_below
+from moeahv_jax._geometry.dominance import no_worse
+from moeahv_jax._geometry.rows import inside, propagate_nan
+from moeahv_jax._geometry.work import linear_bytes
+from moeahv_jax._util import random
+from moeahv_jax._util.arrays import Flags, Values
+from moeahv_jax._util.checks import check_choice, check_count, check_key
+from moeahv_jax._util.random import Key
+from moeahv_jax.indicators._dispatch.apply import apply
+from moeahv_jax.indicators._dispatch.inputs import Kernel, Operand, first_rows
 
 # Independent shifts of one Sobol set. Their spread is the standard error.
 _REPLICATES = 32

@@ -11,8 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from moeahv_jax.core.arrays import Array, Flags, Values, is_jax_array, is_traced, xp
-from moeahv_jax.core.backend.primitives import (
+from moeahv_jax._backend.primitives import (
     by_form,
     checkpoint,
     map_in_chunks,
@@ -21,15 +20,17 @@ from moeahv_jax.core.backend.primitives import (
     stop_gradient,
     take,
 )
-from moeahv_jax.indicators.apply import apply
-from moeahv_jax.indicators.inputs import Kernel, Operand, as_array, as_maximize, flip
-from moeahv_jax.indicators.kernels import volume3d, volumend
-from moeahv_jax.indicators.kernels.boxtree import Block, block_size, walk
-from moeahv_jax.indicators.kernels.gaussian import log_of_nothing, log_shortfall, shortfall
-from moeahv_jax.indicators.kernels.grid import Boxes, Grid, make_grid, product
-from moeahv_jax.indicators.kernels.rows import has_nan, inside, propagate_nan
-from moeahv_jax.indicators.kernels.volume import two_lowest, volume_bytes
-from moeahv_jax.indicators.kernels.work import MAX_WORK, check_work, most_boxes, volume_seconds
+from moeahv_jax._geometry import volume3d, volumend
+from moeahv_jax._geometry.boxtree import Block, block_size, walk
+from moeahv_jax._geometry.gaussian import log_of_nothing, log_shortfall, shortfall
+from moeahv_jax._geometry.grid import Boxes, Grid, make_grid, product
+from moeahv_jax._geometry.rows import has_nan, inside, propagate_nan
+from moeahv_jax._geometry.volume import two_lowest, volume_bytes
+from moeahv_jax._geometry.work import MAX_WORK, check_work, most_boxes, volume_seconds
+from moeahv_jax._util.arrays import Array, Flags, Values, as_array, is_jax_array, is_traced, xp
+from moeahv_jax._util.signs import as_maximize, flip
+from moeahv_jax.indicators._dispatch.apply import apply
+from moeahv_jax.indicators._dispatch.inputs import Kernel, Operand
 
 # For each objective, (n + 2, k): a row for minus infinity, and one for each level.
 Tables = Sequence[Array]

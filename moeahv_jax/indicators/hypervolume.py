@@ -1,11 +1,11 @@
 """Exact hypervolume and contributions."""
 
-from moeahv_jax.core.arrays import Array, Flags, Values
-from moeahv_jax.indicators.apply import apply
-from moeahv_jax.indicators.inputs import Kernel, Operand, first_rows
-from moeahv_jax.indicators.kernels.volume import contributions_of_set, volume_bytes, volume_of_set
-from moeahv_jax.indicators.kernels.volumend import pooled_rows
-from moeahv_jax.indicators.kernels.work import MAX_WORK, volume_seconds
+from moeahv_jax._geometry.volume import contributions_of_set, volume_bytes, volume_of_set
+from moeahv_jax._geometry.volumend import pooled_rows
+from moeahv_jax._geometry.work import MAX_WORK, volume_seconds
+from moeahv_jax._util.arrays import Array, Flags, Values
+from moeahv_jax.indicators._dispatch.apply import apply
+from moeahv_jax.indicators._dispatch.inputs import Kernel, Operand, first_rows
 
 _VOLUME = Kernel(volume_of_set, volume_seconds, volume_bytes, pooled_rows, same_bits=True, depth=1)
 _CONTRIBUTIONS = Kernel(

@@ -1,16 +1,13 @@
 """What candidates would add to a set's hypervolume."""
 
-from moeahv_jax.core.arrays import Array, Flags, Values, xp
-from moeahv_jax.core.backend.common import SUM
-from moeahv_jax.core.backend.primitives import by_form, reduce_pairs, tree_map
-from moeahv_jax.indicators.apply import apply
-from moeahv_jax.indicators.inputs import Kernel, Operand
-from moeahv_jax.indicators.kernels import volume2d, volume3d, volumend
-from moeahv_jax.indicators.kernels.boxtree import Block
-from moeahv_jax.indicators.kernels.grid import make_grid, product
-from moeahv_jax.indicators.kernels.rows import has_nan, inside, propagate_nan
-from moeahv_jax.indicators.kernels.volume import two_lowest, volume_bytes
-from moeahv_jax.indicators.kernels.work import (
+from moeahv_jax._backend.common import SUM
+from moeahv_jax._backend.primitives import by_form, reduce_pairs, tree_map
+from moeahv_jax._geometry import volume2d, volume3d, volumend
+from moeahv_jax._geometry.boxtree import Block
+from moeahv_jax._geometry.grid import make_grid, product
+from moeahv_jax._geometry.rows import has_nan, inside, propagate_nan
+from moeahv_jax._geometry.volume import two_lowest, volume_bytes
+from moeahv_jax._geometry.work import (
     MAX_WORK,
     check_work,
     most_boxes,
@@ -18,6 +15,9 @@ from moeahv_jax.indicators.kernels.work import (
     stored_pairs_bytes,
     volume_seconds,
 )
+from moeahv_jax._util.arrays import Array, Flags, Values, xp
+from moeahv_jax.indicators._dispatch.apply import apply
+from moeahv_jax.indicators._dispatch.inputs import Kernel, Operand
 
 
 def _gains(lower: list[Array], upper: list[Array], candidates: Array) -> Array:

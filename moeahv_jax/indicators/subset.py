@@ -2,9 +2,8 @@
 
 import functools
 
-from moeahv_jax.core.arrays import Array, Flags, Values, xp
-from moeahv_jax.core.backend.common import MAX, shift
-from moeahv_jax.core.backend.primitives import (
+from moeahv_jax._backend.common import MAX, shift
+from moeahv_jax._backend.primitives import (
     add_at,
     positions,
     prefix_min,
@@ -14,20 +13,21 @@ from moeahv_jax.core.backend.primitives import (
     stop_gradient,
     take,
 )
-from moeahv_jax.core.checks import check_count
-from moeahv_jax.indicators.apply import apply
-from moeahv_jax.indicators.improvement import gains_bytes, gains_of, gains_seconds
-from moeahv_jax.indicators.inputs import Kernel, Operand, as_array
-from moeahv_jax.indicators.kernels import volume2d
-from moeahv_jax.indicators.kernels.grid import product
-from moeahv_jax.indicators.kernels.rows import has_nan, inside
-from moeahv_jax.indicators.kernels.work import (
+from moeahv_jax._geometry import volume2d
+from moeahv_jax._geometry.grid import product
+from moeahv_jax._geometry.rows import has_nan, inside
+from moeahv_jax._geometry.work import (
     MAX_WORK,
     check_work,
     linear_bytes,
     most_boxes,
     pairs_seconds,
 )
+from moeahv_jax._util.arrays import Array, Flags, Values, as_array, xp
+from moeahv_jax._util.checks import check_count
+from moeahv_jax.indicators._dispatch.apply import apply
+from moeahv_jax.indicators._dispatch.inputs import Kernel, Operand
+from moeahv_jax.indicators.improvement import gains_bytes, gains_of, gains_seconds
 
 # Pairs of rows that take about as long as one box of the tree.
 _PAIRS_A_STEP = 1000

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from moeahv_jax.core.processes import is_leader, read_by_leader
+from moeahv_jax._util.processes import is_leader, read_by_leader
 
 PathLike = str | os.PathLike[str]
 

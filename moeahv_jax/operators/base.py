@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax.core.arrays import Candidates, PyTree
-from moeahv_jax.core.backend.scans import positions
-from moeahv_jax.core.backend.scope import scoped_jit
-from moeahv_jax.core.checks import check_count, check_key
-from moeahv_jax.core.module import Module
-from moeahv_jax.core.random import Key, Stream
+from moeahv_jax._backend.scans import positions
+from moeahv_jax._cache.jit import scoped_jit
+from moeahv_jax._util.arrays import Candidates, PyTree
+from moeahv_jax._util.checks import check_count, check_key
+from moeahv_jax._util.module import Module
+from moeahv_jax._util.random import Key, Stream
 from moeahv_jax.operators.population import Population, as_population, evaluated
 from moeahv_jax.problems.problem import as_stack
 from moeahv_jax.problems.spaces import Space, SpaceLike, as_space, candidate_like

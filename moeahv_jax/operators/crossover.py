@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax.core import random
-from moeahv_jax.core.arrays import PyTree, Scalar
-from moeahv_jax.core.backend.loops import select, update_if
-from moeahv_jax.core.checks import check_positive, check_within
-from moeahv_jax.core.random import Key
-from moeahv_jax.operators import genetic
+from moeahv_jax._backend.loops import select, update_if
+from moeahv_jax._util import random
+from moeahv_jax._util.arrays import PyTree, Scalar
+from moeahv_jax._util.checks import check_positive, check_within
+from moeahv_jax._util.random import Key
+from moeahv_jax.operators._parts import genetic
 from moeahv_jax.operators.base import Crossover
 from moeahv_jax.operators.population import merge
 from moeahv_jax.problems.spaces import (

@@ -8,16 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moeahv_jax.core import random
-from moeahv_jax.core.arrays import PyTree
-from moeahv_jax.core.backend.barriers import materialise
-from moeahv_jax.core.backend.common import MIN, SUM
-from moeahv_jax.core.backend.indexing import take
-from moeahv_jax.core.backend.loops import update_if
-from moeahv_jax.core.backend.pairs import count_of, reduce_pairs
-from moeahv_jax.core.backend.sorting import count_ahead, sorts_population
-from moeahv_jax.core.checks import MOST_OBJECTIVES, check_count
-from moeahv_jax.indicators.inputs import as_array
+from moeahv_jax._backend.barriers import materialise
+from moeahv_jax._backend.common import MIN, SUM
+from moeahv_jax._backend.indexing import take
+from moeahv_jax._backend.loops import update_if
+from moeahv_jax._backend.pairs import count_of, reduce_pairs
+from moeahv_jax._backend.sorting import count_ahead, sorts_population
+from moeahv_jax._util import random
+from moeahv_jax._util.arrays import PyTree, as_array
+from moeahv_jax._util.checks import MOST_OBJECTIVES, check_count
 from moeahv_jax.problems.problem import SKIPPED
 
 # The reference point, in every objective, for objectives that `rescale` has brought to [0, 1].

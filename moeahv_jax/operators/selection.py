@@ -6,22 +6,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax.core import random
-from moeahv_jax.core.arrays import PyTree, Scalar
-from moeahv_jax.core.backend.indexing import take
-from moeahv_jax.core.backend.pairs import count_of
-from moeahv_jax.core.backend.scans import positions
-from moeahv_jax.core.backend.scope import on_users_mesh
-from moeahv_jax.core.backend.sorting import precedes
-from moeahv_jax.core.checks import check_choice, check_count, check_within
-from moeahv_jax.core.random import Key
-from moeahv_jax.indicators.kernels.dominance import count_dominators, front_by_pairs
-from moeahv_jax.indicators.kernels.gaps import squared
+from moeahv_jax._backend.indexing import take
+from moeahv_jax._backend.pairs import count_of
+from moeahv_jax._backend.scans import positions
+from moeahv_jax._backend.scope import on_users_mesh
+from moeahv_jax._backend.sorting import precedes
+from moeahv_jax._geometry.dominance import count_dominators, front_by_pairs
+from moeahv_jax._geometry.gaps import squared
+from moeahv_jax._util import random
+from moeahv_jax._util.arrays import PyTree, Scalar
+from moeahv_jax._util.checks import check_choice, check_count, check_within
+from moeahv_jax._util.random import Key
+from moeahv_jax.operators._parts.crowding import crowding
+from moeahv_jax.operators._parts.fronts import leading_fronts
+from moeahv_jax.operators._parts.users import penalised
 from moeahv_jax.operators.base import Selection, Survival
-from moeahv_jax.operators.crowding import crowding
-from moeahv_jax.operators.fronts import leading_fronts
 from moeahv_jax.operators.population import Population, merge, rescale, without_constraints
-from moeahv_jax.operators.users import penalised
 
 _LARGEST_TOURNAMENT, _NEIGHBOUR_DRAWS = 64, 12
 

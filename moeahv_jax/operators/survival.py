@@ -5,27 +5,32 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax.core import random
-from moeahv_jax.core.arrays import PyTree, Scalar, Values
-from moeahv_jax.core.backend.indexing import take
-from moeahv_jax.core.backend.pairs import count_of
-from moeahv_jax.core.backend.primitives import flagged_first
-from moeahv_jax.core.checks import check_choice, check_count, check_positive, check_within
-from moeahv_jax.core.random import Key
-from moeahv_jax.indicators.kernels.dominance import rank_of_set
-from moeahv_jax.indicators.kernels.greedy import Layout
-from moeahv_jax.operators.base import Survival
-from moeahv_jax.operators.contribution import (
+from moeahv_jax._backend.indexing import take
+from moeahv_jax._backend.pairs import count_of
+from moeahv_jax._backend.primitives import flagged_first
+from moeahv_jax._geometry.dominance import rank_of_set
+from moeahv_jax._geometry.greedy import Layout
+from moeahv_jax._util import random
+from moeahv_jax._util.arrays import PyTree, Scalar, Values
+from moeahv_jax._util.checks import check_choice, check_count, check_positive, check_within
+from moeahv_jax._util.random import Key
+from moeahv_jax.operators._parts.contribution import (
     drop_least_contributor,
     survival_rank,
     thin_by_contribution,
 )
-from moeahv_jax.operators.crowding import crowding, thin_by_crowding
-from moeahv_jax.operators.directions import as_directions, check_directions
-from moeahv_jax.operators.fitness import INDICATORS, penalties, remove_least_fit
-from moeahv_jax.operators.fronts import admit_in_groups, leading_fronts, split
-from moeahv_jax.operators.hype_fitness import mating_fitness, remove_least_shared
-from moeahv_jax.operators.niching import associate, associate_with_lattice, fill_niches, normalise
+from moeahv_jax.operators._parts.crowding import crowding, thin_by_crowding
+from moeahv_jax.operators._parts.directions import as_directions, check_directions
+from moeahv_jax.operators._parts.fitness import INDICATORS, penalties, remove_least_fit
+from moeahv_jax.operators._parts.fronts import admit_in_groups, leading_fronts, split
+from moeahv_jax.operators._parts.hype_fitness import mating_fitness, remove_least_shared
+from moeahv_jax.operators._parts.niching import (
+    associate,
+    associate_with_lattice,
+    fill_niches,
+    normalise,
+)
+from moeahv_jax.operators.base import Survival
 from moeahv_jax.operators.population import REFERENCE, Population, extent, rescale_robustly
 
 Outcome = tuple[Array, PyTree]

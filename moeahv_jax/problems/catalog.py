@@ -3,10 +3,10 @@
 import functools
 import importlib
 
-from moeahv_jax.core.checks import MOST_OBJECTIVES, MOST_VARIABLES, check_count
-from moeahv_jax.core.names import SUITE_OF, problem_name
-from moeahv_jax.core.own_code import OwnFunction
-from moeahv_jax.core.pytree import replace
+from moeahv_jax._cache.own_code import OwnFunction
+from moeahv_jax._util.checks import MOST_OBJECTIVES, MOST_VARIABLES, check_count
+from moeahv_jax._util.names import SUITE_OF, problem_name
+from moeahv_jax._util.pytree import replace
 from moeahv_jax.problems.problem import Problem
 
 

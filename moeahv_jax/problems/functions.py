@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from moeahv_jax.core.arrays import PyTree
+from moeahv_jax._util.arrays import PyTree
 from moeahv_jax.problems.mistakes import constraint_values, explaining
 
 Function = Callable[..., Any]

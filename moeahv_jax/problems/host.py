@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from moeahv_jax.core.arrays import PyTree
-from moeahv_jax.core.notices import warn
+from moeahv_jax._util.arrays import PyTree
+from moeahv_jax._util.notices import warn
 from moeahv_jax.problems.functions import Call, Function, Functions
 from moeahv_jax.problems.mistakes import check_objectives_shape
 from moeahv_jax.problems.spaces import Mixed, Real, Space, candidate_like

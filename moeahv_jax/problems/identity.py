@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from moeahv_jax.core.hashing import hash_of
+from moeahv_jax._util.hashing import hash_of
 from moeahv_jax.problems.problem import Problem
 
 _LISTED_VALUES = 16

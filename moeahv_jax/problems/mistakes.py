@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr
 
-from moeahv_jax.core.arrays import own_transfers
-from moeahv_jax.core.backend.scope import mesh_of
-from moeahv_jax.core.checks import MOST_OBJECTIVES, check_count
-from moeahv_jax.core.notices import warn
-from moeahv_jax.core.recent import recall, remember
-from moeahv_jax.core.traces import Trace, trace_of
+from moeahv_jax._backend.scope import mesh_of
+from moeahv_jax._cache.recent import recall, remember
+from moeahv_jax._cache.traces import Trace, trace_of
+from moeahv_jax._util.arrays import own_transfers
+from moeahv_jax._util.checks import MOST_OBJECTIVES, check_count
+from moeahv_jax._util.notices import warn
 from moeahv_jax.problems.overflow import evaluate_watched, may_overflow
 from moeahv_jax.problems.spaces import Binary, Bounded, Space, parts_of
 

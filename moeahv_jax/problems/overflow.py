@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr, Literal
 
-from moeahv_jax.core.traces import equations, trace_of
+from moeahv_jax._cache.traces import equations, trace_of
 
 _PRODUCTS: dict[str, Any] = {
     "mul": lambda a, b, **_: a * b,

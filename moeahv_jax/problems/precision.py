@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from moeahv_jax.core.arrays import is_traced
-from moeahv_jax.core.backend.scope import scoped_jit
-from moeahv_jax.core.notices import warn
+from moeahv_jax._cache.jit import scoped_jit
+from moeahv_jax._util.arrays import is_traced
+from moeahv_jax._util.notices import warn
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.problems.spaces import Real, Space, parts_of
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moeahv_jax.core import random
-from moeahv_jax.core.arrays import Candidates, Flags, Numbers, PyTree, is_traced
-from moeahv_jax.core.checks import MOST_OBJECTIVES, check_count, check_key, check_within
-from moeahv_jax.core.pytree import as_static, pytree, replace, static
-from moeahv_jax.core.traces import Trace, trace_of
-from moeahv_jax.indicators.inputs import as_array, as_maximize, flip
+from moeahv_jax._cache.traces import Trace, trace_of
+from moeahv_jax._util import random
+from moeahv_jax._util.arrays import Candidates, Flags, Numbers, PyTree, as_array, is_traced
+from moeahv_jax._util.checks import MOST_OBJECTIVES, check_count, check_key, check_within
+from moeahv_jax._util.pytree import as_static, pytree, replace, static
+from moeahv_jax._util.signs import as_maximize, flip
 from moeahv_jax.problems import host as on_host
 from moeahv_jax.problems import mistakes
 from moeahv_jax.problems.functions import Function, Functions, takes_key

@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from moeahv_jax.core.checks import check_within
+from moeahv_jax._util.checks import check_within
 from moeahv_jax.problems.functions import Function
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.problems.spaces import Binary, Choice, Integer, Real, Space, SpaceLike

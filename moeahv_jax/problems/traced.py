@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr
 
-from moeahv_jax.core.arrays import PyTree
-from moeahv_jax.core.backend.loops import select
-from moeahv_jax.core.backend.scope import on_users_mesh
+from moeahv_jax._backend.loops import select
+from moeahv_jax._backend.scope import on_users_mesh
+from moeahv_jax._util.arrays import PyTree
 from moeahv_jax.problems.functions import Call, Function, Functions
 from moeahv_jax.problems.spaces import Space, candidate_like
 

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from moeahv_jax._util.checks import check_count, check_positive
 from moeahv_jax.algorithms.base import Algorithm
-from moeahv_jax.core.checks import check_count, check_positive
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.runner.plan import MAX_EVALUATIONS, Plan
 

@@ -10,17 +10,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from moeahv_jax.core.backend.scope import scoped
-from moeahv_jax.core.programs import Program, prepare, recent_jit
-from moeahv_jax.indicators.kernels.volume import volume_bytes
-from moeahv_jax.indicators.kernels.work import linear_bytes
-from moeahv_jax.operators.contribution import is_exact
+from moeahv_jax._backend.scope import scoped
+from moeahv_jax._cache.programs import Program, prepare, recent_jit
+from moeahv_jax._geometry.volume import volume_bytes
+from moeahv_jax._geometry.work import linear_bytes
+from moeahv_jax._util.threads import in_threads
+from moeahv_jax.metrics import Metrics, measuring_bytes
+from moeahv_jax.operators._parts.contribution import is_exact
 from moeahv_jax.operators.population import Population
 from moeahv_jax.problems.spaces import candidate_like
 from moeahv_jax.result import History
 from moeahv_jax.runner import program
 from moeahv_jax.runner.loop import Run
-from moeahv_jax.runner.metrics import Metrics, measuring_bytes
 from moeahv_jax.runner.placement import PROGRAM_SHARE, Placement, check_memory
 from moeahv_jax.runner.plan import Job, Plan
 from moeahv_jax.runner.problem_stack import ProblemIndex, stack, stack_problems
@@ -34,7 +35,6 @@ from moeahv_jax.runner.state import (
     rows_of,
     write_rows,
 )
-from moeahv_jax.runner.threads import in_threads
 
 Report = Callable[[int], None]
 # Named programs that are traced, each given as soon as it is, so that it can be compiled meanwhile.

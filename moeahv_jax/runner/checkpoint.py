@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from moeahv_jax.core.backend.scope import scoped_jit
-from moeahv_jax.core.processes import is_leader
+from moeahv_jax._cache.jit import scoped_jit
+from moeahv_jax._util.processes import is_leader
 from moeahv_jax.io import npz
 from moeahv_jax.io.atomic import PathLike, earlier_content
 from moeahv_jax.io.npz import CHECKPOINT_FORMAT

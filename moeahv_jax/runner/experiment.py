@@ -7,10 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from moeahv_jax._util.notices import note, quoted
+from moeahv_jax._util.progress import ProgressBar
+from moeahv_jax._util.pytree import replace
 from moeahv_jax.algorithms.base import Algorithm
-from moeahv_jax.core.notices import note, quoted
-from moeahv_jax.core.progress import ProgressBar
-from moeahv_jax.core.pytree import replace
+from moeahv_jax.metrics import metrics_for
 from moeahv_jax.operators.population import Population
 from moeahv_jax.problems.host import Seen
 from moeahv_jax.problems.identity import describe, identity_of, outline
@@ -22,7 +23,6 @@ from moeahv_jax.runner.checkpoint import Checkpoint
 from moeahv_jax.runner.first import InitialPopulation, first_population
 from moeahv_jax.runner.fused import FusedBatch
 from moeahv_jax.runner.initial import as_initial
-from moeahv_jax.runner.metrics import metrics_for
 from moeahv_jax.runner.placement import choose_placement
 from moeahv_jax.runner.plan import Job, Plan, fitted
 from moeahv_jax.runner.problem_stack import on_host

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from moeahv_jax.core.backend.scope import scoped
-from moeahv_jax.core.notices import warn
-from moeahv_jax.core.programs import prepare
+from moeahv_jax._backend.scope import scoped
+from moeahv_jax._cache.programs import prepare
+from moeahv_jax._util.notices import warn
 from moeahv_jax.problems.host import Outcome, Seen, names_of
 from moeahv_jax.problems.problem import Evaluation
 from moeahv_jax.runner.plan import Job

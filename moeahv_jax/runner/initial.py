@@ -5,9 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from moeahv_jax.core.arrays import Candidates
-from moeahv_jax.core.processes import leaders
-from moeahv_jax.indicators.inputs import as_array
+from moeahv_jax._util.arrays import Candidates, as_array
+from moeahv_jax._util.processes import leaders
 from moeahv_jax.problems.identity import Identity
 from moeahv_jax.problems.problem import Problem, as_stack
 from moeahv_jax.problems.spaces import Mixed, Real, Space, candidate_like, map_parts

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from moeahv_jax._backend.loops import branch, repeat
+from moeahv_jax._backend.pairs import count_of
+from moeahv_jax._backend.scope import scoped
+from moeahv_jax._util import random
+from moeahv_jax._util.random import Key, Stream
 from moeahv_jax.algorithms.base import Algorithm, State
-from moeahv_jax.core import random
-from moeahv_jax.core.backend.loops import branch, repeat
-from moeahv_jax.core.backend.pairs import count_of
-from moeahv_jax.core.backend.scope import scoped
-from moeahv_jax.core.random import Key, Stream
-from moeahv_jax.operators.archive import empty_archive, select_down, update_archive
+from moeahv_jax.operators._parts.archive import empty_archive, select_down, update_archive
 from moeahv_jax.operators.population import Population, evaluated
 from moeahv_jax.problems.problem import Evaluation
 from moeahv_jax.problems.spaces import Space

@@ -5,11 +5,11 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypedDict, Unpack, overload
 
+from moeahv_jax._util.arrays import Values
+from moeahv_jax._util.checks import check_count, check_positive
+from moeahv_jax._util.names import DEFAULT_GENERATIONS
+from moeahv_jax._util.progress import ProgressBar
 from moeahv_jax.algorithms.base import Algorithm
-from moeahv_jax.core.arrays import Values
-from moeahv_jax.core.checks import check_count, check_positive
-from moeahv_jax.core.names import DEFAULT_GENERATIONS
-from moeahv_jax.core.progress import ProgressBar
 from moeahv_jax.io.atomic import PathLike
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import Result, Results

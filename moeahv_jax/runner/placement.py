@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from moeahv_jax.core.backend.device import Target, choose_target, default_device
-from moeahv_jax.core.processes import core_count
-from moeahv_jax.core.program_keys import compiles_quickly
+from moeahv_jax._backend.device import Target, choose_target, default_device
+from moeahv_jax._cache.program_keys import compiles_quickly
+from moeahv_jax._util.processes import core_count
 
 # The individuals and the bytes of state that fit a CPU's cache.
 _CACHED_ROWS, _CACHED_BYTES = 1600, 1 << 22

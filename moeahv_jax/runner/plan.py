@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from moeahv_jax.algorithms.base import Algorithm
+from moeahv_jax.metrics import Metrics
 from moeahv_jax.problems.host import Seen
 from moeahv_jax.problems.identity import Identity
 from moeahv_jax.problems.problem import Problem
-from moeahv_jax.runner.metrics import Metrics
 from moeahv_jax.runner.problem_stack import signature
 
 MAX_EVALUATIONS = 2**31 - 1

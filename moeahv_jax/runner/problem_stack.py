@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moeahv_jax.core.backend.loops import select, update_if
-from moeahv_jax.core.pytree import assemble, replace
+from moeahv_jax._backend.loops import select, update_if
+from moeahv_jax._util.pytree import assemble, replace
 from moeahv_jax.problems.problem import Evaluation, Problem
 from moeahv_jax.problems.spaces import overwritten
 

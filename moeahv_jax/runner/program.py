@@ -11,12 +11,12 @@ import jax
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from moeahv_jax._backend.scope import sharded_by_compiler
 from moeahv_jax.algorithms.base import Algorithm, State
-from moeahv_jax.core.backend.scope import sharded_by_compiler
+from moeahv_jax.metrics import Metrics
 from moeahv_jax.operators.population import Population
 from moeahv_jax.problems.spaces import Space
 from moeahv_jax.runner import loop
-from moeahv_jax.runner.metrics import Metrics
 from moeahv_jax.runner.problem_stack import ProblemIndex, ProblemStack, member
 
 # The generations that one call can record.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moeahv_jax.core.notices import note, quoted, warn
+from moeahv_jax._util.notices import note, quoted, warn
 from moeahv_jax.operators.population import Population
 from moeahv_jax.runner.batch import RunBatch
 from moeahv_jax.runner.plan import Job

@@ -4,17 +4,17 @@ from typing import Any
 
 from jax import Array
 
+from moeahv_jax._cache.jit import scoped_jit
+from moeahv_jax._util.arrays import Values, is_traced
+from moeahv_jax._util.checks import check_key
+from moeahv_jax._util.signs import flip
 from moeahv_jax.algorithms.base import Algorithm
-from moeahv_jax.core.arrays import Values, is_traced
-from moeahv_jax.core.backend.scope import scoped_jit
-from moeahv_jax.core.checks import check_key
-from moeahv_jax.indicators.inputs import flip
+from moeahv_jax.metrics import Metrics, metrics_for
 from moeahv_jax.problems.precision import check_bounds
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import History, Result, archive_of
 from moeahv_jax.runner import loop
 from moeahv_jax.runner.arguments import check_generations, check_type
-from moeahv_jax.runner.metrics import Metrics, metrics_for
 from moeahv_jax.runner.plan import fitted
 
 

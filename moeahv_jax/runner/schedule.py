@@ -4,12 +4,12 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from moeahv_jax.core.checks import LARGEST_COUNT
-from moeahv_jax.core.processes import core_count, leaders
-from moeahv_jax.core.programs import Program
+from moeahv_jax._cache.programs import Program
+from moeahv_jax._util.checks import LARGEST_COUNT
+from moeahv_jax._util.processes import core_count, leaders
+from moeahv_jax._util.threads import in_threads
 from moeahv_jax.runner.batch import Report, RunBatch
 from moeahv_jax.runner.placement import RESIDENT_SHARE
-from moeahv_jax.runner.threads import in_threads
 
 # How long one call of a program should take: far above its overhead, and below one's patience.
 _CALL_SECONDS = 0.2

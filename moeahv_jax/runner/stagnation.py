@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax.core.backend.scope import sharded_by_compiler
-from moeahv_jax.indicators.kernels.dominance import front_by_pairs
+from moeahv_jax._backend.scope import sharded_by_compiler
+from moeahv_jax._geometry.dominance import front_by_pairs
+from moeahv_jax.metrics import affordable_volume
 from moeahv_jax.operators.population import Population, merge, rescale
-from moeahv_jax.runner.metrics import affordable_volume
 
 
 class StagnationState(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from moeahv_jax.core.processes import from_all
+from moeahv_jax._util.processes import from_all
 from moeahv_jax.result import History
 from moeahv_jax.runner.loop import Run
 from moeahv_jax.runner.stagnation import StagnationState

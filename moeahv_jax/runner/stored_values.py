@@ -5,10 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from moeahv_jax.core.backend.scope import scoped, scoped_jit
-from moeahv_jax.core.checks import LARGEST_COUNT
-from moeahv_jax.core.programs import prepare
-from moeahv_jax.core.pytree import replace
+from moeahv_jax._backend.scope import scoped
+from moeahv_jax._cache.jit import scoped_jit
+from moeahv_jax._cache.programs import prepare
+from moeahv_jax._util.checks import LARGEST_COUNT
+from moeahv_jax._util.pytree import replace
 from moeahv_jax.operators.population import Population
 from moeahv_jax.problems.host import Seen, repaired
 from moeahv_jax.problems.mistakes import WrongCount

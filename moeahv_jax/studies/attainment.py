@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from moeahv_jax.core.arrays import Flags, Values, is_traced
-from moeahv_jax.indicators.inputs import as_array, as_maximize, flip
+from moeahv_jax._util.arrays import Flags, Values, as_array, is_traced
+from moeahv_jax._util.signs import as_maximize, flip
 from moeahv_jax.result import Result
 
 

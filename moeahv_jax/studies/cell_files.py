@@ -16,12 +16,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from moeahv_jax._cache.own_code import holds_users_code
+from moeahv_jax._cache.traces import Trace, trace_of
+from moeahv_jax._util.hashing import hash_of
+from moeahv_jax._util.notices import note, quoted
+from moeahv_jax._util.processes import leaders, read_by_leader
 from moeahv_jax.algorithms.base import Algorithm
-from moeahv_jax.core.hashing import hash_of
-from moeahv_jax.core.notices import note, quoted
-from moeahv_jax.core.own_code import holds_users_code
-from moeahv_jax.core.processes import leaders, read_by_leader
-from moeahv_jax.core.traces import Trace, trace_of
 from moeahv_jax.io.atomic import check_writable, earlier_content
 from moeahv_jax.problems.identity import conventions, describe, digest, outline
 from moeahv_jax.problems.problem import Problem

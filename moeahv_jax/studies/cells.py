@@ -6,9 +6,9 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from moeahv_jax._cache.own_code import holds_users_code
+from moeahv_jax._util.progress import ProgressBar
 from moeahv_jax.algorithms.base import Algorithm
-from moeahv_jax.core.own_code import holds_users_code
-from moeahv_jax.core.progress import ProgressBar
 from moeahv_jax.io.atomic import PathLike
 from moeahv_jax.problems.identity import ambiguous_fingerprints, identity_of
 from moeahv_jax.problems.problem import Problem

@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from moeahv_jax._util.arrays import Numbers, Values
+from moeahv_jax._util.checks import check_choice
+from moeahv_jax._util.names import DEFAULT_EVALUATIONS
+from moeahv_jax._util.signs import flip
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.algorithms.catalog import factory_of
-from moeahv_jax.core.arrays import Numbers, Values
-from moeahv_jax.core.checks import check_choice
-from moeahv_jax.core.names import DEFAULT_EVALUATIONS
-from moeahv_jax.indicators.inputs import flip
 from moeahv_jax.io.atomic import PathLike
 from moeahv_jax.io.csv_export import format_csv
 from moeahv_jax.io.html_tables import html_table
+from moeahv_jax.metrics import reference_point
 from moeahv_jax.problems.catalog import get_problem
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import Result
 from moeahv_jax.runner.arguments import as_plan, check_type
-from moeahv_jax.runner.metrics import reference_point
 from moeahv_jax.runner.score import Score, score
 from moeahv_jax.studies import statistics
 from moeahv_jax.studies.cells import Cell, run_cells

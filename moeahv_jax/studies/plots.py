@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from moeahv_jax.core.checks import check_choice
+from moeahv_jax._util.checks import check_choice
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import Result
 from moeahv_jax.studies.attainment import attainment_surface

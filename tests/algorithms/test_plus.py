@@ -9,8 +9,8 @@ from scipy import spatial
 
 import moeahv_jax as mo
 from moeahv_jax import operators as op
-from moeahv_jax.core.pytree import replace
-from moeahv_jax.operators import shares, steps, swaps
+from moeahv_jax._util.pytree import replace
+from moeahv_jax.operators._parts import shares, steps, swaps
 from moeahv_jax.operators.population import rescale_robustly
 from moeahv_jax.studies.paper import lost_part
 from tests import oracles

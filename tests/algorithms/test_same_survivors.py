@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
+from moeahv_jax._util.lattice import largest_lattice
 from moeahv_jax.algorithms.catalog import ALGORITHMS
-from moeahv_jax.core.lattice import largest_lattice
 from tests import oracles
 
 FACTORIES = ALGORITHMS | {"ibea_clouds": functools.partial(mo.ibea, survival="contribution")}

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
-from moeahv_jax.indicators import dispatch
-from moeahv_jax.indicators.kernels.work import most_boxes
+from moeahv_jax._geometry.work import most_boxes
+from moeahv_jax.indicators._dispatch import dispatch
 from tests import oracles
 
 INDICATORS = {

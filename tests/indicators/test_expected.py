@@ -8,8 +8,8 @@ from hypothesis import given
 from scipy import integrate, special, stats
 
 import moeahv_jax as mo
-from moeahv_jax.core.arrays import numpy_form
-from moeahv_jax.indicators.kernels.gaussian import log_shortfall
+from moeahv_jax._geometry.gaussian import log_shortfall
+from moeahv_jax._util.arrays import numpy_form
 from tests import oracles
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 
 import moeahv_jax as mo
-from moeahv_jax.core.backend.sorting import counting_limit
-from moeahv_jax.indicators.kernels.quadrant import pairs_limit
+from moeahv_jax._backend.sorting import counting_limit
+from moeahv_jax._geometry.quadrant import pairs_limit
 from tests import oracles
 
 pytestmark = pytest.mark.usefixtures("every_form")

@@ -10,11 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import moeahv_jax as mo
-from moeahv_jax.core.arrays import numpy_form
-from moeahv_jax.core.backend import numpy_forms, sweeps
-from moeahv_jax.indicators import apply, long_walks, real_work
-from moeahv_jax.indicators.kernels.boxtree import walk
-from moeahv_jax.indicators.kernels.grid import make_grid
+from moeahv_jax._backend import numpy_forms, sweeps
+from moeahv_jax._geometry.boxtree import walk
+from moeahv_jax._geometry.grid import make_grid
+from moeahv_jax._util.arrays import numpy_form
+from moeahv_jax.indicators._dispatch import apply, long_walks, real_work
 from tests import oracles
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from moeahv_jax.core.backend.network import sort_integers
-from moeahv_jax.core.backend.sorting import (
+from moeahv_jax._backend.network import sort_integers
+from moeahv_jax._backend.sorting import (
     _order_by_network,
     _order_by_radix,
     count_ahead,

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from pymoo.operators.survival.rank_and_crowding.metrics import calc_crowding_distance
 
-from moeahv_jax.operators import contribution, covariance, crowding, hype_fitness
+from moeahv_jax.operators._parts import contribution, covariance, crowding, hype_fitness
 from moeahv_jax.operators.population import evaluated
 from tests import oracles
 

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from moeahv_jax._geometry.greedy import Layout, removal_values
 from moeahv_jax.indicators import estimate
-from moeahv_jax.indicators.kernels.greedy import Layout, removal_values
-from moeahv_jax.operators import contribution, fitness, fronts, niching
+from moeahv_jax.operators._parts import contribution, fitness, fronts, niching
 from moeahv_jax.operators.population import evaluated
 from tests import oracles
 

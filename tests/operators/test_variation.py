@@ -6,7 +6,7 @@ from scipy import stats
 
 import moeahv_jax as mo
 from moeahv_jax import operators as op
-from moeahv_jax.operators import genetic
+from moeahv_jax.operators._parts import genetic
 from moeahv_jax.operators.selection import distinct_others
 
 pytestmark = pytest.mark.usefixtures("form")

@@ -5,7 +5,7 @@ import pytest
 from pymoo.problems import get_problem
 
 import moeahv_jax as mo
-from moeahv_jax.core.names import SUITE_OF
+from moeahv_jax._util.names import SUITE_OF
 
 NAMES = [name for name, suite in SUITE_OF.items() if suite in ("mw", "dascmop", "constrained_dtlz")]
 SCALED = [name for name in NAMES if "dtlz" in name] + ["mw4", "mw8", "mw14"]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import pytest
 
 import moeahv_jax as mo
-from moeahv_jax.core.backend import device
+from moeahv_jax._backend import device
 from moeahv_jax.runner import schedule, state
 from moeahv_jax.runner.batch import RunBatch
 

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from moeahv_jax.core import progress
+from moeahv_jax._util import progress
 
 
 class Terminal(io.StringIO):

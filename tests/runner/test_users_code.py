@@ -132,7 +132,7 @@ def test_a_traced_value_that_a_function_closes_over_is_not_kept():
 
 
 def test_a_trace_that_cannot_be_read_costs_only_time(setting, monkeypatch, compiled):
-    monkeypatch.setattr("moeahv_jax.core.traces._Reader", None)
+    monkeypatch.setattr("moeahv_jax._cache.traces._Reader", None)
     setting.write_text("1")
     problem, result = mo.Problem(lambda x: x * int(setting.read_text()), SQUARE), None
     for value in (1, 2, 2):

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from moeahv_jax.core.arrays import xp
-from moeahv_jax.core.lattice import largest_lattice
+from moeahv_jax._util.arrays import xp
+from moeahv_jax._util.lattice import largest_lattice
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.problems.spaces import Real
 from moeahv_jax.problems.suites import dtlz

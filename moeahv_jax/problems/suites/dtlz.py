@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moeahv_jax.core.lattice import largest_lattice
+from moeahv_jax._util.lattice import largest_lattice
 from moeahv_jax.problems.problem import KnownProblem, Problem
 from moeahv_jax.problems.spaces import Real
 

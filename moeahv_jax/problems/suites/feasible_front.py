@@ -10,8 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from moeahv_jax.core.arrays import numpy_form, xp
-from moeahv_jax.indicators.apply import asked_once
+from moeahv_jax._util.arrays import numpy_form, xp
+from moeahv_jax.indicators._dispatch.apply import asked_once
 from moeahv_jax.indicators.dominance import is_nondominated
 from moeahv_jax.problems.problem import KnownProblem, Problem
 from moeahv_jax.problems.spaces import Real

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moeahv_jax.core.arrays import xp
+from moeahv_jax._util.arrays import xp
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.problems.spaces import Real
 from moeahv_jax.problems.suites.dtlz import nested_products

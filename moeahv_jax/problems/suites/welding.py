@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moeahv_jax.core.arrays import Values
-from moeahv_jax.core.checks import check_count, check_positive
-from moeahv_jax.indicators.inputs import as_array
+from moeahv_jax._util.arrays import Values, as_array
+from moeahv_jax._util.checks import check_count, check_positive
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.problems.spaces import Permutation
 

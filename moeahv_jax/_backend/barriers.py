@@ -1,0 +1,37 @@
+"""Ways to keep XLA from fusing a producer into its consumers."""
+
+import functools
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from moeahv_jax._backend.device import on_accelerator
+from moeahv_jax._backend.scope import like_inputs
+
+T = TypeVar("T")
+
+
+def _through_branch(arrays: T) -> T:
+    # The CPU compiler may drop an `optimization_barrier`, but no fusion crosses a conditional.
+    always = lax.optimization_barrier(jnp.bool_(True))
+    return lax.cond(always, lambda same: same, functools.partial(jax.tree.map, jnp.flip), arrays)
+
+
+def materialise(arrays: T) -> T:
+    """The arrays, computed once.
+
+    XLA repeats a producer in each consumer, where it may round differently, so that a float can
+    differ from itself: what is ranked or tested for equality must pass through here.
+    """
+    if on_accelerator():
+        return lax.platform_dependent(
+            like_inputs(arrays), cpu=_through_branch, default=lax.optimization_barrier
+        )
+    return _through_branch(arrays)
+
+
+def vectorised(arrays: T) -> T:
+    """The arrays, by kernels of their own on a CPU, where fusing would turn those scalar."""
+    return arrays if on_accelerator() else _through_branch(arrays)

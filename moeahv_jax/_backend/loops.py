@@ -1,0 +1,92 @@
+"""Loops and branches that stay lazy under vmap, and keep their types under `shard_map`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from moeahv_jax._backend.device import on_accelerator
+from moeahv_jax._backend.scope import like_inputs
+
+T = TypeVar("T")
+
+
+def scan(step: Callable[[T, Any], tuple[T, Any]], start: T, rows: Any, **options: Any) -> Any:
+    """`lax.scan`."""
+
+    def typed(carry: T, row: Any) -> tuple[T, Any]:
+        carry, output = step(carry, row)
+        return like_inputs(carry), output
+
+    return lax.scan(typed, like_inputs(start), rows, **options)
+
+
+def repeat(count: Any, step: Callable[[Any, T], T], start: T, **options: Any) -> T:
+    """`lax.fori_loop` from 0 to `count`."""
+    return lax.fori_loop(
+        0, count, lambda k, carry: like_inputs(step(k, carry)), like_inputs(start), **options
+    )
+
+
+def branch(flag: Array, chosen: Callable[..., T], other: Callable[..., T], *operands: Any) -> T:
+    """`lax.cond`."""
+    return lax.cond(
+        flag, lambda *a: like_inputs(chosen(*a)), lambda *a: like_inputs(other(*a)), *operands
+    )
+
+
+def scan_large(step: Callable[[T, Any], tuple[T, Any]], start: T, rows: Any) -> Any:
+    """`scan` of a step that takes much of an accelerator's memory, and no more under `grad`.
+
+    The backward pass does each step again. JAX would also lift the step's constant broadcasts out
+    of the loop, where they are stored, were it not for a branch, which is always taken.
+    """
+    again = jax.jit(jax.checkpoint(step))
+    numbers = jnp.arange(jax.tree.leaves(rows)[0].shape[0])
+
+    def never(*operands: Any) -> Any:
+        return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), again.eval_shape(*operands))
+
+    return scan(lambda c, row: branch(row[0] >= 0, again, never, c, row[1]), start, (numbers, rows))
+
+
+@custom_vmap
+def most_of_lanes(value: Array) -> Array:
+    """A flag or a count itself; under vmap, its unbatched maximum over the lanes."""
+    return value
+
+
+@most_of_lanes.def_vmap
+def _most_of_lanes_batched(_size: int, _batched: Any, value: Array) -> tuple[Array, bool]:
+    return most_of_lanes(value.any() if value.dtype == bool else value.max(initial=0)), False
+
+
+def select(flag: Array, chosen: T, other: T) -> T:
+    """`jnp.where` for one flag and two pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, other)
+
+
+def update_if(flag: Array, update: Callable[[T], T], value: T, *, cheap: bool = False) -> T:
+    """`update(value)` where the flag is set, else `value`.
+
+    Unlike `lax.cond` on a batched flag, this skips the work when no lane needs it. An accelerator
+    does a `cheap` update, one of a few kernels, sooner than it can decide to skip it.
+    """
+    if cheap and on_accelerator():
+        return select(flag, update(value), value)
+    return branch(most_of_lanes(flag), lambda v: select(flag, update(v), v), lambda v: v, value)
+
+
+def until_settled(pending: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
+    """A while loop whose `step` leaves a finished state as it is.
+
+    That spares vmap from copying the whole state to hold finished lanes still.
+    """
+    return lax.while_loop(
+        lambda state: most_of_lanes(pending(state)),
+        lambda state: like_inputs(step(state)),
+        like_inputs(start),
+    )

@@ -1,0 +1,108 @@
+"""The border between a user's JAX program and ours: its device, mesh and promotion rules."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec
+
+from moeahv_jax._backend.device import (
+    choose_target,
+    current_target,
+    enclosing_target,
+    target_context,
+)
+from moeahv_jax._util.arrays import own_transfers
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _axes_of(leaf: Any) -> frozenset[Any]:
+    return jax.typeof(leaf).manual_axis_type.varying if isinstance(leaf, jax.Array) else frozenset()
+
+
+def vary_over(axes: frozenset[Any], tree: T) -> T:
+    """Arrays typed as varying over these axes of a `shard_map`."""
+    if not axes:
+        return tree
+    return jax.tree.map(
+        lambda leaf: lax.pcast(leaf, tuple(axes - _axes_of(leaf)), to="varying"), tree
+    )
+
+
+def varying_axes(leaves: Sequence[Any]) -> frozenset[Any]:
+    """The axes of a `shard_map` that any of the arrays varies over."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    return frozenset().union(*map(_axes_of, leaves))
+
+
+def like_inputs(tree: T) -> T:
+    """Arrays typed as varying like the inputs, as `shard_map` demands of loops and branches."""
+    target = enclosing_target()
+    return tree if target is None else vary_over(target.varying, tree)
+
+
+def scoped(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace a function for the device and the `shard_map` of its arguments.
+
+    Every way into the kernels needs this, outside its `jit`. So do custom derivative and batching
+    rules, which JAX calls after the function that they belong to has returned.
+    """
+
+    def vary_traced(leaf: Any) -> Any:
+        return like_inputs(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+
+    @functools.wraps(function)
+    def call(*arguments: P.args, **options: P.kwargs) -> T:
+        leaves = jax.tree.leaves((arguments, options))
+        target = enclosing_target() or choose_target(leaves)
+        if axes := varying_axes(leaves):
+            target = target._replace(varying=target.varying | axes)
+        with target_context(target), jax.numpy_dtype_promotion("standard"), own_transfers():
+            if target.varying:
+                # The cast's derivative is a sum over devices, which must stay out of our loops.
+                arguments, options = jax.tree.map(vary_traced, (arguments, options))
+            return function(*arguments, **options)
+
+    return call
+
+
+def mesh_of(tree: Any) -> Any:
+    """The mesh that some arrays are typed with or, failing that, the context's. It may be empty."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and not (mesh := jax.typeof(leaf).sharding.mesh).empty:
+            return mesh
+    return jax.sharding.get_abstract_mesh()
+
+
+def sharded_by_compiler(function: Callable[..., T]) -> Callable[..., T]:
+    """Under explicit mesh axes, leave the sharding within a function to XLA. Results are whole."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> T:
+        bound, mesh = functools.partial(function, **options), mesh_of(arguments)
+        if not mesh.explicit_axes:
+            return bound(*arguments)
+        whole = NamedSharding(mesh, PartitionSpec())
+        automatic = jax.sharding.auto_axes(bound, axes=mesh.explicit_axes, out_sharding=whole)
+        with target_context(current_target()._replace(explicit=mesh.explicit_axes)):
+            return automatic(*arguments)
+
+    return call
+
+
+def on_users_mesh(function: Callable[..., T]) -> Callable[..., T]:
+    """A user's function, back under their explicit axes, which its own arrays may be typed with."""
+    target = enclosing_target()
+    if target is None or not target.explicit:
+        return function
+
+    def call(*arguments: Any) -> T:
+        with target_context(target._replace(explicit=())):
+            return function(*arguments)
+
+    return jax.sharding.explicit_axes(call, axes=target.explicit, in_sharding=PartitionSpec())

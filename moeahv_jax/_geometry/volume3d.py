@@ -1,0 +1,109 @@
+"""Three objectives: O(n) boxes, each found by quadrant queries and no search tree.
+
+Sweep z upwards and watch the staircase that the points so far form in (x, y). For a point c,
+
+- its *top* is the lowest point in y among those before it in x and z: its neighbour on the stairs;
+- its *cover* is the lowest in z among those before it in x and y: the one that ends its step.
+
+What a point adds to the staircase splits into strips: one under its top, and one under each point
+that it covers. So a strip is a pair (wall, lid). The wall bounds it in y, the lid is the point
+that adds it, and it runs in x up to the first point below the wall in y and the lid in z. The pairs
+are (top of c, c) and (c, cover of c).
+
+The region that one point alone covers is made of the same strips, continued in x past that first
+point up to the second, and of the strips that appear when c's top or cover is taken away.
+"""
+
+from moeahv_jax._backend.primitives import add_at, min_at, take, total_of, tree_map
+from moeahv_jax._geometry.grid import Boxes, Grid, product
+from moeahv_jax._geometry.quadrant import lowest_before, lowest_below, sweeps_quadrants
+from moeahv_jax._util.arrays import Array, xp
+
+
+def _neighbours(grid: Grid, axis: int, count: int = 1) -> list[Array]:
+    """The lowest ranks in one objective of the rows before each row in the other two."""
+    others = [ranks for k, ranks in enumerate(grid.ranks) if k != axis]
+    return lowest_below(others, grid.visible(axis), count)
+
+
+def _rank_of(grid: Grid, axis: int, known_axis: int, known: Array) -> Array:
+    """The `axis` rank of the rows with these ranks in `known_axis`; 0 for the reference."""
+    ranks = xp.pad(grid.ranks[axis], (0, 1))
+    return take(ranks, take(grid.rows[known_axis], known))
+
+
+def on_front(grid: Grid) -> Array:
+    """The rows that count and that no earlier row weakly dominates."""
+    return grid.counted & (grid.ranks[1] < _neighbours(grid, 1)[0])
+
+
+def _strips(grid: Grid) -> tuple[list[Array], list[Array], Array]:
+    """The 2n strips: their lower (x, y), their (end, wall, lid), and which exist."""
+    x, y, z = grid.ranks
+    (right,), (top,), (cover,) = (_neighbours(grid, axis) for axis in range(3))
+    exists = grid.counted & (y < top)
+    # Under its top, a point's strip ends at the first point that it covers. Under the point
+    # itself, it ends at the first that has it for a top. Without those, at its right neighbour.
+    own_x = xp.where(exists, x, len(x))
+    ends = [min_at(right, take(grid.rows[k], at), own_x) for k, at in ((2, cover), (1, top))]
+    lower = [xp.tile(x, 2), xp.concatenate([y, _rank_of(grid, 1, 2, cover)])]
+    upper = [xp.concatenate(pair) for pair in (ends, (top, y), (z, cover))]
+    return lower, upper, xp.tile(exists, 2)
+
+
+def volume(grid: Grid) -> Array:
+    """Each strip, from its lid up to the reference."""
+    (_, floor), upper, exists = tree_map(lambda a: a.reshape(2, -1), _strips(grid))
+    (x, y, z), (end, wall, lid) = grid.levels, upper
+    sides = take(x, end) - x[None, :-1], take(y, wall) - take(y, floor), z[-1] - take(z, lid)
+    return total_of(xp.where(exists, product(*sides), 0))
+
+
+def free_boxes(grid: Grid) -> Boxes:
+    """What no row dominates: the space under each strip, and all that lies before the first row."""
+    n = len(grid.counted)
+    (x, y), upper, exists = _strips(grid)
+    y = xp.where(upper[2] < n, y.astype(xp.int32), -1)
+    lower = [xp.append(r.astype(xp.int32), -1) for r in (x, y, xp.full_like(y, -1))]
+    first = [grid.visible(0).min(), xp.int32(n), xp.int32(n)]
+    upper = [xp.append(r.astype(xp.int32), edge) for r, edge in zip(upper, first, strict=True)]
+    return Boxes(lower, upper, xp.append(exists, True))
+
+
+def exclusive_boxes(grid: Grid) -> tuple[Boxes, Array, Array]:
+    """Boxes that fill what only one row covers, the row that each belongs to, and the tops."""
+    x, y, z = grid.ranks
+    n = len(x)
+    (top, next_top), (cover, next_cover) = (_neighbours(grid, axis, 2) for axis in (1, 2))
+    # The last strip lies before every point in x, and has the reference for wall and lid.
+    far, near = xp.full(1, n, x.dtype), xp.zeros(1, x.dtype)
+    wall = xp.concatenate([top, next_top, y, y, far])
+    lid = xp.concatenate([z, z, cover, next_cover, far])
+    exists = [y < top, (y < next_top) & (top < n), z < cover, (z < next_cover) & (cover < n)]
+    valid = xp.append(xp.concatenate([grid.counted & flags for flags in exists]), True)
+
+    if sweeps_quadrants(n, 2):
+        under_tops = lowest_before(z, y, grid.visible(0), 2, [top, next_top])
+        under_self = lowest_before(y, z, grid.visible(0), 2, [cover, next_cover])
+        first = grid.visible(0).min(keepdims=True)
+        last = first, xp.where(x > first, grid.visible(0), n).min(keepdims=True)
+        owner, end = map(xp.concatenate, zip(under_tops, under_self, last, strict=True))
+    else:
+        owner, end = lowest_below([y, z], grid.visible(0), 2, corners=[wall, lid])
+    lower = [
+        xp.maximum(owner, xp.concatenate([x, x, x, x, near])),
+        xp.maximum(take(xp.pad(y, (0, 1)), owner), _rank_of(grid, 1, 2, lid)),
+        take(xp.pad(z, (0, 1)), owner),
+    ]
+    return Boxes(lower, [end, wall, lid], valid), owner, top
+
+
+def owned_volumes(grid: Grid, boxes: Boxes, owner: Array) -> Array:
+    """For each row, the volume of its `exclusive_boxes`."""
+    volumes = boxes.volumes(grid.levels)
+    return add_at(xp.zeros(len(grid.counted), volumes.dtype), owner, volumes)
+
+
+def contributions(grid: Grid) -> Array:
+    """The volume that each row of the grid alone covers."""
+    return owned_volumes(grid, *exclusive_boxes(grid)[:2])

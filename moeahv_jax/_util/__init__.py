@@ -1,0 +1,1 @@
+"""Checks, pytrees, random bits, progress and other helpers, which know nothing of the rest."""

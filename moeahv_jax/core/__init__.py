@@ -1,1 +1,0 @@
-"""Loops, random bits, pytrees and argument checks that every layer builds on."""

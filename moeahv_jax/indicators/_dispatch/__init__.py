@@ -1,0 +1,1 @@
+"""From an indicator's arguments to its kernel: shapes, padding and the choice of a route."""

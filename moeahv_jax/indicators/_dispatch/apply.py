@@ -1,0 +1,75 @@
+"""Applying a kernel to the user's sets: in NumPy without JAX, or by way of `dispatch.py`."""
+
+import contextlib
+from collections import defaultdict
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+
+from moeahv_jax._backend.numpy_forms import tree_map
+from moeahv_jax._util.arrays import in_jax, is_traced, numpy_form, own_transfers
+from moeahv_jax._util.signs import flip
+from moeahv_jax.indicators._dispatch.inputs import Call, checked_call
+from moeahv_jax.indicators._dispatch.real_work import within_limit
+from moeahv_jax.indicators._dispatch.thinning import thin
+
+_dispatch = in_jax("moeahv_jax.indicators._dispatch.dispatch", "dispatch")
+_as_results = in_jax("moeahv_jax.indicators._dispatch.dispatch", "as_results")
+# Within `asked_once`, the seconds that NumPy has spent on each kernel.
+_spent: ContextVar[dict[Any, float] | None] = ContextVar("spent", default=None)
+# About what it takes to compile a kernel.
+COMPILE_SECONDS = 2.0
+
+
+@contextlib.contextmanager
+def asked_once() -> Iterator[None]:
+    """Results here are NumPy's, at the sets' own precision, and are compiled only if that pays."""
+    token = _spent.set(defaultdict(float))
+    try:
+        yield
+    finally:
+        _spent.reset(token)
+
+
+def run_in_numpy(call: Call) -> Any:
+    """The kernel's results for all sets."""
+    with numpy_form():
+        *arrays, mask = call.broadcast()
+        arrays = [*(a if call.maximize is None else flip(a, call.maximize) for a in arrays), mask]
+
+        def of_set(*one_set: np.ndarray) -> Any:
+            return call.kernel.function(*one_set, *call.shared, **dict(call.options))
+
+        if not call.batch:
+            return tree_map(np.asarray, of_set(*arrays))
+        results = [of_set(*(a[index] for a in arrays)) for index in np.ndindex(call.batch)]
+    return tree_map(lambda *parts: np.reshape(parts, call.batch + np.shape(parts[0])), *results)
+
+
+def _on_host(call: Call) -> Any:
+    """The results in NumPy, at the sets' own precision."""
+    if (spent := _spent.get()) is not None:
+        spent[call.kernel] += call.numpy_seconds
+        if spent[call.kernel] < COMPILE_SECONDS:
+            return run_in_numpy(call)
+    return tree_map(np.asarray, _dispatch(call, False, rounded=False))
+
+
+def apply(*arguments: Any, progress: bool | None = None, **options: Any) -> Any:
+    """Check the arguments, which are those of `checked_call`, and map the kernel over the sets."""
+    with own_transfers():
+        return _results(checked_call(*arguments, **options), progress)
+
+
+def _results(call: Call, progress: bool | None) -> Any:
+    if is_traced(call.arrays, call.mask, call.maximize, call.shared):
+        return _dispatch(call, True)
+    once = _spent.get() is not None
+    if (thinned := thin(call)) is None:
+        return _on_host(call) if once else _dispatch(call, False)
+    if not once and thinned.is_whole_answer():
+        return _dispatch(thinned.call, False)
+    results = thinned.restore(within_limit(thinned.call, _on_host, progress))
+    return results if once else _as_results(results, call)

@@ -1,0 +1,112 @@
+"""Which way a checked call takes under JAX: NumPy, a program for a padded size, or its own shape's.
+
+The way depends on the arguments alone, except between two ways that give the same bits.
+"""
+
+import collections
+import contextlib
+import math
+import os
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+from moeahv_jax._backend.device import choose_target
+from moeahv_jax._cache.program_keys import thread_settings
+from moeahv_jax._cache.recent import recall
+from moeahv_jax._geometry.work import PastWorkLimit
+from moeahv_jax.indicators._dispatch.apply import COMPILE_SECONDS, run_in_numpy
+from moeahv_jax.indicators._dispatch.inputs import Call, padded_size
+from moeahv_jax.indicators._dispatch.launch import call_again, launch
+
+# NumPy takes work up to these times: the longer if a program can take over from it unnoticed.
+_HANDED_OVER_SECONDS, _KEPT_SECONDS = 0.05, 0.01
+# A batch that comes so often is part of a loop.
+_BATCH_REPEATS = 3
+_MOST_PADDED_SETS, _MOST_REMEMBERED = 32, 4096
+
+_repeats: collections.Counter[Any] = collections.Counter()
+
+
+def _padded(call: Call, size: int) -> Call:
+    """The call with further rows, which are masked."""
+    points, n = np.asarray(call.arrays[0]), call.sizes[0]
+    mask = np.ones(n, bool) if call.mask is None else np.asarray(call.mask)
+    points = np.pad(points, [*[(0, 0)] * (points.ndim - 2), (0, size - n), (0, 0)])
+    mask = np.pad(mask, [*[(0, 0)] * (mask.ndim - 1), (0, size - n)])
+    return call._replace(arrays=[points, *call.arrays[1:]], mask=mask)
+
+
+def _has_paid(call: Call) -> bool:
+    """Whether this shape has come often enough to be worth a program."""
+    if len(_repeats) > _MOST_REMEMBERED:
+        _repeats.clear()
+    key = call.kernel, call.batch, call.sizes, call.dtype
+    _repeats[key] += 1
+    if call.compile_soon:
+        return _repeats[key] > 1
+    if call.batch:
+        return _repeats[key] >= _BATCH_REPEATS
+    return _repeats[key] * call.numpy_seconds >= COMPILE_SECONDS
+
+
+def _signature(call: Call, returned: np.dtype, form: str | None) -> Hashable:
+    """All that decides the program of a call, in much less time than it takes to find that."""
+    arrays = [
+        (a.shape, a.dtype, isinstance(a, jax.Array) and (a.sharding, a.committed, a.weak_type))
+        for a in (*call.arrays, call.mask, call.maximize)
+        if a is not None
+    ]
+    place = form, jax.default_device.value, jax.sharding.get_abstract_mesh()
+    about = call.kernel.function, call.options, call.mask is None, call.dtype, returned
+    return about, *arrays, place, thread_settings()
+
+
+def as_results(values: Any, call: Call) -> Any:
+    """Results from NumPy as JAX arrays, on the device that the arguments are committed to."""
+    resident = [a for a in (*call.arrays, call.mask) if isinstance(a, jax.Array)]
+    device = next((array.sharding for array in resident if array.committed), None)
+    returned = jax.dtypes.canonicalize_dtype(call.dtype)
+    if isinstance(device, NamedSharding):
+        device = NamedSharding(device.mesh, PartitionSpec())
+    with np.errstate(over="ignore"):
+        values = jax.tree.map(lambda v: v.astype(returned) if v.dtype.kind == "f" else v, values)
+    return jax.device_put(values, device)
+
+
+def dispatch(call: Call, traced: bool, rounded: bool = True) -> Any:
+    """The results as JAX arrays.
+
+    The sets of points decide the precision. 64-bit and integer ones are worked on in float64 even
+    with x64 off, where only the result is `rounded`; traced values cannot be widened in that way.
+    """
+    returned = jax.dtypes.canonicalize_dtype(call.dtype) if rounded else call.dtype
+    if traced:
+        return launch(call._replace(dtype=returned), returned)
+    form = os.environ.get("MOEAHV_KERNELS")
+    key = None if call.shared else _signature(call, returned, form)
+    if (program := recall(key)) is not None:
+        return call_again(program, call)
+    resident = [a for a in (*call.arrays, call.mask) if isinstance(a, jax.Array)]
+    if form or any(isinstance(array.sharding, NamedSharding) for array in resident):
+        return launch(call, returned, key=key)
+
+    def finished(values: Any) -> Any:
+        return as_results(values, call) if rounded else values
+
+    n, on_cpu = call.sizes[0], not choose_target(resident).accelerator
+    same_bits = call.kernel.same_bits and on_cpu
+    if call.numpy_seconds <= (_HANDED_OVER_SECONDS if call.kernel.same_bits else _KEPT_SECONDS):
+        if same_bits and _has_paid(call):
+            return launch(call, returned, sums_in_order=True, key=key)
+        return finished(run_in_numpy(call))
+    # Padding an array that is on a device would itself be compiled for each size.
+    on_host = (on_cpu or not resident) and jax.sharding.get_abstract_mesh().empty
+    if n and padded_size(n) > n and math.prod(call.batch) <= _MOST_PADDED_SETS and on_host:
+        with contextlib.suppress(PastWorkLimit):  # The set itself may still be within it.
+            results = jax.device_get(launch(_padded(call, padded_size(n)), returned))
+            return finished(jax.tree.map(lambda r: np.asarray(call.kernel.unpad(r, n)), results))
+    return launch(call, returned, key=key)

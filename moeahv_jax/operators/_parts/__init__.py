@@ -1,0 +1,1 @@
+"""The kernels and helpers that operators and algorithms are made of."""

@@ -1,0 +1,37 @@
+"""Search spaces: what a candidate is, and how to draw one."""
+
+from moeahv_jax.problems.spaces.base import (
+    ArraySpace,
+    Bounded,
+    Space,
+    SpaceLike,
+    candidate_like,
+    overwritten,
+)
+from moeahv_jax.problems.spaces.binary import Binary
+from moeahv_jax.problems.spaces.integer import Choice, Integer, Whole
+from moeahv_jax.problems.spaces.mixed import Mixed, as_space, map_parts, parts_of
+from moeahv_jax.problems.spaces.permutation import Permutation
+from moeahv_jax.problems.spaces.real import Real, as_real
+from moeahv_jax.problems.spaces.subset import Subset
+
+__all__ = [
+    "ArraySpace",
+    "Binary",
+    "Bounded",
+    "Choice",
+    "Integer",
+    "Mixed",
+    "Permutation",
+    "Real",
+    "Space",
+    "SpaceLike",
+    "Subset",
+    "Whole",
+    "as_real",
+    "as_space",
+    "candidate_like",
+    "map_parts",
+    "overwritten",
+    "parts_of",
+]

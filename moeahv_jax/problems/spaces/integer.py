@@ -1,0 +1,73 @@
+"""Whole numbers: integers, which have an order, and choices, which have none."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moeahv_jax._backend.draws import as_matrix, exactly_below
+from moeahv_jax._util.arrays import Values, is_traced
+from moeahv_jax._util.checks import check_count
+from moeahv_jax._util.pytree import pytree
+from moeahv_jax._util.random import Key
+from moeahv_jax.problems.spaces.base import Bounded, checked_bounds
+
+# Differences of two values then fit an int32.
+_LARGEST_WHOLE = 10**9
+
+
+@pytree
+class Whole(Bounded):
+    """Whole numbers between inclusive bounds; a candidate is an int32 array."""
+
+    def _bound(self, lower: Any, upper: Any) -> None:
+        lower, upper = checked_bounds(lower, upper)
+        for bound in () if is_traced(lower, upper) else (lower, upper):
+            if (bound % 1).any() or (np.abs(bound) > _LARGEST_WHOLE).any():
+                raise ValueError(f"bounds must be whole numbers up to {_LARGEST_WHOLE:,}: {bound}")
+        lower, upper = lower.astype(np.int32), upper.astype(np.int32)
+        vars(self).update(shape=lower.shape, size=lower.size, lower=lower, upper=upper)
+
+    def sample(self, key: Key, count: int) -> Array:
+        lower, upper = self._limits()
+        spans = jnp.repeat((upper - lower + 1).reshape(-1), self._draws(count) // self.n_var)
+        offsets = as_matrix(exactly_below(key, spans), count)
+        return lower + offsets.reshape(count, *self.shape)
+
+    def _contains(self, x: Array) -> Array:
+        return Bounded._contains(self, x) & (x % 1 == 0).reshape(len(x), -1).all(axis=1)
+
+
+@pytree
+class Integer(Whole):
+    """Integers between inclusive bounds, for which nearby values are alike.
+
+    Args:
+        lower: the least values. The two bounds broadcast to the shape of a candidate.
+        upper: the largest values. Both lie within 1e9 of zero.
+
+    Examples:
+        >>> Integer([0, 0], [9, 99]).n_var
+        2
+    """
+
+    def __init__(self, lower: Values | int, upper: Values | int) -> None:
+        self._bound(lower, upper)
+
+
+@pytree
+class Choice(Whole):
+    """One of `n` options that have no order; a candidate is its number, from 0 to `n - 1`.
+
+    Args:
+        n: the number of options.
+        shape: makes a candidate an array of such choices.
+
+    Examples:
+        >>> Choice(3).n_var, Choice(3, shape=5).n_var
+        (1, 5)
+    """
+
+    def __init__(self, n: int, *, shape: int | tuple[int, ...] = ()) -> None:
+        self._bound(np.broadcast_to(0.0, shape), check_count("the number of options", n, 1) - 1)

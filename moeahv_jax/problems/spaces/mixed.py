@@ -1,0 +1,85 @@
+"""Dicts of spaces."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from moeahv_jax._util import random
+from moeahv_jax._util.pytree import pytree, replace
+from moeahv_jax._util.random import Key
+from moeahv_jax.problems.spaces.base import ArraySpace, Space
+
+
+@pytree
+class Mixed(Space):
+    """What a dict of spaces becomes. A candidate is a dict with the same keys."""
+
+    parts: dict[str, Space]
+
+    def __getitem__(self, name: str) -> Space:
+        return self.parts[name]
+
+    @property
+    def size(self) -> Any:  # type: ignore[override]
+        return sum(part.size for part in self.parts.values())
+
+    @property
+    def n_var(self) -> int:
+        return sum(part.n_var for part in self.parts.values())
+
+    @property
+    def _discrete(self) -> bool:  # type: ignore[override]
+        return any(part._discrete for part in self.parts.values())
+
+    def keyed(self, key: Key) -> Iterator[tuple[str, Space, Key]]:
+        """Each part with its name and a stream of its own."""
+        for name, stream in zip(
+            sorted(self.parts), random.split(key, len(self.parts)), strict=True
+        ):
+            yield name, self.parts[name], stream
+
+    def sample(self, key: Key, count: int) -> dict[str, Any]:
+        return {name: part.sample(stream, count) for name, part, stream in self.keyed(key)}
+
+    def _kind(self) -> Hashable:
+        return tuple((name, self.parts[name]._kind()) for name in sorted(self.parts))
+
+    def _padded_like(self, others: Sequence[Self]) -> Self:
+        padded = {k: part._padded_like([o[k] for o in others]) for k, part in self.parts.items()}
+        return replace(self, parts=padded)
+
+    def _trim(self, x: Any) -> Any:
+        return {name: part._trim(x[name]) for name, part in self.parts.items()}
+
+    def _clip(self, x: Any) -> Any:
+        return {name: part._clip(x[name]) for name, part in self.parts.items()}
+
+    def _contains(self, x: Any) -> Array:
+        return jnp.stack([part._contains(x[k]) for k, part in self.parts.items()]).all(axis=0)
+
+
+def parts_of(space: Space) -> list[Space]:
+    """The spaces within a dict, however deep, in the order of a candidate's leaves."""
+    return jax.tree.leaves(space, is_leaf=lambda node: isinstance(node, ArraySpace))
+
+
+def map_parts(function: Callable[[Any], Any], x: Any) -> Any:
+    """Apply a function to candidates, or to each entry if they are a dict."""
+    if isinstance(x, Mapping):
+        return {name: map_parts(function, part) for name, part in x.items()}
+    return function(x)
+
+
+def as_space(space: Any) -> Space:
+    """A space, or a dict of them, as one space."""
+    if isinstance(space, Mapping) and space and all(isinstance(name, str) for name in space):
+        return Mixed({name: as_space(part) for name, part in space.items()})
+    if not isinstance(space, Space):
+        raise TypeError(
+            "space must be a Real, Integer, Binary, Subset, Choice or Permutation, "
+            f"or a dict of them with names as keys; got {space!r}"
+        )
+    return space

@@ -1,0 +1,82 @@
+"""Real variables."""
+
+from collections.abc import Hashable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moeahv_jax._util.arrays import Values, is_traced
+from moeahv_jax._util.pytree import pytree, static
+from moeahv_jax._util.random import Key
+from moeahv_jax.problems.spaces.base import Bounded, Space, checked_bounds
+
+
+@pytree
+class Real(Bounded):
+    """Real variables between finite bounds.
+
+    Args:
+        lower: the least values. The two bounds broadcast to the shape of a candidate.
+        upper: the largest values. A variable with equal bounds stays at that value.
+        log: the bounds are positive, and candidates are drawn and varied evenly in their
+            logarithms. Your functions and the results still have the plain values.
+
+    Examples:
+        >>> Real([0, -5, -5], 5).n_var
+        3
+    """
+
+    log: bool | None = static()  # None and not False, which a checkpoint would list.
+
+    _discrete = False
+
+    def __init__(self, lower: Values | float, upper: Values | float, *, log: bool = False) -> None:
+        low, high = checked_bounds(lower, upper)
+        if np.ndim(log):
+            raise TypeError(
+                "log must be one flag; for variables of both kinds, use a dict of spaces"
+            )
+        least = np.finfo(jax.dtypes.canonicalize_dtype(float)).tiny
+        if log and not is_traced(low) and low.min() < least:
+            raise ValueError(
+                f"with log=True, bounds must be positive, from {least:.0e}; got {low.min()}"
+            )
+        vars(self).update(
+            shape=low.shape, size=low.size, lower=low, upper=high, log=True if log else None
+        )
+
+    def sample(self, key: Key, count: int) -> Array:
+        lower, upper = self._scaled_limits()
+        return self._from_scale(lower + self._shares(key, count) * (upper - lower))
+
+    def _kind(self) -> Hashable:
+        return (Bounded._kind(self), "log") if self.log else Bounded._kind(self)
+
+    def _to_scale(self, x: Array) -> Array:
+        """The coordinates in which candidates are varied."""
+        return jnp.log(x) if self.log else x
+
+    def _scaled_limits(self) -> tuple[Array, Array]:
+        lower, upper = self._limits()
+        return self._to_scale(lower), self._to_scale(upper)
+
+    def _from_scale(self, scaled: Array) -> Array:
+        """A stack of candidates within the bounds, from those coordinates."""
+        return self._clip(jnp.exp(scaled) if self.log else scaled)
+
+    def _shifted(self, x: Array, by: Array) -> Array:
+        """A stack after a move in those coordinates. A move of 0 changes no bit."""
+        return x * jnp.exp(by) if self.log else x + by
+
+    def _moved(self, x: Array, by: Array) -> Array:
+        """`_shifted`, within the bounds."""
+        return self._clip(self._shifted(x, by))
+
+
+def as_real(space: Space, why: str) -> Real:
+    """The space of a method that needs real variables alone."""
+    if not isinstance(space, Real):
+        raise ValueError(f"{why}, so it takes a Real space only")
+    return space

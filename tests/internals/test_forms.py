@@ -1,0 +1,140 @@
+"""The choice between the kernels' forms, and what only the accelerator's has."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import moocore
+import numpy as np
+import pytest
+
+import moeahv_jax as mo
+from moeahv_jax._backend import device, pairs
+from moeahv_jax._backend.indexing import add_at, take
+from moeahv_jax._geometry import boxtree
+from tests import oracles
+
+POINTS = np.zeros((100, 2), np.float32)
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    monkeypatch.setenv("MOEAHV_KERNELS", "accelerator")
+
+
+def loops_in(function, *arguments):
+    return len(re.findall(r"\b(scan|while)\[", str(jax.make_jaxpr(function)(*arguments))))
+
+
+def test_the_device_picks_the_form_and_the_variable_overrides_it(monkeypatch):
+    def has_loops():
+        return loops_in(lambda f: mo.hypervolume(f, 1.0), POINTS) > 0
+
+    monkeypatch.delenv("MOEAHV_KERNELS", raising=False)
+    assert has_loops()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert not has_loops()
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert has_loops()
+    on_cpu = jax.device_put(POINTS, jax.devices("cpu")[0])
+    assert loops_in(lambda ref: mo.hypervolume(on_cpu, ref), 1.0) > 0
+    monkeypatch.setenv("MOEAHV_KERNELS", "cpu")
+    assert has_loops()
+    monkeypatch.setenv("MOEAHV_KERNELS", "cuda")
+    with pytest.raises(ValueError, match="MOEAHV_KERNELS must be cpu or accelerator"):
+        mo.hypervolume(POINTS, 1.0)
+
+
+def test_the_memory_is_the_one_that_the_device_reports():
+    class Card:
+        def memory_stats(self):
+            return {"bytes_limit": 12345}
+
+    assert device._memory_of(Card()) == 12345
+
+
+def test_less_memory_means_more_chunks_and_the_same_values(accelerator, monkeypatch):
+    sets = oracles.sphere(np.random.default_rng(0), 7, 30, 3).astype(np.float32)
+
+    def both(f):
+        return mo.hypervolume(f, 1.1), jax.grad(lambda f: mo.hypervolume(f, 1.1).sum())(f)
+
+    roomy = jax.jit(lambda f: both(f))(sets)
+    assert loops_in(lambda f: both(f), sets) == 0
+    monkeypatch.setattr(device, "_memory_of", lambda _: 500_000)
+    assert loops_in(lambda f: both(f), sets) > 0
+    for found, expected in zip(jax.jit(lambda f: both(f))(sets), roomy, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(256, 4096, 5), (256, 4000, 4)])
+def test_large_batches_in_many_objectives_can_be_lowered(accelerator, shape):
+    like = jax.ShapeDtypeStruct(shape, np.float32)
+    text = jax.jit(lambda f: mo.hypervolume(f, 1.1)).lower(like).as_text()
+    sizes = re.findall(r"tensor<((?:\d+x)+)ui32>", text)
+    assert 4 * max(np.prod([int(n) for n in size[:-1].split("x")]) for size in sizes) < 2**30
+
+
+def test_a_walk_narrows_its_blocks_when_the_stack_fills(accelerator, monkeypatch, x64):
+    monkeypatch.setattr(boxtree, "_USUAL_BLOCKS", 1)
+    assert boxtree._stack_size(60, 6, 1, 5)[1] is not None
+    points, ref = oracles.sphere(np.random.default_rng(0), 60, 6), np.full(6, 1.1)
+    assert mo.hypervolume(points, ref) == pytest.approx(moocore.hypervolume(points, ref=ref), 1e-12)
+    expected = oracles.moocore_contributions(points, ref)
+    np.testing.assert_allclose(mo.hv_contributions(points, ref), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize(("rows", "slots"), [(5, 3), (300, 256), (257, 257), (70_000, 300)])
+def test_float_sums_by_index(accelerator, rows, slots, x64):
+    rng = np.random.default_rng(0)
+    values, index = rng.normal(size=(rows, 2)), rng.integers(0, slots + 2, rows)
+    index[: rows // 2] = 1  # A run that spans blocks.
+    expected = np.zeros((slots + 2, 2))
+    np.add.at(expected, index, values)
+    sums = jax.jit(jax.vmap(lambda v: add_at(jnp.zeros(slots), index, v), 1, 1))(values)
+    np.testing.assert_allclose(sums, expected[:slots], atol=1e-10)
+    # The derivative of a gather is such a sum.
+    inside = index < slots
+    grads = jax.jit(jax.grad(lambda t: (take(t, index[inside]) * values[inside]).sum()))
+    np.testing.assert_allclose(grads(np.zeros((slots, 2))), expected[:slots], atol=1e-10)
+
+
+def float_scatter_adds(function, *arguments):
+    text = jax.jit(function).lower(*arguments).as_text()
+    return len(re.findall(r"stablehlo\.scatter.*\n.*\n.*stablehlo\.add .*tensor<f\d+>", text))
+
+
+@pytest.mark.parametrize(("n", "m"), [(9, 1), (9, 2), (3000, 2), (9, 3), (3000, 3), (9, 4)])
+def test_no_float_is_scatter_added_on_an_accelerator(n, m, monkeypatch):
+    def total(f):
+        parts = [g(f, 1.0) for g in (mo.hypervolume, mo.hv_contributions, mo.hv_loss)]
+        parts += [mo.hv_improvement(f, f, 1.0), mo.igd(f, f), mo.epsilon_additive(f, f)]
+        parts += [mo.hv_estimate(jax.random.key(0), f, 1.0).value]
+        return sum(part.sum() for part in parts)
+
+    sets = np.zeros((2, n, m), np.float32)
+    if n == 9 and m == 3:
+        monkeypatch.setenv("MOEAHV_KERNELS", "cpu")
+        assert float_scatter_adds(jax.value_and_grad(total), sets) > 0
+    monkeypatch.setenv("MOEAHV_KERNELS", "accelerator")
+    assert float_scatter_adds(jax.value_and_grad(total), sets) == 0
+
+
+def test_gains_over_more_pairs_than_may_be_stored(accelerator, monkeypatch, x64):
+    monkeypatch.setattr(pairs, "MOST_STORED_PAIRS", 12)
+    rng = np.random.default_rng(0)
+    candidates, front = 0.9 * oracles.sphere(rng, 4, 3), oracles.sphere(rng, 11, 3)
+
+    def gains(c):
+        return sum(moocore.hypervolume(np.vstack([front, row]), ref=[1.1] * 3) for row in c)
+
+    ours = jax.jit(jax.value_and_grad(lambda c: mo.hv_improvement(c, front, 1.1).sum()))(candidates)
+    assert ours[0] == pytest.approx(gains(candidates) - 4 * gains(front[:1]))
+    np.testing.assert_allclose(ours[1], oracles.finite_differences(gains, candidates), atol=1e-8)
+
+
+def test_fronts_of_a_set_that_is_settled_in_blocks(accelerator):
+    rng = np.random.default_rng(0)
+    # Long chains, with copies and with rows beside them.
+    points = (np.arange(8300)[:, None] // 400 + rng.integers(0, 2, (8300, 3))).astype(np.float32)
+    np.testing.assert_array_equal(mo.pareto_rank(points), moocore.pareto_rank(points))
