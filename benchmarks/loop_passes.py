@@ -12,7 +12,7 @@ import jax
 from moeahv_jax._cache.recent import forget
 
 _WHILE_LOOP = jax.lax.while_loop
-_IN_BETWEEN = ("until_settled", "<lambda>")
+_IN_BETWEEN = ("while_loop", "<lambda>")
 
 
 class LoopPasses:

@@ -17,7 +17,7 @@ from benchmarks import rivals
 from benchmarks.measuring import publish
 from moeahv_jax._util.pytree import replace
 from moeahv_jax.metrics import metrics_for
-from moeahv_jax.studies.paper import PAPER_PROBLEMS, lost_part
+from moeahv_jax.studies.paper import PAPER_PROBLEMS, misses_part_of_front
 
 PAGE, BUDGET = "moea-hv-plus.md", 60_000
 _TARGETS = [0.7208, 0.4453, 0.5834, 0.7207, 0.8313, 0.3890]
@@ -86,7 +86,7 @@ def targets() -> None:
             ]
             cells.append((volumes(fronts, *box_of(name)), [f"{d:.4g}" for d in distances]))
         (hv, own), (other_hv, other) = cells
-        lost = [lost_part(name, f) for f in plus[name].f]
+        lost = [misses_part_of_front(name, f) for f in plus[name].f]
         mean = f"{hv.mean():.5f}" + " MISSED" * bool(round(hv.mean(), 4) < target)
         count = "" if None in lost else str(sum(lost))
         rows.append(

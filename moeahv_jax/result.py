@@ -8,7 +8,7 @@ import numpy as np
 
 from moeahv_jax._util.arrays import Numbers, PyTree, is_traced
 from moeahv_jax._util.pytree import pytree, static
-from moeahv_jax.indicators._dispatch.apply import asked_once
+from moeahv_jax.indicators._dispatch.apply import numpy_results
 from moeahv_jax.indicators.dominance import is_nondominated
 from moeahv_jax.io import npz
 from moeahv_jax.io.csv_export import columns_of, write_csv
@@ -154,7 +154,7 @@ class Result:
         ):
             raise IndexError(f"there is no run {run} among runs of shape {runs}")
         x, f, violation = jax.tree.map(lambda array: array[index], rows)
-        with asked_once():
+        with numpy_results():
             best = np.flatnonzero(is_nondominated(f, mask=violation == 0, maximize=self.maximize))
         best = best[np.unique(f[best], axis=0, return_index=True)[1]]
         return Front(jax.tree.map(lambda array: array[best], x), f[best])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from moeahv_jax._backend.device import on_accelerator
-from moeahv_jax._backend.scope import like_inputs
+from moeahv_jax._backend.scope import vary_like_inputs
 
 T = TypeVar("T")
 
@@ -27,7 +27,7 @@ def materialise(arrays: T) -> T:
     """
     if on_accelerator():
         return lax.platform_dependent(
-            like_inputs(arrays), cpu=_through_branch, default=lax.optimization_barrier
+            vary_like_inputs(arrays), cpu=_through_branch, default=lax.optimization_barrier
         )
     return _through_branch(arrays)
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from moeahv_jax._backend.common import MAX
-from moeahv_jax._backend.device import by_form, on_accelerator
+from moeahv_jax._backend.device import on_accelerator, per_backend
 from moeahv_jax._backend.indexing import take
-from moeahv_jax._backend.loops import repeat, scan, until_settled
+from moeahv_jax._backend.loops import repeat, scan, while_loop
 from moeahv_jax._backend.pairs import reduce_pairs
 from moeahv_jax._backend.scans import prefix_min
 
@@ -52,7 +52,7 @@ def _all_at_once(precedes: Precedes, rows: list[Array], lanes: list[Array], star
     index = jnp.arange(len(start), dtype=jnp.int32)
     head = -prefix_min(jnp.where(links, 0, -index))
     start = jnp.maximum(start, take(start, head) + index - head)
-    return until_settled(lambda state: state[1], lengthen, (start, jnp.bool_(True)))[0]
+    return while_loop(lambda state: state[1], lengthen, (start, jnp.bool_(True)))[0]
 
 
 def longest_chains(precedes: Precedes, rows: list[Array], lanes: list[Array]) -> Array:
@@ -62,7 +62,7 @@ def longest_chains(precedes: Precedes, rows: list[Array], lanes: list[Array]) ->
     `precedes`, which must be false unless the first row is the earlier one.
     """
     n = len(rows[0])
-    blocks = -(-n // by_form(cpu=512, accelerator=8192))
+    blocks = -(-n // per_backend(cpu=512, accelerator=8192))
     width = -(-n // blocks)
     # Copies of the last row come too late to matter.
     rows, lanes = jax.tree.map(

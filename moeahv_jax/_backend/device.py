@@ -96,6 +96,6 @@ def sums_in_order() -> bool:
     return current_target().sums_in_order
 
 
-def by_form(*, cpu: T, accelerator: T, numpy: T | None = None) -> T:
+def per_backend(*, cpu: T, accelerator: T, numpy: T | None = None) -> T:
     """A size or a limit that differs between the forms. NumPy's is by default the CPU's."""
     return accelerator if on_accelerator() else cpu

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from moeahv_jax._backend.barriers import vectorised
-from moeahv_jax._backend.loops import until_settled
+from moeahv_jax._backend.loops import while_loop
 from moeahv_jax._util.random import Key, bits, derive
 
 
@@ -25,5 +25,5 @@ def exactly_below(key: Key, limits: Array) -> Array:
         return jnp.where(unfair(words), bits(derive(key, number), len(words)), words), number + 1
 
     start = bits(key, len(limits)), jnp.uint32(1 << 31)
-    words = until_settled(lambda state: unfair(state[0]).any(), draw_again, start)[0]
+    words = while_loop(lambda state: unfair(state[0]).any(), draw_again, start)[0]
     return (words % limits).astype(jnp.int32)

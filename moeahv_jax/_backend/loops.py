@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from moeahv_jax._backend.device import on_accelerator
-from moeahv_jax._backend.scope import like_inputs
+from moeahv_jax._backend.scope import vary_like_inputs
 
 T = TypeVar("T")
 
@@ -19,22 +19,29 @@ def scan(step: Callable[[T, Any], tuple[T, Any]], start: T, rows: Any, **options
 
     def typed(carry: T, row: Any) -> tuple[T, Any]:
         carry, output = step(carry, row)
-        return like_inputs(carry), output
+        return vary_like_inputs(carry), output
 
-    return lax.scan(typed, like_inputs(start), rows, **options)
+    return lax.scan(typed, vary_like_inputs(start), rows, **options)
 
 
 def repeat(count: Any, step: Callable[[Any, T], T], start: T, **options: Any) -> T:
     """`lax.fori_loop` from 0 to `count`."""
     return lax.fori_loop(
-        0, count, lambda k, carry: like_inputs(step(k, carry)), like_inputs(start), **options
+        0,
+        count,
+        lambda k, carry: vary_like_inputs(step(k, carry)),
+        vary_like_inputs(start),
+        **options,
     )
 
 
 def branch(flag: Array, chosen: Callable[..., T], other: Callable[..., T], *operands: Any) -> T:
     """`lax.cond`."""
     return lax.cond(
-        flag, lambda *a: like_inputs(chosen(*a)), lambda *a: like_inputs(other(*a)), *operands
+        flag,
+        lambda *a: vary_like_inputs(chosen(*a)),
+        lambda *a: vary_like_inputs(other(*a)),
+        *operands,
     )
 
 
@@ -54,14 +61,14 @@ def scan_large(step: Callable[[T, Any], tuple[T, Any]], start: T, rows: Any) -> 
 
 
 @custom_vmap
-def most_of_lanes(value: Array) -> Array:
+def batch_max(value: Array) -> Array:
     """A flag or a count itself; under vmap, its unbatched maximum over the lanes."""
     return value
 
 
-@most_of_lanes.def_vmap
-def _most_of_lanes_batched(_size: int, _batched: Any, value: Array) -> tuple[Array, bool]:
-    return most_of_lanes(value.any() if value.dtype == bool else value.max(initial=0)), False
+@batch_max.def_vmap
+def _batch_max_of_lanes(_size: int, _batched: Any, value: Array) -> tuple[Array, bool]:
+    return batch_max(value.any() if value.dtype == bool else value.max(initial=0)), False
 
 
 def select(flag: Array, chosen: T, other: T) -> T:
@@ -77,16 +84,16 @@ def update_if(flag: Array, update: Callable[[T], T], value: T, *, cheap: bool = 
     """
     if cheap and on_accelerator():
         return select(flag, update(value), value)
-    return branch(most_of_lanes(flag), lambda v: select(flag, update(v), v), lambda v: v, value)
+    return branch(batch_max(flag), lambda v: select(flag, update(v), v), lambda v: v, value)
 
 
-def until_settled(pending: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
+def while_loop(pending: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
     """A while loop whose `step` leaves a finished state as it is.
 
     That spares vmap from copying the whole state to hold finished lanes still.
     """
     return lax.while_loop(
-        lambda state: most_of_lanes(pending(state)),
-        lambda state: like_inputs(step(state)),
-        like_inputs(start),
+        lambda state: batch_max(pending(state)),
+        lambda state: vary_like_inputs(step(state)),
+        vary_like_inputs(start),
     )

@@ -15,7 +15,7 @@ from moeahv_jax._backend.common import LOWEST, MAX, MIN, SUM, Reduction, merge_l
 _PAIRS_AT_ONCE = 1 << 17
 
 
-def by_form(*, cpu: Any, accelerator: Any, numpy: Any = None) -> Any:
+def per_backend(*, cpu: Any, accelerator: Any, numpy: Any = None) -> Any:
     return cpu if numpy is None else numpy
 
 
@@ -81,7 +81,7 @@ def repeat(count: int, step: Callable[..., Any], carry: Any) -> Any:
     return carry
 
 
-def until_settled(pending: Callable[..., Any], step: Callable[..., Any], state: Any) -> Any:
+def while_loop(pending: Callable[..., Any], step: Callable[..., Any], state: Any) -> Any:
     while pending(state):
         state = step(state)
     return state
@@ -155,7 +155,7 @@ def rank_integers(keys: np.ndarray) -> np.ndarray:
     return invert(np.argsort(keys, kind="stable"))
 
 
-def _take_in(how: Reduction, total: Any, terms: np.ndarray) -> Any:
+def _accumulate(how: Reduction, total: Any, terms: np.ndarray) -> Any:
     if how is SUM:
         return total + terms.sum(axis=0, dtype=total.dtype)
     if how is LOWEST:
@@ -170,7 +170,7 @@ def _take_in(how: Reduction, total: Any, terms: np.ndarray) -> Any:
 def reduce_pairs(how: Reduction, term: Callable[..., Any], total: Any, rows: Any, **_: bool) -> Any:
     size = max(1, _PAIRS_AT_ONCE // max(_length(total), 1))
     for first in range(0, _length(rows), size):
-        total = _take_in(how, total, term(_rows(rows, np.s_[first : first + size, None])))
+        total = _accumulate(how, total, term(_rows(rows, np.s_[first : first + size, None])))
     return total
 
 

@@ -152,23 +152,23 @@ def reduce_pairs(
             return _in_blocks(how, term, start, rows, max(1, MOST_STORED_PAIRS // max(lanes, 1)))
         return (_unshared if count * lanes > FEW_LANES**2 else _all_rows)(how, term, start, rows)
 
-    def take_in(totals: T, row: Any) -> T:
+    def accumulate(totals: T, row: Any) -> T:
         return jax.tree.map(lambda r, total, one: _ONE[r](total, one), how, totals, term(row))
 
     term = jax.checkpoint(term) if stored else term
     if not unroll:
-        return scan(lambda totals, row: (take_in(totals, row), None), start, rows)[0]
+        return scan(lambda totals, row: (accumulate(totals, row), None), start, rows)[0]
 
     # Under vmap, a scan over the rows would first transpose each of their arrays.
-    def take_in_row(k: Array, totals: T) -> T:
+    def accumulate_row(k: Array, totals: T) -> T:
         def entry(a: Array) -> Array:
             return lax.dynamic_index_in_dim(a, k, keepdims=False, allow_negative_indices=False)
 
-        return take_in(totals, jax.tree.map(entry, rows))
+        return accumulate(totals, jax.tree.map(entry, rows))
 
     # A remainder would be compiled as a second copy of the step.
     at_once = next((u for u in (_UNROLL, 5, 7, 6) if count % u == 0), _UNROLL)
-    return repeat(count, take_in_row, start, unroll=at_once)
+    return repeat(count, accumulate_row, start, unroll=at_once)
 
 
 def count_pairs(test: Callable[[Any], Array], lanes: Array, rows: Any) -> Array:

@@ -14,7 +14,7 @@ def _either(module: str, name: str, jax_name: str = "") -> Callable[..., Any]:
     return lambda *arguments, **options: (now if in_numpy() else traced)(*arguments, **options)
 
 
-by_form = _either("device", "by_form")
+per_backend = _either("device", "per_backend")
 sums_in_order = _either("device", "sums_in_order")
 vectorised = _either("barriers", "vectorised")
 materialise = _either("barriers", "materialise")
@@ -22,7 +22,7 @@ inner_lanes = _either("chunks", "inner_lanes")
 map_in_chunks = _either("chunks", "map_in_chunks")
 scan = _either("loops", "scan")
 repeat = _either("loops", "repeat")
-until_settled = _either("loops", "until_settled")
+while_loop = _either("loops", "while_loop")
 take = _either("indexing", "take")
 window = _either("indexing", "window")
 invert = _either("indexing", "invert")

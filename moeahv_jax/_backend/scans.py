@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from moeahv_jax._backend.barriers import vectorised
 from moeahv_jax._backend.common import MAX, MIN, largest_value, merge_lowest, shift
-from moeahv_jax._backend.device import by_form, on_accelerator, sums_in_order
+from moeahv_jax._backend.device import on_accelerator, per_backend, sums_in_order
 from moeahv_jax._backend.indexing import add_at
 from moeahv_jax._backend.loops import scan
 from moeahv_jax._backend.pairs import (
@@ -71,7 +71,7 @@ def scan_lowest(
 
 def scan_rows(step: Callable[[T, Any], tuple[T, Any]], start: T, rows: Any) -> Any:
     """`lax.scan` of a small step, which an accelerator fuses with the steps that follow."""
-    return scan(step, start, rows, unroll=by_form(cpu=1, accelerator=16))
+    return scan(step, start, rows, unroll=per_backend(cpu=1, accelerator=16))
 
 
 def prefix_sum(counts: Array) -> Array:
@@ -81,7 +81,7 @@ def prefix_sum(counts: Array) -> Array:
     return jnp.cumsum(counts, dtype=jnp.int32)
 
 
-def set_before(flags: Array) -> Array:
+def count_set_before(flags: Array) -> Array:
     """How many flags are set before each. On a CPU, counting bits in words beats a running sum."""
     if few_enough_for_pairs(len(flags)):
         index = jnp.arange(len(flags), dtype=jnp.int32)
@@ -120,7 +120,7 @@ def number_flags(flags: Array) -> tuple[Array, Array]:
     if on_accelerator() or sums_in_order():
         counts = prefix_sum(flags)
         return counts - 1, counts[-1]
-    # `set_before` by columns, which vectorises.
+    # `count_set_before` by columns, which vectorises.
     rows = jnp.pad(flags, (0, -len(flags) % 32)).reshape(32, -1)
     bits = np.uint32(1) << np.arange(32, dtype=np.uint32)[:, None]
     words = vectorised(jnp.where(rows, bits, np.uint32(0)).sum(axis=0, dtype=jnp.uint32))
@@ -132,5 +132,5 @@ def number_flags(flags: Array) -> tuple[Array, Array]:
 
 def positions(flags: Array, count: int) -> Array:
     """Where the first `count` set flags are; 0 for those that are missing."""
-    slots = jnp.where(flags, set_before(flags), count)
+    slots = jnp.where(flags, count_set_before(flags), count)
     return add_at(jnp.zeros(count, jnp.int32), slots, jnp.arange(len(flags), dtype=jnp.int32))

@@ -40,7 +40,7 @@ def varying_axes(leaves: Sequence[Any]) -> frozenset[Any]:
     return frozenset().union(*map(_axes_of, leaves))
 
 
-def like_inputs(tree: T) -> T:
+def vary_like_inputs(tree: T) -> T:
     """Arrays typed as varying like the inputs, as `shard_map` demands of loops and branches."""
     target = enclosing_target()
     return tree if target is None else vary_over(target.varying, tree)
@@ -54,7 +54,7 @@ def scoped(function: Callable[P, T]) -> Callable[P, T]:
     """
 
     def vary_traced(leaf: Any) -> Any:
-        return like_inputs(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+        return vary_like_inputs(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
 
     @functools.wraps(function)
     def call(*arguments: P.args, **options: P.kwargs) -> T:

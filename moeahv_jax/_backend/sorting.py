@@ -15,9 +15,9 @@ from jax import Array, lax
 
 from moeahv_jax._backend.barriers import vectorised
 from moeahv_jax._backend.common import FEW_LANES, SUM
-from moeahv_jax._backend.device import by_form, on_accelerator
+from moeahv_jax._backend.device import on_accelerator, per_backend
 from moeahv_jax._backend.indexing import add_at, invert, take
-from moeahv_jax._backend.loops import scan, until_settled, update_if
+from moeahv_jax._backend.loops import scan, update_if, while_loop
 from moeahv_jax._backend.network import NETWORK_BYTES, sort_integers
 from moeahv_jax._backend.pairs import count_pairs, reduce_pairs
 from moeahv_jax._backend.sweeps import order_by_digits
@@ -33,12 +33,12 @@ AllKeys = Callable[[], Sequence[Array]]
 
 def counting_limit() -> int:
     """The most rows that are ranked by counting."""
-    return by_form(cpu=768, accelerator=FEW_LANES)
+    return per_backend(cpu=768, accelerator=FEW_LANES)
 
 
 def sorts_population(n: int) -> bool:
     """Whether a CPU sorts so many rows by comparison sooner than it compares all pairs."""
-    return n > by_form(cpu=2048, accelerator=n)
+    return n > per_backend(cpu=2048, accelerator=n)
 
 
 def _to_keys(values: Array, counted: Array) -> Array:
@@ -107,7 +107,7 @@ def count_ahead(keys: Array, *groups: Array) -> Array:
 def count_below(ascending: Array, values: Array) -> Array:
     """For each value, how many of some sorted numbers are lower."""
     return jnp.searchsorted(
-        ascending, values, method=by_form(cpu="scan", accelerator="compare_all")
+        ascending, values, method=per_backend(cpu="scan", accelerator="compare_all")
     )
 
 
@@ -189,7 +189,7 @@ def _order_by_sorting(keys: Array, all_keys: AllKeys) -> Array:
     def repair(order: Array) -> Array:
         columns = all_keys()
         rows = [*(vectorised(take(column, order)) for column in columns), order]
-        (*_, order), wrong, _ = until_settled(
+        (*_, order), wrong, _ = while_loop(
             lambda state: state[1].any() & (state[2] < _SWAP_ROUNDS),
             swap_neighbours,
             (rows, inversions(rows), jnp.int32(0)),

@@ -17,7 +17,7 @@ from jax.custom_batching import sequential_vmap
 
 from moeahv_jax._backend.barriers import vectorised
 from moeahv_jax._backend.common import merge_lowest
-from moeahv_jax._backend.scope import like_inputs, scoped
+from moeahv_jax._backend.scope import scoped, vary_like_inputs
 
 T = TypeVar("T")
 
@@ -31,7 +31,9 @@ def _put(array: Array, index: Array, value: Array) -> Array:
 
 
 def _while(pending: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
-    return lax.while_loop(pending, lambda state: like_inputs(step(state)), like_inputs(start))
+    return lax.while_loop(
+        pending, lambda state: vary_like_inputs(step(state)), vary_like_inputs(start)
+    )
 
 
 def _each_row(n: int, step: Callable[[Array, T], T], start: T) -> T:

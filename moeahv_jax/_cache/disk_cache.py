@@ -39,7 +39,7 @@ def cache_folder() -> Path | None:
     return None
 
 
-def _seal(key: str, content: bytes) -> bytes:
+def _checksum(key: str, content: bytes) -> bytes:
     return hashlib.sha256(key.encode() + content).digest()
 
 
@@ -52,7 +52,7 @@ def read(folder: Path, key: str) -> bytes | None:
         return None
     with contextlib.suppress(OSError):
         os.utime(path)
-    return data[32:] if data[:32] == _seal(key, data[32:]) else None
+    return data[32:] if data[:32] == _checksum(key, data[32:]) else None
 
 
 def _shrink(folder: Path) -> None:
@@ -76,7 +76,7 @@ def write(folder: Path, key: str, content: bytes) -> None:
         handle, draft = tempfile.mkstemp(".partial", dir=folder)
         try:
             with os.fdopen(handle, "wb") as file:
-                file.write(_seal(key, content) + content)
+                file.write(_checksum(key, content) + content)
             os.replace(draft, folder / f"{key}.program")
         finally:
             Path(draft).unlink(missing_ok=True)

@@ -20,17 +20,17 @@ from typing import NamedTuple, TypeVar
 
 from moeahv_jax._backend.common import SUM
 from moeahv_jax._backend.primitives import (
-    by_form,
     number_flags,
     overwrite,
+    per_backend,
     population_count,
     reduce_pairs,
     sums_in_order,
     take,
     tree_map,
-    until_settled,
     vectorised,
     vmap,
+    while_loop,
     window,
 )
 from moeahv_jax._geometry.grid import Boxes, Grid
@@ -61,7 +61,7 @@ def block_size(n: int, m: int, sets: int) -> int:
     An accelerator has lanes to spare, and should visit a whole level of the tree at once.
     """
     typical_boxes = n * 4 ** (m - 3)
-    blocks, for_one, for_all = by_form(cpu=(32, 512, 512), accelerator=(8, 1 << 14, 1 << 18))
+    blocks, for_one, for_all = per_backend(cpu=(32, 512, 512), accelerator=(8, 1 << 14, 1 << 18))
     if sums_in_order():  # NumPy pays for each pass, and a program that rounds alike must follow it.
         blocks, for_one, for_all = 4, 1024, 1024
     for_one = min(most_boxes(n, m), for_one, max(16, 1 << (typical_boxes // blocks).bit_length()))
@@ -81,7 +81,7 @@ def _stack_size(n: int, m: int, sets: int, width: int) -> tuple[int, int | None]
     guarded = usual + (n + 1) * _NARROW * width + size
     return (
         (guarded, usual)
-        if guarded < worst and by_form(cpu=False, accelerator=True)
+        if guarded < worst and per_backend(cpu=False, accelerator=True)
         else (worst, None)
     )
 
@@ -141,7 +141,7 @@ def _rows_below_by_pairs(grid: Grid) -> Array:
 def _rows_below(grid: Grid) -> Array:
     """For each later objective and rank, the rows below it as bits: (m - 1, n + 1, words)."""
     n = len(grid.counted)
-    if n <= by_form(cpu=512, accelerator=0, numpy=0):  # A CPU's running sums are scalar.
+    if n <= per_backend(cpu=512, accelerator=0, numpy=0):  # A CPU's running sums are scalar.
         return _rows_below_by_pairs(grid)
     rows = xp.stack(grid.rows[1:])[:, :n]
     bit = take(grid.counted, rows).astype(xp.uint32) << (rows & 31).astype(xp.uint32)
@@ -259,7 +259,7 @@ class Tree:
             visited = visited if most is None else visited + height - base
             return Stack(columns, base + count, visited), visit(total, block)
 
-        return until_settled(pending, step, (stack, start))
+        return while_loop(pending, step, (stack, start))
 
 
 def walk(grid: Grid, visit: Callable[[T, Block], T], start: T, *, owners: bool = False) -> T:

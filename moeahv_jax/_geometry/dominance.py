@@ -5,20 +5,20 @@ from collections.abc import Sequence
 
 from moeahv_jax._backend.common import SUM, shift
 from moeahv_jax._backend.primitives import (
-    by_form,
     count_of,
     count_pairs,
     flagged_first,
     fronts_in_sweep,
     invert,
     longest_chains,
+    per_backend,
     positions,
     prefix_min,
     reduce_pairs,
     sort_rows,
     stop_gradient,
     take,
-    until_settled,
+    while_loop,
 )
 from moeahv_jax._geometry.grid import Grid, make_grid
 from moeahv_jax._geometry.quadrant import pairs_limit
@@ -84,7 +84,7 @@ def _fronts_by_sweep(points: Array, counted: Array) -> Array:
 
 def sweeps_fronts(n: int, m: int) -> bool:
     """Whether a sweep finds the fronts sooner than all pairs do."""
-    return m <= 3 and n > by_form(cpu=1024 * max(m - 1, 1), accelerator=n, numpy=256)
+    return m <= 3 and n > per_backend(cpu=1024 * max(m - 1, 1), accelerator=n, numpy=256)
 
 
 def rank_of_set(points: Array, mask: Array) -> Array:
@@ -102,7 +102,7 @@ def rank_of_set(points: Array, mask: Array) -> Array:
     return xp.where(counted, ranks, xp.where(mask, last, n))
 
 
-def seldom_beaten(grid: Grid, depth: int, most_rivals: int | None = None) -> Array:
+def k_skyband(grid: Grid, depth: int, most_rivals: int | None = None) -> Array:
     """The rows that count and that fewer than `depth` earlier rows weakly dominate.
 
     Only those need to be compared with the others, so the time follows their number. With
@@ -128,18 +128,18 @@ def seldom_beaten(grid: Grid, depth: int, most_rivals: int | None = None) -> Arr
         return beaten, xp.where(real[-1], rows[-1] + 1, n), rivals + size
 
     start = xp.where(grid.counted, 0, depth).astype(none.dtype), xp.int32(0), xp.int32(0)
-    return until_settled(pending, step, start)[0] < depth
+    return while_loop(pending, step, start)[0] < depth
 
 
 def front_of_set(points: Array, mask: Array) -> Array:
     """`is_nondominated` of one minimised set."""
     (n, m), counted = points.shape, mask & ~has_nan(points)
-    if n <= pairs_limit() or (m > 3 and by_form(cpu=m > _MOST_RANKED, accelerator=True)):
+    if n <= pairs_limit() or (m > 3 and per_backend(cpu=m > _MOST_RANKED, accelerator=True)):
         return front_by_pairs(points, counted)
     if m >= 3:
         grid = make_grid(points, xp.zeros(m, points.dtype), counted)
         order, place = grid.source, grid.place
-        unbeaten = on_front(grid) if m == 3 else seldom_beaten(grid, 1)
+        unbeaten = on_front(grid) if m == 3 else k_skyband(grid, 1)
     else:
         order, place = sort_rows(points, counted)
         last = take(stop_gradient(points[:, -1]), order)

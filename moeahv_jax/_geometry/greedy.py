@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from moeahv_jax._backend.barriers import materialise
-from moeahv_jax._backend.device import by_form
+from moeahv_jax._backend.device import per_backend
 from moeahv_jax._backend.indexing import min_at, take
-from moeahv_jax._backend.loops import until_settled
+from moeahv_jax._backend.loops import while_loop
 from moeahv_jax._backend.pairs import count_of
 from moeahv_jax._backend.scans import nearest_set
 from moeahv_jax._backend.sorting import sort_rows
@@ -94,13 +94,13 @@ def _in_rounds(
         return removed, count_of(removed == jnp.inf)
 
     start = jnp.where(among, jnp.inf, -jnp.inf).astype(dtype), count
-    return until_settled(lambda state: state[1] > staying, step, start)[0]
+    return while_loop(lambda state: state[1] > staying, step, start)[0]
 
 
 def _removal_in_grid(points: Array, ref: Array, among: Array, excess: Array) -> Array:
     grid = make_grid(points, ref, among, tied=True)
     # All pairs take an accelerator fewer kernels.
-    by_boxes = len(ref) == 3 and len(points) > by_form(cpu=0, accelerator=4096)
+    by_boxes = len(ref) == 3 and len(points) > per_backend(cpu=0, accelerator=4096)
     rate = _round_by_boxes if by_boxes else _round_by_reach
 
     def one_round(present: Array, left: Array) -> tuple[Array, Array]:

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 from moeahv_jax._backend.common import LOWEST, merge_lowest
 from moeahv_jax._backend.primitives import (
-    by_form,
     divide,
     inner_lanes,
     invert,
     map_in_chunks,
     min_at,
+    per_backend,
     prefix_lowest,
     rank_integers,
     reduce_pairs,
@@ -24,7 +24,7 @@ _lowest_in_sweep = in_jax("moeahv_jax._backend.sweeps", "lowest_in_sweep")
 
 def pairs_limit() -> int:
     """The most rows for which comparing all pairs is the fastest way to answer the query."""
-    return by_form(cpu=512, accelerator=2048)
+    return per_backend(cpu=512, accelerator=2048)
 
 
 def lowest_by_pairs(
@@ -41,7 +41,7 @@ def lowest_by_pairs(
     # Whole vector registers of corners leave no scalar remainder.
     asked, register = (
         len(corners[0]),
-        by_form(cpu=32 // corners[0].dtype.itemsize, accelerator=1, numpy=1),
+        per_backend(cpu=32 // corners[0].dtype.itemsize, accelerator=1, numpy=1),
     )
     corners = [xp.pad(corner, (0, -asked % register)) for corner in corners]
     start = [xp.full(corners[0].shape, none, values.dtype)] * count
@@ -64,7 +64,7 @@ def _within_blocks(b: Array, values: Array, count: int, none: int) -> list[Array
         return lowest_by_pairs([place, b], values, [place, b], count, none)
 
     return map_in_chunks(
-        one_block, [b, values], by_form(cpu=inner_lanes(len(place)), accelerator=len(b))
+        one_block, [b, values], per_backend(cpu=inner_lanes(len(place)), accelerator=len(b))
     )
 
 
@@ -93,7 +93,7 @@ def _by_blocks(a: Array, b: Array, values: Array, count: int, none: int) -> list
     # The strips cost `size` a row, and the rectangles n / size**2.
     size = 64 * math.ceil(max(min(math.sqrt(n) / 128, 4), n ** (1 / 3) / 26))
     # An accelerator holds all rectangles at once, so there must be no more than 16 a row.
-    size = max(size, by_form(cpu=0, accelerator=64 * math.ceil(math.sqrt(n) / 256)))
+    size = max(size, per_backend(cpu=0, accelerator=64 * math.ceil(math.sqrt(n) / 256)))
     unit = xp.asarray(size, a.dtype)
     b_by_a, values_by_a = _in_blocks(invert(a), size, none, b, values)
     bins = divide(xp.minimum(b_by_a, n - 1), unit)
@@ -110,7 +110,7 @@ def _by_blocks(a: Array, b: Array, values: Array, count: int, none: int) -> list
 
 def sweeps_quadrants(n: int, count: int) -> bool:
     """Whether a sweep finds the `count` lowest sooner than blocks do."""
-    return n > by_form(cpu=pairs_limit() if count == 2 else 1 << 15, accelerator=n, numpy=n)
+    return n > per_backend(cpu=pairs_limit() if count == 2 else 1 << 15, accelerator=n, numpy=n)
 
 
 def lowest_before(

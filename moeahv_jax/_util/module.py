@@ -68,11 +68,11 @@ class Module:
         @functools.wraps(generated)
         def init(self: Module, *arguments: Any, **options: Any) -> None:
             generated(self, *arguments, **options)
-            self._settle()
+            self._check_fields()
 
         cls.__init__ = init  # type: ignore[method-assign, assignment]
 
-    def _settle(self) -> None:
+    def _check_fields(self) -> None:
         """Check the fields, and make pytrees of the functions among them."""
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
             value = getattr(self, field.name)

@@ -61,7 +61,7 @@ def from_all(data: bytes) -> list[bytes]:
     return [row[:size].tobytes() for row, size in zip(rows, sizes, strict=True)]
 
 
-def leaders(value: Any) -> Any:
+def from_leader(value: Any) -> Any:
     """The leader's value, of a kind that JSON can hold."""
     return json.loads(from_all(json.dumps(value).encode())[0])
 
@@ -73,6 +73,6 @@ def read_by_leader(read: Callable[[], bytes]) -> bytes:
         data = read() if is_leader() else b""
     except OSError as error:
         failure = error
-    if (message := leaders(failure and str(failure))) is not None:
+    if (message := from_leader(failure and str(failure))) is not None:
         raise failure or OSError(message)
     return from_all(data)[0]

@@ -14,6 +14,11 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def saved_as(name: str) -> Any:
+    """Mark a field whose arrays have another name in saved files."""
+    return dataclasses.field(metadata={"saved_as": name})
+
+
 def assemble(cls: type[T], **fields: Any) -> T:
     """An instance with these fields, past the checks of its constructor."""
     node = object.__new__(cls)
@@ -31,7 +36,7 @@ def _is_written(method: Any) -> bool:
     return method is not None and not hasattr(method, "__wrapped__")
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, saved_as))
 def pytree(cls: type[T]) -> type[T]:
     """Make a frozen dataclass whose fields are leaves unless marked `static`.
 
@@ -44,7 +49,8 @@ def pytree(cls: type[T]) -> type[T]:
     fixed = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in fixed]
 
-    keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
+    saved = {field.name: field.metadata.get("saved_as", field.name) for field in fields}
+    keys = [jax.tree_util.GetAttrKey(saved[name]) for name in leaves]
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
         return [getattr(node, n) for n in leaves], tuple([getattr(node, n) for n in fixed])

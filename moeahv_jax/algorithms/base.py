@@ -225,8 +225,8 @@ class Algorithm(Module, abc.ABC, declared=True):
         """
         return _tell(self._without_breeding(), key, state, _as_arrays(x, f, violation))
 
-    def _settle(self) -> None:
-        Module._settle(self)
+    def _check_fields(self) -> None:
+        Module._check_fields(self)
         vars(self)["pop_size"] = check_count("pop_size", self.pop_size, 2)
         if self.pop_size % check_count("batch_size", self.batch_size, 1):
             raise ValueError(
@@ -258,14 +258,14 @@ class Algorithm(Module, abc.ABC, declared=True):
         check_population_size(self.pop_size, space.n_var)
         self.check(space)
 
-    def _shown(self, population: Population) -> Population:
+    def _for_hooks(self, population: Population) -> Population:
         """A population as a user's hook sees it."""
         return population if self.handles_constraints else users.penalised(population)
 
     def _begin(self, key: Any, space: Space, population: Population) -> PyTree:
         if self._is_ours:
             return self.start(key, space, population)
-        memory = users.call_users(self.start, key, space, self._shown(population))
+        memory = users.call_users(self.start, key, space, self._for_hooks(population))
         if any(
             jax.dtypes.issubdtype(jnp.result_type(a), jax.dtypes.prng_key)
             for a in jax.tree.leaves(memory)
@@ -279,7 +279,7 @@ class Algorithm(Module, abc.ABC, declared=True):
     def _propose(self, key: Any, state: State) -> PyTree:
         if self._is_ours:
             return self.propose(key, state)
-        shown = state._replace(population=self._shown(state.population))
+        shown = state._replace(population=self._for_hooks(state.population))
         parents = jax.tree.map(lambda x: x[: self.batch_size], state.x)
         children = users.call_users(self.propose, key, shown)
         return users.valid_children(f"{self.name}.propose", state.space, children, parents)
@@ -288,7 +288,7 @@ class Algorithm(Module, abc.ABC, declared=True):
         """The survivors' numbers or, from our own, their flags; and the next memory."""
         if self._is_ours:
             return self.survive(key, state, everyone)
-        role, shown = f"{self.name}.survive", self._shown(everyone)
+        role, shown = f"{self.name}.survive", self._for_hooks(everyone)
         own = state._replace(population=jax.tree.map(lambda a: a[: self.pop_size], shown))
         outcome = users.call_users(self.survive, key, own, shown)
         if not isinstance(outcome, tuple) or len(outcome) != 2:

@@ -54,7 +54,9 @@ class Chain(Algorithm):
         for k, stage, start, end in self._spans():
             own = state._replace(steps=state.steps - start, memory=state.memory[k])
             call = functools.partial(getattr(stage, hook), key, own)
-            blank = update_if((start <= state.steps) & (state.steps < end), _instead(call), blank)
+            blank = update_if(
+                (start <= state.steps) & (state.steps < end), _ignoring_old_value(call), blank
+            )
         return blank
 
     def _outcome(self, hook: str, state: State, blank: T, key: Key, rows: Any) -> tuple[T, Any]:
@@ -64,15 +66,15 @@ class Chain(Algorithm):
             own = state._replace(steps=state.steps - start, memory=memory[k])
             call = functools.partial(getattr(stage, hook), key, own, rows)
             active = (start <= state.steps) & (state.steps < end)
-            blank, memory[k] = update_if(active, _instead(call), (blank, memory[k]))
+            blank, memory[k] = update_if(active, _ignoring_old_value(call), (blank, memory[k]))
         return blank, tuple(memory)
 
-    def _hand_over(self, key: Key, state: State, population: Population, memory: Any) -> Any:
+    def _start_next_stage(self, key: Key, state: State, population: Population, memory: Any) -> Any:
         """The population and memory, with the stage begun whose first step comes next."""
         memory = list(memory)
         for k, stage, start, _ in list(self._spans())[1:]:
             begin = functools.partial(stage._begin, random.derive(key, k), state.space, population)
-            memory[k] = update_if(state.steps + 1 == start, _instead(begin), memory[k])
+            memory[k] = update_if(state.steps + 1 == start, _ignoring_old_value(begin), memory[k])
         return population, tuple(memory)
 
     def _shared_breeding(self, state: State) -> Breeding | None:
@@ -105,10 +107,10 @@ class Chain(Algorithm):
             outcome = Algorithm._survive(self, key, state, children)
         else:
             outcome = self._outcome("_survive", state, state.population, key, children)
-        return self._hand_over(key, state, *outcome)
+        return self._start_next_stage(key, state, *outcome)
 
 
-def _instead(call: Callable[[], T]) -> Callable[[T], T]:
+def _ignoring_old_value(call: Callable[[], T]) -> Callable[[T], T]:
     """An update that ignores the old value."""
     return lambda _: call()
 

@@ -20,7 +20,7 @@ from moeahv_jax.operators._parts.variation import (
 )
 
 # If fitness decided every tournament, one run in five would lose a piece of DTLZ7's front early on.
-_DECIDED = 0.4
+_FITNESS_TOURNAMENT_SHARE = 0.4
 
 
 def moea_hv(
@@ -96,6 +96,6 @@ def moea_hv(
         exact=exact,
         **breeding,
     )
-    first = replace(first, selection=replace(first.selection, prob=_DECIDED))  # type: ignore[attr-defined]
+    first = replace(first, selection=replace(first.selection, prob=_FITNESS_TOURNAMENT_SHARE))  # type: ignore[attr-defined]
     second = nsga3(pop_size, directions=directions, **breeding)
     return replace(chain(first, second, switch_at=ibea_generations), name="moea_hv")

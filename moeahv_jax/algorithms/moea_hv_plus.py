@@ -1,7 +1,6 @@
 """MOEA-HV+."""
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +10,17 @@ from moeahv_jax import operators as op
 from moeahv_jax._backend.scans import positions
 from moeahv_jax._util import random
 from moeahv_jax._util.arrays import PyTree, Scalar
-from moeahv_jax._util.pytree import replace
+from moeahv_jax._util.pytree import pytree, replace, saved_as
 from moeahv_jax._util.random import Key
 from moeahv_jax.algorithms.base import Algorithm, State
 from moeahv_jax.operators._parts import shares
-from moeahv_jax.operators._parts.steps import CROSSED, jump, settled_share, with_mutants, with_steps
+from moeahv_jax.operators._parts.steps import (
+    CROSSED,
+    converged_share,
+    jump,
+    with_mutants,
+    with_steps,
+)
 from moeahv_jax.operators._parts.swaps import swap_survival
 from moeahv_jax.operators._parts.variation import (
     POLYNOMIAL,
@@ -36,13 +41,16 @@ from moeahv_jax.problems.spaces import Real, Space
 _MIDPOINTS_HALVED_AT = 20
 # The reward of a child that survives while it is infeasible.
 _NEARER_TO_FEASIBLE = 0.3
-_WAY_STRIDE, _SOURCE_STRIDE = 0x6A09E667, 0xBB67AE85
+_OPERATOR_STRIDE, _SOURCE_STRIDE = 0x6A09E667, 0xBB67AE85
 
 
-class Memory(NamedTuple):
-    ways: Array  # The credit of crossover, and of each differential step.
-    sources: Array  # That of the population and of the relaxed one, as parents.
-    relaxed: op.Population | None  # It survives as if there were no constraints.
+@pytree
+class Memory:
+    operator_credit: Array = saved_as(
+        "operator_ids"
+    )  # Of crossover, and of each differential step.
+    source_credit: Array = saved_as("sources")  # Of the population and the relaxed one, as parents.
+    relaxed: op.Population | None = None  # It survives as if there were no constraints.
 
 
 class MoeaHvPlus(Algorithm):
@@ -67,8 +75,9 @@ class MoeaHvPlus(Algorithm):
         return Memory(jnp.array([0.7, 0.1, 0.1, 0.1]), jnp.array([0.5, 0.5]), relaxed)
 
     def _plan(self, state: State) -> tuple[Array, Array]:
-        """How each child is made, and whether of the relaxed population, as its siblings are."""
-        n, (ways, sources, relaxed) = self.pop_size, state.memory
+        """The operator of each child, and whether its parents are of the relaxed population."""
+        n, memory = self.pop_size, state.memory
+        sources, relaxed = memory.source_credit, memory.relaxed
         families = self.breeding.families(n)[1]
         share = jnp.clip(
             sources[1] / sources.sum(), self.least_of_a_source, 1 - self.least_of_a_source
@@ -76,14 +85,16 @@ class MoeaHvPlus(Algorithm):
         source = shares.evenly_spread(families, state.steps, _SOURCE_STRIDE) < share
         source = jnp.resize(source & (relaxed is not None), (n,))
         floors = jnp.array([self.least_crossed, *[self.least_stepped] * 3])
-        places = shares.evenly_spread(n, state.steps, _WAY_STRIDE)
+        places = shares.evenly_spread(n, state.steps, _OPERATOR_STRIDE)
         if relaxed is None:
             places /= 1 - self.midpoints / (1 + state.steps / _MIDPOINTS_HALVED_AT)
-        return shares.ways_for(places, shares.shares_of(ways, floors)), source
+        return shares.operator_ids_at(
+            places, shares.shares_of(memory.operator_credit, floors)
+        ), source
 
     def propose(self, key: Key, state: State) -> PyTree:
         mating, varying, stepping, jumping = random.split(key, 4)
-        (ways, source), space = self._plan(state), state.space
+        (operator_ids, source), space = self._plan(state), state.space
         mates = Mates.of(state.population, state.memory.relaxed, self.pressure)
         count, families = self.breeding.families(self.pop_size)
         parents = mates.families(mating, source[:families], count, self.local)
@@ -91,15 +102,17 @@ class MoeaHvPlus(Algorithm):
         if self.breeding.mutation is None:
             return x
         relaxed = state.memory.relaxed
-        x = with_steps(stepping, space, x, mates, ways, source, relaxed is not None)
+        x = with_steps(stepping, space, x, mates, operator_ids, source, relaxed is not None)
         if relaxed is not None and isinstance(space, Real):
             # Steps cannot move a variable that has converged, perhaps in a local optimum.
-            chances = jnp.where(source & (ways != CROSSED), settled_share(space, relaxed.x), 0)
+            chances = jnp.where(
+                source & (operator_ids != CROSSED), converged_share(space, relaxed.x), 0
+            )
             x = with_mutants(random.derive(key, 4), space, x, self.breeding.mutation, chances)
         return jump(jumping, space, x, (1 + (relaxed is not None)) * self.jumps * usual_rate(space))
 
     def survive(self, key: Key, state: State, everyone: op.Population) -> tuple[Array, Memory]:
-        n, (ways, source), memory = self.pop_size, self._plan(state), state.memory
+        n, (operator_ids, source), memory = self.pop_size, self._plan(state), state.memory
         survival = functools.partial(swap_survival, key, size=n, exact=self.exact)
         flags, lead = survival(everyone)
         rewards = flags[n:] * jnp.where(everyone.feasible[n:], jnp.sqrt(lead), _NEARER_TO_FEASIBLE)
@@ -108,10 +121,11 @@ class MoeaHvPlus(Algorithm):
             free = without_constraints(rivals)
             kept, lead = survival(demote_copies(free) if state.space._discrete else free)
             rewards += (kept[n:] & source) * jnp.sqrt(lead)
-            sources = shares.credited(memory.sources, source, rewards)
+            sources = shares.update_credit(memory.source_credit, source, rewards)
             sources = jnp.where(everyone.feasible.any(), sources, jnp.array([0.0, 1.0]))
-            memory = Memory(memory.ways, sources, rivals.take(positions(kept, n)))
-        return flags, memory._replace(ways=shares.credited(memory.ways, ways, rewards))
+            memory = Memory(memory.operator_credit, sources, rivals.take(positions(kept, n)))
+        credit = shares.update_credit(memory.operator_credit, operator_ids, rewards)
+        return flags, replace(memory, operator_credit=credit)
 
 
 def moea_hv_plus(
@@ -135,8 +149,8 @@ def moea_hv_plus(
     hypervolume, a few at a time. Children come from crossover and from three kinds of differential
     steps, in shares that follow their success. Early on some are midpoints of two individuals, and
     a tenth have one variable drawn afresh or a run of bits flipped. With constraints it explores
-    more, and a second population ignores them and breeds as long as that pays; for `init`, that is
-    if it gets a violation.
+    more, and a second population ignores them, and its share of the children follows their
+    success. `init` counts a problem as constrained if it gets a violation.
 
     Args:
         pop_size: the number of individuals, and of children in a generation.

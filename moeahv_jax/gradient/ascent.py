@@ -31,7 +31,7 @@ def bounds_of(problem: Problem) -> tuple[Array, Array]:
     return space._limits()
 
 
-def tame(grads: Array) -> Array:
+def finite_gradient(grads: Array) -> Array:
     """A gradient whose infinite entries keep only their sign, and whose NaN entries are 0."""
     return jnp.nan_to_num(grads, nan=0.0, posinf=1.0, neginf=-1.0)
 
@@ -57,7 +57,9 @@ def ascend(problem: Problem, x: Array, ref: Array, steps: int, optimizer: Any) -
 
     def loss_and_volume(x: Array) -> tuple[Array, tuple[Array, Array]]:
         rows = evaluated(
-            *problem._assess(jnp.where(x < lower, lower, jnp.where(x > upper, upper, x)))[:3]
+            *problem._minimised_values(jnp.where(x < lower, lower, jnp.where(x > upper, upper, x)))[
+                :3
+            ]
         )
         volume, gap = _volume_and_gap(rows.f, ref, rows.feasible)
         violation = jnp.where(jnp.isinf(rows.violation), 0, rows.violation).mean()
@@ -71,7 +73,7 @@ def ascend(problem: Problem, x: Array, ref: Array, steps: int, optimizer: Any) -
         better = (number == 0) | gained | ((best.volume == 0) & (loss < best.loss))
         best = select(better, Best(x, volume, loss), best)
 
-        grads = tame(grads)
+        grads = finite_gradient(grads)
         # Rows that a bound has brought together would never part, so those behind are shaken.
         noise = random.uniform(random.derive(jax.random.key(0), number), x.size).reshape(x.shape)
         idle = ~leading | (grads == 0).reshape(len(x), -1).all(axis=1)

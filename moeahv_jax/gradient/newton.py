@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from moeahv_jax._backend.loops import repeat
-from moeahv_jax._backend.scope import like_inputs
+from moeahv_jax._backend.scope import vary_like_inputs
 from moeahv_jax._geometry.volume import volume_of_set
-from moeahv_jax.gradient.ascent import bounds_of, tame
+from moeahv_jax.gradient.ascent import bounds_of, finite_gradient
 from moeahv_jax.operators.population import evaluated
 from moeahv_jax.problems.problem import Problem
 
@@ -20,7 +20,7 @@ def newton(problem: Problem, x: Array, ref: Array, steps: int) -> Array:
     span, eps = upper - lower, jnp.finfo(x.dtype).eps
 
     def volume(z: Array) -> Array:
-        rows = evaluated(*problem._assess(z.reshape(x.shape))[:3])
+        rows = evaluated(*problem._minimised_values(z.reshape(x.shape))[:3])
         return volume_of_set(rows.f, ref, rows.feasible, alone=True)
 
     def grads_twice(z: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -30,7 +30,7 @@ def newton(problem: Problem, x: Array, ref: Array, steps: int) -> Array:
     def step(_: Array, z: Array) -> Array:
         hessian, (value, grads) = jax.jacfwd(grads_twice, has_aux=True)(z)
         # A variable that presses against its bound is left out; the rest are in units of range.
-        grads = tame(grads)
+        grads = finite_gradient(grads)
         units = jnp.where(((z <= lower) & (grads <= 0)) | ((z >= upper) & (grads >= 0)), 0, span)
         hessian = jnp.where(jnp.isfinite(hessian), hessian, 0) * units[:, None] * units[None]
         curvatures, axes = jnp.linalg.eigh(hessian)
@@ -46,12 +46,12 @@ def newton(problem: Problem, x: Array, ref: Array, steps: int) -> Array:
         def trial(halvings: Array) -> Array:
             return jnp.clip(z + direction * 0.5 ** halvings.astype(z.dtype), lower, upper)
 
-        def falls_short(halvings: Array) -> Array:
+        def fails_armijo(halvings: Array) -> Array:
             # At the end the gain is below rounding, and the step must not be refused for that.
             wanted = value + 1e-4 * jnp.vdot(grads, trial(halvings) - z).clip(0) - 8 * eps * value
             return (halvings < _HALVINGS) & ~(volume(trial(halvings)) >= wanted)
 
-        halvings = lax.while_loop(falls_short, lambda h: h + 1, like_inputs(jnp.int32(0)))
+        halvings = lax.while_loop(fails_armijo, lambda h: h + 1, vary_like_inputs(jnp.int32(0)))
         return jnp.where(halvings < _HALVINGS, trial(halvings), z)
 
     return repeat(steps, step, x.reshape(-1)).reshape(x.shape)

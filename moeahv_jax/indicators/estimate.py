@@ -19,7 +19,7 @@ from jax.scipy.special import ndtri
 
 from moeahv_jax._backend.chunks import inner_lanes, map_in_chunks
 from moeahv_jax._backend.common import ARGMIN, MAX, MIN, SUM
-from moeahv_jax._backend.device import by_form
+from moeahv_jax._backend.device import per_backend
 from moeahv_jax._backend.indexing import take
 from moeahv_jax._backend.pairs import reduce_pairs
 from moeahv_jax._backend.scope import scoped
@@ -149,7 +149,7 @@ def _boxes(points: Array, ref: Array, mask: Array) -> tuple[Array, Array, Array]
 
 def _at_once(samples: int) -> int:
     """How many replicates of so many samples are drawn together."""
-    return by_form(cpu=1, accelerator=min(inner_lanes(samples), _REPLICATES))
+    return per_backend(cpu=1, accelerator=min(inner_lanes(samples), _REPLICATES))
 
 
 def estimate_bytes(n: int, m: int, samples: int) -> int:

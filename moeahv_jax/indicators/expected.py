@@ -12,10 +12,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from moeahv_jax._backend.primitives import (
-    by_form,
     checkpoint,
     map_in_chunks,
     materialise,
+    per_backend,
     prefix_min,
     stop_gradient,
     take,
@@ -117,7 +117,7 @@ def _boxes_at_once(n: int, m: int) -> int:
 
 def _candidates_at_once(n: int, m: int) -> int:
     boxes = _boxes_at_once(n, m)
-    return max(16, by_form(cpu=1 << (15 if m < 4 else 17), accelerator=1 << 22) // boxes)
+    return max(16, per_backend(cpu=1 << (15 if m < 4 else 17), accelerator=1 << 22) // boxes)
 
 
 def _expected_improvement(

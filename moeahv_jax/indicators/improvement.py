@@ -1,7 +1,7 @@
 """What candidates would add to a set's hypervolume."""
 
 from moeahv_jax._backend.common import SUM
-from moeahv_jax._backend.primitives import by_form, reduce_pairs, tree_map
+from moeahv_jax._backend.primitives import per_backend, reduce_pairs, tree_map
 from moeahv_jax._geometry import volume2d, volume3d, volumend
 from moeahv_jax._geometry.boxtree import Block
 from moeahv_jax._geometry.grid import make_grid, product
@@ -29,7 +29,7 @@ def _gains(lower: list[Array], upper: list[Array], candidates: Array) -> Array:
         start = xp.where(column >= low, column, low)
         return xp.where(high > start, high - start, 0)
 
-    at_once = by_form(cpu=8, accelerator=1, numpy=1)
+    at_once = per_backend(cpu=8, accelerator=1, numpy=1)
 
     def gains_in(boxes: tuple[list[Array], list[Array]]) -> Array:
         sides = [

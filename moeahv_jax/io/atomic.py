@@ -28,7 +28,7 @@ def _lock(file: BinaryIO) -> bool:
 
 
 @contextlib.contextmanager
-def _drafting(path: Path) -> Iterator[tuple[Path, BinaryIO]]:
+def _temporary_file(path: Path) -> Iterator[tuple[Path, BinaryIO]]:
     """An empty file beside a path, for one writer at a time. It takes over from one that died."""
     draft, holder = _claim(path.with_name(f".{path.name}.partial"))
     try:
@@ -36,7 +36,7 @@ def _drafting(path: Path) -> Iterator[tuple[Path, BinaryIO]]:
             yield draft, file
     finally:
         with holder or contextlib.nullcontext():
-            if holder is None or _is_still(draft, holder):
+            if holder is None or _is_same_file(draft, holder):
                 draft.unlink(missing_ok=True)
 
 
@@ -47,7 +47,7 @@ def _claim(draft: Path) -> tuple[Path, BinaryIO | None]:
             holder = closing.enter_context(draft.open("ab"))
             if not _lock(holder):
                 break
-            if _is_still(draft, holder):  # Or else the writer before has moved it meanwhile.
+            if _is_same_file(draft, holder):  # Or else the writer before has moved it meanwhile.
                 closing.pop_all()
                 return draft, holder
     with contextlib.suppress(OSError):
@@ -55,7 +55,7 @@ def _claim(draft: Path) -> tuple[Path, BinaryIO | None]:
     return draft.with_suffix(f".{uuid.uuid4().hex[:8]}.partial"), None
 
 
-def _is_still(draft: Path, file: BinaryIO) -> bool:
+def _is_same_file(draft: Path, file: BinaryIO) -> bool:
     try:
         return os.path.samestat(draft.stat(), os.fstat(file.fileno()))
     except FileNotFoundError:
@@ -72,7 +72,7 @@ def check_writable(path: PathLike) -> None:
     if path.exists() and not os.access(path, os.W_OK):
         raise PermissionError(f"cannot write {path}: it is read-only")
     try:
-        with _drafting(path):
+        with _temporary_file(path):
             pass
     except OSError as error:
         raise type(error)(f"cannot write {path}: {error.strerror}") from None
@@ -86,7 +86,7 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
         return
     check_writable(path)
     path = Path(path).resolve()
-    with _drafting(path) as (draft, file):
+    with _temporary_file(path) as (draft, file):
         yield file
         file.flush()
         os.fsync(file.fileno())

@@ -9,7 +9,7 @@ import numpy as np
 from moeahv_jax.io.rows import MARKDOWN_RULE, SPACE
 
 
-class Places(NamedTuple):
+class LineNumbers(NamedTuple):
     """Lines of a file, numbered from 1."""
 
     points: Sequence[int]
@@ -21,7 +21,7 @@ class Listing(NamedTuple):
     """The lines of a file, and what they hold."""
 
     lines: list[str]
-    places: Places
+    places: LineNumbers
     delimiter: str = SPACE
     encoding: str = "utf-8"
 
@@ -61,4 +61,4 @@ def listing_of(sets: Sequence[np.ndarray], missing: Sequence[np.ndarray]) -> Lis
         lines += [*(" ".join(map(repr, row)) for row in points.tolist()), ""]
     numbers = np.flatnonzero([bool(line) for line in lines]) + 1
     skipped = np.concatenate(missing)
-    return Listing(lines, Places(numbers[~skipped].tolist(), numbers[skipped].tolist()))
+    return Listing(lines, LineNumbers(numbers[~skipped].tolist(), numbers[skipped].tolist()))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from moeahv_jax.io.decoding import readings
-from moeahv_jax.io.listing import Listing, Places
+from moeahv_jax.io.listing import LineNumbers, Listing
 from moeahv_jax.io.numbers import CellError, is_number, parse_numbers
 from moeahv_jax.io.rows import SAMPLE_LINES, SPACE, Row, Sheet
 
@@ -147,7 +147,7 @@ class Table(NamedTuple):
     sets: list[np.ndarray]
     maximize: np.ndarray | None = None  # If the file says.
     skipped: int = 0  # The rows with a missing value.
-    listing: Callable[[], Listing] = lambda: Listing([], Places([]))
+    listing: Callable[[], Listing] = lambda: Listing([], LineNumbers([]))
 
 
 def _header_line(sheet: Sheet, names: list[str] | None, data: list[Row]) -> int | None:
@@ -158,7 +158,7 @@ def _header_line(sheet: Sheet, names: list[str] | None, data: list[Row]) -> int 
     return None
 
 
-def parse_table(sheet: Sheet, reading: Reading) -> tuple[Table, Places]:
+def parse_table(sheet: Sheet, reading: Reading) -> tuple[Table, LineNumbers]:
     """The sets of points in some rows, and where they stand."""
     columns, decimal, header, skip_missing = reading
     names, data = _split_header(sheet, header)
@@ -198,7 +198,7 @@ def parse_table(sheet: Sheet, reading: Reading) -> tuple[Table, Places]:
     # A set whose rows are all skipped stays, so that the others keep their places.
     starts = np.searchsorted([row.group for row in data], np.unique(groups)[1:])
     points = [row.line for row in data]
-    places = Places(points, sorted(lines.difference(points)), header_line)
+    places = LineNumbers(points, sorted(lines.difference(points)), header_line)
     return Table(
         np.split(values.reshape(-1, len(chosen)), starts), None, len(places.skipped)
     ), places

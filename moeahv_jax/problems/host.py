@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
     simulated: bool  # Whether the objectives were called for it.
 
 
-class Seen(dict[bytes, Outcome]):
+class Memo(dict[bytes, Outcome]):
     """The outcomes of the candidates of a discrete space so far, by `names_of`.
 
     A random function must not be memoized, so a few repeats are simulated after all.
@@ -155,7 +155,7 @@ def outcomes(
     keys: np.ndarray | None,
     executor: Executor | None,
     stack_size: int | None,
-    seen: Seen | None,
+    memo: Memo | None,
 ) -> Iterator[Outcome]:
     """Of a stack of candidates, in order. Vectorized functions get `stack_size` at a time."""
 
@@ -168,26 +168,26 @@ def outcomes(
                 *_rows((x, keys), np.s_[first : first + (stack_size or 0)])
             )
 
-    if seen is None or seen.is_random:
+    if memo is None or memo.is_random:
         yield from of(x)
         return
     names, new, wanted = names_of(x), set[bytes](), []
     for name in names:
-        wanted.append((name not in seen and name not in new) or seen.is_due_for_check(name))
+        wanted.append((name not in memo and name not in new) or memo.is_due_for_check(name))
         new.add(name)
     fresh, now = of(_rows(x, np.flatnonzero(wanted))), dict[bytes, Outcome]()
     for name, is_wanted in zip(names, wanted, strict=True):
-        earlier = now.get(name) or seen.get(name)
+        earlier = now.get(name) or memo.get(name)
         if earlier is not None and not is_wanted:
             yield earlier._replace(simulated=False)
             continue
         outcome = next(fresh)
         if earlier is None:
-            (seen if len(seen) < _MOST_REMEMBERED else now)[name] = outcome
+            (memo if len(memo) < _MOST_REMEMBERED else now)[name] = outcome
         else:
-            seen.check(earlier, outcome)
+            memo.check(earlier, outcome)
         # A check must not change a run by its rounding.
-        kept = outcome if earlier is None or seen.is_random else earlier
+        kept = outcome if earlier is None or memo.is_random else earlier
         yield kept._replace(simulated=outcome.simulated)
 
 

@@ -267,7 +267,7 @@ class Problem:
         """What the functions of a JAX problem compute at this moment."""
         return trace_of(self._in_jax.jaxpr(self.params))
 
-    def _knowing(self, n_obj: int) -> "Problem":
+    def _with_n_obj(self, n_obj: int) -> "Problem":
         """This problem with its number of objectives settled."""
         return self if self.n_obj else replace(self, maximize=self.maximize * n_obj)
 
@@ -281,7 +281,7 @@ class Problem:
         return random.key_words(check_key(key), math.prod(batch)).reshape(*batch, 2)
 
     def _values(
-        self, x: Any, keys: Any = None, seen: on_host.Seen | None = None, objectives: bool = True
+        self, x: Any, keys: Any = None, memo: on_host.Memo | None = None, objectives: bool = True
     ) -> Evaluation:
         """In the user's signs, with one call of each function for each candidate."""
         stack, batch = as_stack(self.space, x)
@@ -293,7 +293,7 @@ class Problem:
         else:
             # A run's noise must not depend on the other runs, so each gets a stack of its own.
             size = math.prod(batch[-1:] if self.noisy else batch) if self.vectorized else None
-            values = self._values_on_host(stack, jax.device_get(words), size, seen)
+            values = self._values_on_host(stack, jax.device_get(words), size, memo)
         return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), values)
 
     def _values_in_jax(self, x: PyTree, words: Any, objectives: bool) -> Evaluation:
@@ -306,30 +306,32 @@ class Problem:
         return Evaluation(x, f if f is None else jnp.where(valid[:, None], f, jnp.nan), violation)
 
     def _values_on_host(
-        self, x: PyTree, words: Any, stack_size: int | None, seen: on_host.Seen | None
+        self, x: PyTree, words: Any, stack_size: int | None, memo: on_host.Memo | None
     ) -> Evaluation:
         if self.repair is not None:
             x = on_host.repaired(self.repair, self.space, self.params, x)
         simulator = on_host.Simulator(self._functions, self.params, self.skip_infeasible)
         outcomes = on_host.outcomes(
-            simulator, self.space, x, words, self.executor, stack_size, seen
+            simulator, self.space, x, words, self.executor, stack_size, memo
         )
         return Evaluation(x, *on_host.collect(x, outcomes, self.n_obj))
 
     def _minimised(self, values: Evaluation) -> Evaluation:
-        """What an algorithm is told."""
+        """The values as an algorithm gets them: minimised, and finite where they were skipped."""
         f = flip(values.f, self.maximize)
         if self.skip_infeasible:
             skipped = np.isnan(f).all(axis=-1) & (values.violation > 0)
             f = np.where(skipped[..., None], SKIPPED, f)
         return values._replace(f=f)
 
-    def _shown(self, f: Any) -> Any:
-        """The inverse, for the objectives."""
+    def _in_users_signs(self, f: Any) -> Any:
+        """The inverse of `_minimised`, for the objectives."""
         return flip(np.where(f == SKIPPED, np.nan, f) if self.skip_infeasible else f, self.maximize)
 
-    def _assess(self, x: Any, keys: Any = None, seen: on_host.Seen | None = None) -> Evaluation:
-        return self._minimised(self._values(x, keys, seen))
+    def _minimised_values(
+        self, x: Any, keys: Any = None, memo: on_host.Memo | None = None
+    ) -> Evaluation:
+        return self._minimised(self._values(x, keys, memo))
 
     def __repr__(self) -> str:
         return f"Problem({self.name!r}, n_var={self.n_var}, n_obj={self.n_obj})"

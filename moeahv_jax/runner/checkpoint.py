@@ -29,7 +29,7 @@ from moeahv_jax.runner.state import Snapshot, rows_of
 _PROBES = 8
 # The names of a batch and of the parts of its snapshot, which are part of the format.
 _BATCH_PREFIX, _SAVED_NAMES = "fleet{}/", ("runs", "watch", "history", "spared")
-_assess = scoped_jit(Problem._assess)
+_minimised_values = scoped_jit(Problem._minimised_values)
 
 
 @scoped_jit
@@ -52,7 +52,7 @@ def _memoizing(batches: Sequence[RunBatch]) -> dict[str, Job]:
 
     They are too many to evaluate again, so the problem needs a fingerprint of its own.
     """
-    jobs = [job for batch in batches for job in batch.jobs if job.seen is not None]
+    jobs = [job for batch in batches for job in batch.jobs if job.memo is not None]
     fingerprints = [job.identity.fingerprint for job in jobs]
     unfit = {None, *ambiguous_fingerprints([job.problem for job in jobs], fingerprints)}
     pairs = zip(fingerprints, jobs, strict=True)
@@ -107,7 +107,7 @@ class Checkpoint:
         prefix, x = f"probe{number}/", jax.device_get(_sample(problem.space))
         x = self._stored(x, prefix + "x") if self.resumes else x
         keys = np.arange(2 * _PROBES, dtype=np.uint32).reshape(-1, 2) if problem.noisy else None
-        values = jax.device_get(_assess(problem, x, keys)[1:3])
+        values = jax.device_get(_minimised_values(problem, x, keys)[1:3])
         for now, saved in zip(
             values, self._stored(values, prefix) if self.resumes else values, strict=True
         ):
@@ -165,9 +165,9 @@ class Checkpoint:
     def _recall(self, batches: Sequence[RunBatch]) -> None:
         """Take in the outcomes that problems had memoized under their present fingerprints."""
         for prefix, job in _memoizing(batches).items():
-            if job.seen is not None and (saved := npz.under(prefix, self._arrays)):
+            if job.memo is not None and (saved := npz.under(prefix, self._arrays)):
                 outcomes = map(Outcome, saved["f"], saved["violation"], itertools.repeat(False))
-                job.seen.update(zip(map(bytes, saved["names"]), outcomes, strict=True))
+                job.memo.update(zip(map(bytes, saved["names"]), outcomes, strict=True))
 
     @property
     def due(self) -> bool:
@@ -179,10 +179,10 @@ class Checkpoint:
         for k, batch in enumerate(batches):
             arrays.update(_named_leaves(_as_saved(batch), _BATCH_PREFIX.format(k)))
         for prefix, job in _memoizing(batches).items():
-            if job.seen and not job.seen.is_random:
+            if job.memo and not job.memo.is_random:
                 with contextlib.suppress(ValueError):  # An outcome of a wrong shape ends the runs.
-                    f, violation, _ = stacked(list(job.seen.values()), job.problem.n_obj)
-                    names = np.frombuffer(b"".join(job.seen), np.uint8).reshape(len(f), -1)
+                    f, violation, _ = stacked(list(job.memo.values()), job.problem.n_obj)
+                    names = np.frombuffer(b"".join(job.memo), np.uint8).reshape(len(f), -1)
                     seen = {"names": names, "f": f, "violation": violation}
                     arrays.update(_named_leaves(seen, prefix))
 

@@ -13,7 +13,7 @@ from moeahv_jax._util.pytree import replace
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.metrics import metrics_for
 from moeahv_jax.operators.population import Population
-from moeahv_jax.problems.host import Seen
+from moeahv_jax.problems.host import Memo
 from moeahv_jax.problems.identity import describe, identity_of, outline
 from moeahv_jax.problems.precision import check_bounds, check_population, check_values
 from moeahv_jax.problems.problem import Evaluation, Problem
@@ -72,11 +72,11 @@ class Experiment:
             identity, seeds = identity_of(problem), len(plan.seeds)
             given = None if initial is None else as_initial(initial, problem, identity, seeds)
             if given is not None and given.f is not None:
-                problem = problem._knowing(given.f.shape[-1])
+                problem = problem._with_n_obj(given.f.shape[-1])
             if history and np.ndim(ref):
-                problem = problem._knowing(len(ref))
+                problem = problem._with_n_obj(len(ref))
             measure = metrics_for(problem, ref) if history else None
-            seen = Seen(problem.name) if problem.memoize else None
+            memo = Memo(problem.name) if problem.memoize else None
             for algorithm in algorithms:
                 algorithm._check(problem.space)
                 spent = algorithm.pop_size if given is None else given.cost(algorithm.pop_size)
@@ -86,7 +86,7 @@ class Experiment:
                 plan.budget(spent, algorithm.pop_size)
                 warm = given is not None
                 self._jobs.append(
-                    Job(problem, fitted(algorithm, problem), identity, measure, warm, spent, seen)
+                    Job(problem, fitted(algorithm, problem), identity, measure, warm, spent, memo)
                 )
                 self._givens.append(given)
         self._coarse = {id(p.space) for p in problems if not check_bounds(p.space)}
@@ -122,7 +122,7 @@ class Experiment:
         """Fill in the number of objectives of a problem on the host."""
         job = self._jobs[number]
         if job.problem.n_obj is None:
-            problem = job.problem._knowing(n_obj)
+            problem = job.problem._with_n_obj(n_obj)
             measure = metrics_for(problem, self._ref) if self._history else None
             self._jobs[number] = job._replace(problem=problem, metrics=measure)
 

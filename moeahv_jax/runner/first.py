@@ -8,7 +8,7 @@ import numpy as np
 from moeahv_jax._backend.scope import scoped
 from moeahv_jax._cache.programs import prepare
 from moeahv_jax._util.notices import warn
-from moeahv_jax.problems.host import Outcome, Seen, names_of
+from moeahv_jax.problems.host import Memo, Outcome, names_of
 from moeahv_jax.problems.problem import Evaluation
 from moeahv_jax.runner.plan import Job
 from moeahv_jax.runner.problem_stack import on_host
@@ -55,9 +55,9 @@ def _confirmed(name: str, given: InitialPopulation, fresh: Evaluation) -> Evalua
     return Evaluation(*_joined(own, rows_of(fresh[:3], np.s_[:, given.rows :])))
 
 
-def _remember(seen: Seen, given: InitialPopulation) -> None:
+def _remember(memo: Memo, given: InitialPopulation) -> None:
     x, f, violation = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), given[:3])
-    seen.update(zip(names_of(x), map(Outcome, f, violation, violation < 0), strict=True))
+    memo.update(zip(names_of(x), map(Outcome, f, violation, violation < 0), strict=True))
 
 
 def first_population(job: Job, seeds: np.ndarray, given: InitialPopulation | None) -> Evaluation:
@@ -65,7 +65,7 @@ def first_population(job: Job, seeds: np.ndarray, given: InitialPopulation | Non
 
     Its `simulated` is for those whose values were not given.
     """
-    problem, pop_size, seen = job.problem, job.algorithm.pop_size, job.seen
+    problem, pop_size, memo = job.problem, job.algorithm.pop_size, job.memo
     spaces = jax.tree.map(
         lambda a: np.broadcast_to(a, (len(seeds), *a.shape)), on_host(problem.space)
     )
@@ -76,13 +76,13 @@ def first_population(job: Job, seeds: np.ndarray, given: InitialPopulation | Non
     count = jax.tree.leaves(x)[0].shape[1]
     keys = noise_of(problem, seeds, 0, count)
     if given is None or not given.known:
-        return values_of(problem, x, keys, seen)
+        return values_of(problem, x, keys, memo)
     if job.identity.pure:
-        return _confirmed(problem.name, given, values_of(problem, x, keys, seen))
-    if seen is not None:
-        _remember(seen, given)
+        return _confirmed(problem.name, given, values_of(problem, x, keys, memo))
+    if memo is not None:
+        _remember(memo, given)
     if given.known == count:
         return Evaluation(*given[:3])
     x, keys = rows_of((x, keys), np.s_[:, given.known :])
-    rest = values_of(problem, x, keys, seen)
+    rest = values_of(problem, x, keys, memo)
     return Evaluation(*_joined(given[:3], rest[:3]), simulated=rest.simulated)  # type: ignore[misc]

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from moeahv_jax._util.arrays import Candidates, as_array
-from moeahv_jax._util.processes import leaders
+from moeahv_jax._util.processes import from_leader
 from moeahv_jax.problems.identity import Identity
 from moeahv_jax.problems.problem import Problem, as_stack
 from moeahv_jax.problems.spaces import Mixed, Real, Space, candidate_like, map_parts
@@ -69,7 +69,7 @@ def as_initial(initial: Any, problem: Problem, identity: Identity, seeds: int) -
     may_be_same = initial.problem == problem.name
     if may_be_same and identity.pure and np.shape(initial.f)[-1] == problem.n_obj:
         given = _stacked_by_seed(stored, problem, seeds)
-        if leaders(bool(agree(given[1:3], values_of(problem, given.x, None, None)[1:3]).all())):
+        if from_leader(bool(agree(given[1:3], values_of(problem, given.x, None, None)[1:3]).all())):
             return given
     free = may_be_same and not identity.pure and problem.version is None
     return _stacked_by_seed(initial.x, problem, seeds)._replace(free=free)

@@ -7,7 +7,7 @@ import numpy as np
 
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.metrics import Metrics
-from moeahv_jax.problems.host import Seen
+from moeahv_jax.problems.host import Memo
 from moeahv_jax.problems.identity import Identity
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.runner.problem_stack import signature
@@ -53,7 +53,7 @@ class Job(NamedTuple):
     metrics: Metrics | None
     warm: bool  # Whether the user gave its first population.
     spent: int  # What the first population takes of the budget.
-    seen: Seen | None  # Shared by the jobs of a problem that memoizes.
+    memo: Memo | None  # Shared by the jobs of a problem that memoizes.
 
     def program_key(self) -> Hashable:
         """Equal for jobs that can share a program."""

@@ -66,7 +66,7 @@ class ProblemStack(NamedTuple):
             trimmed = problem.space._trim(x)
             if own is not None:  # Other problems' lanes run too, so they get a candidate of this.
                 trimmed = select(own, trimmed, problem.space.sample(jax.random.key(0), 1))
-            values = problem._assess(trimmed, keys)
+            values = problem._minimised_values(trimmed, keys)
             return values._replace(x=overwritten(x, values.x) if problem.repair else None)
 
         def whole(values: Evaluation) -> Evaluation:

@@ -25,7 +25,7 @@ def result_of(run: loop.Run, history: History | None, problem: Problem, name: st
     trim = problem.space._trim
     return Result(
         x=trim(run.state.x),
-        f=problem._shown(run.state.f),
+        f=problem._in_users_signs(run.state.f),
         violation=run.state.violation,
         evaluations=run.evaluations,
         failures=run.failures,
@@ -50,10 +50,12 @@ def _run(
     *,
     capacity: int,
 ) -> Result:
-    first = loop.start(key, problem.space, algorithm, problem._assess)
+    first = loop.start(key, problem.space, algorithm, problem._minimised_values)
     record = None if measure is None else measure.record
     evaluations = generations * algorithm.pop_size
-    last, history = loop.advance(first, algorithm, problem._assess, evaluations, record, capacity)
+    last, history = loop.advance(
+        first, algorithm, problem._minimised_values, evaluations, record, capacity
+    )
     return result_of(last, history, problem, algorithm.name)
 
 

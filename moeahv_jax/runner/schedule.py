@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from moeahv_jax._cache.programs import Program
 from moeahv_jax._util.checks import LARGEST_COUNT
-from moeahv_jax._util.processes import core_count, leaders
+from moeahv_jax._util.processes import core_count, from_leader
 from moeahv_jax._util.threads import in_threads
 from moeahv_jax.runner.batch import Report, RunBatch
 from moeahv_jax.runner.placement import RESIDENT_SHARE
@@ -62,7 +62,7 @@ def drive(
             for k in pending:
                 pause()
                 began = time.perf_counter()
-                left, lengths[k] = leaders([deadline - began, lengths[k]])
+                left, lengths[k] = from_leader([deadline - began, lengths[k]])
                 if left <= 0:
                     return False
                 reached, until = (
@@ -82,7 +82,9 @@ def drive(
         stop = (min(behind) // watcher.every + 1) * watcher.every
         if not bring_to(stop):
             return False
-        if any(b.n_evals.max() >= stop * b.pop_size for b in batches) and leaders(watcher.call()):
+        if any(b.n_evals.max() >= stop * b.pop_size for b in batches) and from_leader(
+            watcher.call()
+        ):
             return False
     return True
 

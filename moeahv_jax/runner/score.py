@@ -9,7 +9,7 @@ from jax import Array
 from moeahv_jax._geometry.gaps import squared, squared_excess
 from moeahv_jax._util.arrays import Numbers, Values
 from moeahv_jax._util.signs import flip
-from moeahv_jax.indicators._dispatch.apply import apply, asked_once
+from moeahv_jax.indicators._dispatch.apply import apply, numpy_results
 from moeahv_jax.indicators._dispatch.inputs import Kernel
 from moeahv_jax.metrics import Metrics, measuring_bytes, measuring_seconds, metrics_for
 from moeahv_jax.problems.problem import Problem
@@ -56,7 +56,7 @@ def score(problem: Problem, result: Result, ref: Values | float | None = None) -
         >>> mo.score(problem, result).igd.shape
         (2,)
     """
-    problem = check_type(problem, Problem)._knowing(np.shape(result.f)[-1])
+    problem = check_type(problem, Problem)._with_n_obj(np.shape(result.f)[-1])
     if np.shape(result.f)[-1] != problem.n_obj:
         raise ValueError(f"the result's f has shape {np.shape(result.f)}, unlike that of {problem}")
     measure, f = metrics_for(problem, ref), flip(np.asarray(result.f, float), problem.maximize)
@@ -68,7 +68,7 @@ def score(problem: Problem, result: Result, ref: Values | float | None = None) -
         lambda n, m, _: measuring_seconds(n, m, len(measure.front)),
         lambda n, m, _: measuring_bytes(n, m, len(measure.front)),
     )
-    with asked_once():
+    with numpy_results():
         values = apply(
             kernel, f, mask=np.asarray(result.violation) == 0, maximize=False, shared=(measure,)
         )

@@ -66,7 +66,7 @@ class StepwiseBatch(RunBatch):
         values = self._programs[name](*self._to_assess(lanes, x, step, count))
         return values._replace(x=x) if values.x is None else values
 
-    def _assess(
+    def _minimised_values(
         self, chunk: Chunk, lanes: program.Lane, x: Any, step: int, count: int
     ) -> Population:
         """Each run's children, of which the first `count` have values."""
@@ -93,7 +93,9 @@ class StepwiseBatch(RunBatch):
         while reached < n_evals:
             count = min(self.batch_size, n_evals - reached)
             x = self._programs["propose"](runs, proposer)
-            children = self._assess(chunk, lanes, x, reached // self.batch_size + 1, count)
+            children = self._minimised_values(
+                chunk, lanes, x, reached // self.batch_size + 1, count
+            )
             runs = self._programs["absorb"](runs, absorber, children, np.int32(count))
             reached += count
             recorded = self._metrics is not None and reached % self.pop_size == 0
@@ -114,14 +116,14 @@ class HostBatch(StepwiseBatch):
     def _prepare_evaluation(self, chunk: Chunk, lanes: program.Lane) -> Prepared:
         return iter(())
 
-    def _assess(
+    def _minimised_values(
         self, chunk: Chunk, lanes: program.Lane, x: Any, step: int, count: int
     ) -> Population:
         job, paid, x = self.jobs[0], np.s_[: len(chunk.rows), :count], jax.device_get(x)
         keys = noise_of(
             job.problem, self.plan.seeds[filled(chunk.rows, self.width)], step, self.batch_size
         )
-        values = job.problem._assess(rows_of(x, paid), rows_of(keys, paid), job.seen)
+        values = job.problem._minimised_values(rows_of(x, paid), rows_of(keys, paid), job.memo)
         self._spared = (~values.simulated).sum(axis=1)
         f, violation = (
             np.zeros((self.width, self.batch_size, *v.shape[2:]), chunk.runs.state.f.dtype)

@@ -11,7 +11,7 @@ from moeahv_jax._cache.programs import prepare
 from moeahv_jax._util.checks import LARGEST_COUNT
 from moeahv_jax._util.pytree import replace
 from moeahv_jax.operators.population import Population
-from moeahv_jax.problems.host import Seen, repaired
+from moeahv_jax.problems.host import Memo, repaired
 from moeahv_jax.problems.mistakes import WrongCount
 from moeahv_jax.problems.problem import Evaluation, Problem
 from moeahv_jax.result import Result
@@ -31,10 +31,10 @@ def _rounding() -> float:
     return 16 * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
 
 
-def values_of(problem: Problem, x: Any, keys: Any, seen: Seen | None) -> Evaluation:
+def values_of(problem: Problem, x: Any, keys: Any, memo: Memo | None) -> Evaluation:
     """The values of candidates, in the user's signs, as NumPy arrays."""
     return (
-        problem._values(x, keys, seen)
+        problem._values(x, keys, memo)
         if problem.host
         else jax.device_get(_values(problem, x, keys))
     )
@@ -65,11 +65,11 @@ def _needs_repair(problem: Problem, x: Any) -> bool:
     return not np.all(valid) or (not alike(x, once) and alike(once, repair(once)[0]))
 
 
-def _values_again(problem: Problem, x: Any, keys: Any, seen: Seen | None) -> Evaluation:
+def _values_again(problem: Problem, x: Any, keys: Any, memo: Memo | None) -> Evaluation:
     """`values_of` a stack of individuals from an earlier run."""
     if problem.repair is not None and not _needs_repair(problem, x):
         problem = replace(problem, repair=None)
-    return values_of(problem, x, keys, seen)
+    return values_of(problem, x, keys, memo)
 
 
 def noise_of(problem: Problem, seeds: np.ndarray, step: int, count: int) -> np.ndarray | None:
@@ -100,10 +100,10 @@ def holds_values_of(problem: Problem, result: Result) -> bool:
     """Whether a problem without noise gives the values that stacked runs have."""
     stored = result.x, result.f, result.violation
     stored = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), stored)
-    seen = Seen(problem.name) if problem.memoize else None
+    memo = Memo(problem.name) if problem.memoize else None
 
     def matches(x: Any, f: np.ndarray, violation: np.ndarray) -> bool:
-        fresh = _values_again(problem._knowing(f.shape[1]), x, None, seen)
+        fresh = _values_again(problem._with_n_obj(f.shape[1]), x, None, memo)
         with np.errstate(over="ignore"):
             return bool(agree((f, violation), on_host(fresh[1:3])).all())
 
@@ -133,7 +133,7 @@ def evaluated_again(
     keys = noise_of(problem, seeds, LARGEST_COUNT, used.shape[1])  # No step has that number.
     for first in range(0, len(places[0]), size):
         some = tuple(axis[first : first + size] for axis in places)
-        fresh = _values_again(problem, rows_of(again.x, some), rows_of(keys, some), job.seen)
+        fresh = _values_again(problem, rows_of(again.x, some), rows_of(keys, some), job.memo)
         fresh = problem._minimised(fresh)
         with np.errstate(over="ignore"):
             for whole, part in zip(*map(jax.tree.leaves, (again, fresh)), strict=False):

@@ -20,7 +20,7 @@ from moeahv_jax._cache.own_code import holds_users_code
 from moeahv_jax._cache.traces import Trace, trace_of
 from moeahv_jax._util.hashing import hash_of
 from moeahv_jax._util.notices import note, quoted
-from moeahv_jax._util.processes import leaders, read_by_leader
+from moeahv_jax._util.processes import from_leader, read_by_leader
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.io.atomic import check_writable, earlier_content
 from moeahv_jax.problems.identity import conventions, describe, digest, outline
@@ -98,7 +98,7 @@ class CellFolder:
 
     def _candidates(self, cell: CellFile) -> Iterator[tuple[str, Result]]:
         """The whole files with a cell's settings and algorithm, the oldest first."""
-        prefix, stem = leaders(cell.prefix), functools.cache(cell.stem)
+        prefix, stem = from_leader(cell.prefix), functools.cache(cell.stem)
         for name in [name for name in self._unused if name.startswith(prefix)]:
             result = None
             if (content := earlier_content(self._path / name)) is not None:
@@ -113,7 +113,7 @@ class CellFolder:
             # A file of another problem may have a number of objectives that the algorithm refuses.
             with contextlib.suppress(ValueError, TypeError):
                 own = stem(result.f.shape[-1])
-            if leaders(own is not None and name.startswith(own)):
+            if from_leader(own is not None and name.startswith(own)):
                 yield name, result
 
     def _belongs(self, cell: CellFile, result: Result) -> bool:
@@ -128,7 +128,7 @@ class CellFolder:
     def find(self, cell: CellFile) -> Result | None:
         """A saved result with the cell's settings, whose values are those of its problem."""
         for name, result in self._candidates(cell):
-            if leaders(self._belongs(cell, result)):
+            if from_leader(self._belongs(cell, result)):
                 self._unused.remove(name)
                 return result
         return None

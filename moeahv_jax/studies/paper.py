@@ -21,7 +21,7 @@ def paper_value(problem: str, algorithm: str, measure: str) -> float:
     return float(_rows().get((problem, algorithm), {}).get(measure) or "nan")
 
 
-def lost_part(problem: str, f: np.ndarray) -> bool | None:
+def misses_part_of_front(problem: str, f: np.ndarray) -> bool | None:
     """Whether a front lacks a piece of ZDT3's or DTLZ7's, or a corner of DTLZ4's; else None."""
     if problem == "zdt3":
         return len(np.unique(np.digitize(f[:, 0], [0.13, 0.33, 0.54, 0.74]))) < 5

@@ -18,7 +18,7 @@ from moeahv_jax.runner.score import score
 from moeahv_jax.studies import statistics
 from moeahv_jax.studies.cells import Cell, run_cells
 from moeahv_jax.studies.compare import summarise
-from moeahv_jax.studies.paper import PAPER_ALGORITHMS, lost_part, paper_hv, paper_value
+from moeahv_jax.studies.paper import PAPER_ALGORITHMS, misses_part_of_front, paper_hv, paper_value
 
 # The paper describes the HV indicator, and ran on a platform whose IBEA has this one.
 EPSILON_IBEA = "ibea epsilon"
@@ -88,7 +88,7 @@ def run_columns(
     for pair, result in repeats[0].items():
         problem = cells[pair].problem
         hv, igd, _ = map(np.asarray, score(problem, result))
-        lost = [lost_part(problem.name, f) for f in np.asarray(result.f)]
+        lost = [misses_part_of_front(problem.name, f) for f in np.asarray(result.f)]
         count = None if None in lost else lost.count(True)
         hv = paper_hv(hv, np.asarray(result.f), problem.pareto_front())
         seconds = np.array([(repeat[pair].run_seconds or 0) / seeds for repeat in repeats])

@@ -12,7 +12,7 @@ from moeahv_jax import operators as op
 from moeahv_jax._util.pytree import replace
 from moeahv_jax.operators._parts import shares, steps, swaps
 from moeahv_jax.operators.population import rescale_robustly
-from moeahv_jax.studies.paper import lost_part
+from moeahv_jax.studies.paper import misses_part_of_front
 from tests import oracles
 
 KEY = jax.random.key(0)
@@ -23,7 +23,7 @@ def test_a_child_is_promising_if_a_swap_raises_the_hypervolume(m, x64, form):
     rng = np.random.default_rng(m)
     parents = oracles.sphere(rng, 30, m)
     f = np.concatenate([parents, parents * rng.normal(1.01, 0.03, (30, m))])
-    found = jax.jit(lambda f: swaps.prospects(op.Population(None, f, np.zeros(60)), 30, 1.2))(f)
+    found = jax.jit(lambda f: swaps.swap_gains(op.Population(None, f, np.zeros(60)), 30, 1.2))(f)
     new = ~(parents[:, None] <= f[None, 30:]).all(axis=2).any(axis=0)
     best = np.concatenate([parents, f[30:][new]])
     scaled = (f - best.min(axis=0)) / np.ptp(best, axis=0)
@@ -67,14 +67,14 @@ def test_shares_follow_success_down_to_their_floors():
 
     @jax.jit
     def generation(credit, step):
-        ways = shares.ways_for(
+        operator_ids = shares.operator_ids_at(
             shares.evenly_spread(200, step, 0x6A09E667), shares.shares_of(credit, floors)
         )
-        return shares.credited(credit, ways, ways == 1), ways
+        return shares.update_credit(credit, operator_ids, operator_ids == 1), operator_ids
 
     for step in np.arange(80):
-        credit, ways = generation(credit, step)
-    np.testing.assert_allclose(np.bincount(ways) / 200, [0.2, 0.7, 0.1], atol=0.015)
+        credit, operator_ids = generation(credit, step)
+    np.testing.assert_allclose(np.bincount(operator_ids) / 200, [0.2, 0.7, 0.1], atol=0.015)
 
 
 def test_penalties_keep_their_order_and_a_crowd_at_a_bound_is_left_alone():
@@ -123,7 +123,7 @@ def test_it_reaches_its_targets_and_keeps_the_whole_front():
     results = mo.minimize(problems, mo.moea_hv_plus(), evaluations=60_000, seeds=range(4))
     for problem, result, target in zip(problems, results, (0.5694, 0.2841), strict=True):
         assert round(float(mo.score(problem, result).hv.mean()), 4) >= target
-        assert not any(lost_part(problem.name, f) for f in result.f)
+        assert not any(misses_part_of_front(problem.name, f) for f in result.f)
 
 
 @pytest.mark.optimised

@@ -36,7 +36,7 @@ def test_thinning_changes_no_result(seed, m, kind, masked):
     signs, ref, rows = np.where(flags, -1, 1), np.full(m, 1.1), points[mask]
     given = np.where(mask[:, None], points * signs, np.nan)
     options = {"mask": mask if masked else None, "maximize": flags}
-    with apply.asked_once():
+    with apply.numpy_results():
         front = mo.is_nondominated(given, **options)
         volume = mo.hypervolume(given, ref * signs, **options)
         own = mo.hv_contributions(given, ref * signs, **options)
@@ -71,7 +71,7 @@ def test_the_sweep_finds_moocores_fronts(m):
     # moocore wants two objectives.
     expected = [moocore.pareto_rank(np.tile(points[mask], 1 + (m == 1))) for points in sets]
     compiled = jax.jit(jax.vmap(lambda points: mo.pareto_rank(points, mask=mask)))(sets)
-    with apply.asked_once():
+    with apply.numpy_results():
         for ranks in (np.asarray(compiled), mo.pareto_rank(sets, mask=mask)):
             np.testing.assert_array_equal(ranks[:, mask], expected)
             assert (ranks[:, ~mask] == 2100).all()
@@ -134,7 +134,7 @@ def test_the_number_of_boxes_is_estimated_well(n, m, owners):
 
 def test_ordinary_sets_past_the_limit_of_their_shape_are_measured():
     points = np.random.default_rng(0).random((20_000, 5))
-    with apply.asked_once():
+    with apply.numpy_results():
         volume = mo.hypervolume(points, 1)
     np.testing.assert_allclose(volume, moocore.hypervolume(points, ref=[1] * 5), 1e-12)
     with pytest.raises(ValueError, match="20,000 points in 5-D"):

@@ -135,6 +135,9 @@ def test_the_papers_box_rewards_losing_a_piece_of_zdt3():
         high, low = 1.1 * front.max(axis=0), np.minimum(front.min(axis=0), 0)
         ours = moocore.hypervolume(f, ref=high) / np.prod(high - low)
         scores.append(
-            (paper.paper_hv(ours, f[None], front)[0].round(4), paper.lost_part("zdt3", f))
+            (
+                paper.paper_hv(ours, f[None], front)[0].round(4),
+                paper.misses_part_of_front("zdt3", f),
+            )
         )
     assert scores == [(0.5847, False), (0.6805, True)]

@@ -12,19 +12,19 @@ from moeahv_jax._backend.numpy_forms import tree_map
 from moeahv_jax._util.arrays import in_jax, is_traced, numpy_form, own_transfers
 from moeahv_jax._util.signs import flip
 from moeahv_jax.indicators._dispatch.inputs import Call, checked_call
-from moeahv_jax.indicators._dispatch.real_work import within_limit
 from moeahv_jax.indicators._dispatch.thinning import thin
+from moeahv_jax.indicators._dispatch.work_limit import within_limit
 
 _dispatch = in_jax("moeahv_jax.indicators._dispatch.dispatch", "dispatch")
 _as_results = in_jax("moeahv_jax.indicators._dispatch.dispatch", "as_results")
-# Within `asked_once`, the seconds that NumPy has spent on each kernel.
+# Within `numpy_results`, the seconds that NumPy has spent on each kernel.
 _spent: ContextVar[dict[Any, float] | None] = ContextVar("spent", default=None)
 # About what it takes to compile a kernel.
 COMPILE_SECONDS = 2.0
 
 
 @contextlib.contextmanager
-def asked_once() -> Iterator[None]:
+def numpy_results() -> Iterator[None]:
     """Results here are NumPy's, at the sets' own precision, and are compiled only if that pays."""
     token = _spent.set(defaultdict(float))
     try:
@@ -69,7 +69,7 @@ def _results(call: Call, progress: bool | None) -> Any:
     once = _spent.get() is not None
     if (thinned := thin(call)) is None:
         return _on_host(call) if once else _dispatch(call, False)
-    if not once and thinned.is_whole_answer():
+    if not once and thinned.needs_no_restoring():
         return _dispatch(thinned.call, False)
     results = thinned.restore(within_limit(thinned.call, _on_host, progress))
     return results if once else _as_results(results, call)

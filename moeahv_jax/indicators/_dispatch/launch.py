@@ -20,7 +20,7 @@ from moeahv_jax._cache.recent import remember
 from moeahv_jax._util.arrays import is_traced
 from moeahv_jax._util.signs import flip
 from moeahv_jax.indicators._dispatch.inputs import Call, first_rows
-from moeahv_jax.indicators._dispatch.traced_thinning import on_rows_that_matter, thinning_pays
+from moeahv_jax.indicators._dispatch.traced_thinning import on_relevant_rows, should_thin
 
 T = TypeVar("T")
 
@@ -48,7 +48,7 @@ def _map_sets(plan: _Plan, arrays: list[Array], maximize: Any, shared: Any) -> A
         return plan.function(*one_set, *shared, **dict(plan.options))
 
     if plan.thinning is not None:
-        kernel = functools.partial(on_rows_that_matter, kernel, *plan.thinning)
+        kernel = functools.partial(on_relevant_rows, kernel, *plan.thinning)
 
     def flatten(array: Array, axes: int) -> Array:
         core = array.shape[array.ndim - axes :]
@@ -99,7 +99,7 @@ def _launch(call: Call, returned: np.dtype, sums_in_order: bool, key: Hashable) 
     # The rows of a second set are only lanes of a reduction, with a few numbers each.
     lanes = lanes_for(call.kernel.rows(n, m) + k, call.kernel.scratch(n, m, k) + k * (32 + 8 * m))
     function, depth, thinning = call.kernel.function, call.kernel.depth, None
-    if depth and is_traced(call.arrays) and thinning_pays(n, m, len(call.arrays) > 1):
+    if depth and is_traced(call.arrays) and should_thin(n, m, len(call.arrays) > 1):
         thinning = depth, call.kernel.unpad is first_rows
     plan = _Plan(function, call.options, call.axes, call.dtype, returned, lanes, thinning)
     static = {"plan": plan, "split": batch_sharding([*call.arrays, call.mask], call.axes)}

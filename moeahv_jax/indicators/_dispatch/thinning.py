@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from moeahv_jax._geometry.dominance import seldom_beaten
+from moeahv_jax._geometry.dominance import k_skyband
 from moeahv_jax._geometry.grid import make_grid
 from moeahv_jax._geometry.rows import has_nan, inside
 from moeahv_jax._util.arrays import is_jax_array, numpy_form, xp
 from moeahv_jax.indicators._dispatch.inputs import Call, first_rows, padded_size
-from moeahv_jax.indicators._dispatch.real_work import may_be_long, without_limit
+from moeahv_jax.indicators._dispatch.work_limit import may_exceed_limit, without_limit
 
 _PROBE, _SAMPLE, _CANDIDATES = 48, 256, 24
 # Against so few rows, trying every candidate takes less time than choosing among them.
@@ -74,7 +74,7 @@ def _pivots(columns: np.ndarray, depth: int, strict: int) -> np.ndarray:
     return candidates[chosen]
 
 
-def _past_pivots(columns: np.ndarray, depth: int) -> np.ndarray:
+def _left_by_pivots(columns: np.ndarray, depth: int) -> np.ndarray:
     """The rows that are left after rounds of pivots, which end when one gains little."""
     rows, strict = np.arange(columns.shape[1]), 0
     while len(rows) > _FEW_ROWS:
@@ -91,14 +91,14 @@ def _past_pivots(columns: np.ndarray, depth: int) -> np.ndarray:
     return rows
 
 
-def _rows_that_matter(
+def _relevant_rows(
     points: Any, mask: np.ndarray, ref: Any, depth: int, exactly: bool
 ) -> np.ndarray:
     columns = np.ascontiguousarray(points.T)
     with numpy_form():
         rows = np.flatnonzero(mask)
         unmasked = columns if len(rows) == len(mask) else columns.take(rows, 1)
-        rows = rows[_past_pivots(unmasked, depth)]
+        rows = rows[_left_by_pivots(unmasked, depth)]
         # Pivots pass over rows with NaN, one of which spoils a result as well as all of them do.
         left = points.take(rows, 0)
         nan = has_nan(left)
@@ -109,7 +109,7 @@ def _rows_that_matter(
             rows = rows[~beaten.any(axis=0) if depth == 1 else beaten.sum(axis=0) < depth]
         elif exactly and (size := len(rows) * len(columns)) <= _MOST_SORTED:
             grid = make_grid(points[rows], points[rows[0]], xp.ones(len(rows), bool))
-            rows = rows[seldom_beaten(grid, depth, _MOST_COMPARISONS // size)[grid.place]]
+            rows = rows[k_skyband(grid, depth, _MOST_COMPARISONS // size)[grid.place]]
     return np.concatenate([rows, spoiling])
 
 
@@ -125,7 +125,7 @@ def _has_dominated_rows(call: Call) -> bool:
     return int(_beats(sample[:, :, None], sample[:, None], 0).any(axis=0).sum()) >= 3
 
 
-def _is_at_hand(array: Any) -> bool:
+def _is_on_cpu(array: Any) -> bool:
     return not is_jax_array(array) or [device.platform for device in array.devices()] == ["cpu"]
 
 
@@ -136,10 +136,10 @@ class Thinned(NamedTuple):
     rows: list[np.ndarray]  # Where they stand in each whole set.
     whole: Call
 
-    def is_whole_answer(self) -> bool:
+    def needs_no_restoring(self) -> bool:
         """Whether the results of the smaller call can be returned as they come."""
         placed = any(getattr(a, "committed", False) for a in (*self.whole.arrays, self.whole.mask))
-        return not (placed or self.call.kernel.unpad is first_rows or may_be_long(self.call))
+        return not (placed or self.call.kernel.unpad is first_rows or may_exceed_limit(self.call))
 
     def restore(self, results: np.ndarray) -> np.ndarray:
         """The results of the whole call."""
@@ -163,10 +163,10 @@ def thin(call: Call) -> Thinned | None:
     (n, m, _), sets, depth = call.sizes, math.prod(call.batch), call.kernel.depth
     if depth is None or not sets:
         return None
-    if not may_be_long(call):
+    if not may_exceed_limit(call):
         few = _FEW_IN_A_BATCH.get(m, 2 * _FEW_ROWS) if sets > 1 else _FEW_ROWS
-        at_hand = n > few and all(map(_is_at_hand, (*call.arrays, call.mask)))
-        if not (at_hand and _has_dominated_rows(call)):
+        on_cpu = n > few and all(map(_is_on_cpu, (*call.arrays, call.mask)))
+        if not (on_cpu and _has_dominated_rows(call)):
             return None
         call = without_limit(call) if m > 3 else call  # Its shape has passed, and padding is ours.
     *arrays, mask = (a.reshape(sets, *a.shape[len(call.batch) :]) for a in call.broadcast())
@@ -176,9 +176,7 @@ def thin(call: Call) -> Thinned | None:
     refs = [None if len(arrays) == 1 or np.isnan(r).any() else r for r in arrays[-1]]
     # The tree of four objectives and more is slowed by the rows that pivots leave.
     exactly = m > 3 and len(arrays) > 1
-    rows = [
-        _rows_that_matter(*one, depth, exactly) for one in zip(arrays[0], mask, refs, strict=True)
-    ]
+    rows = [_relevant_rows(*one, depth, exactly) for one in zip(arrays[0], mask, refs, strict=True)]
     size = padded_size(max(1, *map(len, rows)))
     points, kept = np.zeros((sets, size, m), call.dtype), np.zeros((sets, size), bool)
     for k, own in enumerate(rows):

@@ -9,13 +9,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax._backend.device import by_form
+from moeahv_jax._backend.device import per_backend
 from moeahv_jax._backend.indexing import take
-from moeahv_jax._backend.loops import branch, most_of_lanes, update_if
+from moeahv_jax._backend.loops import batch_max, branch, update_if
 from moeahv_jax._backend.pairs import count_of, count_pairs
-from moeahv_jax._backend.scans import positions, set_before
+from moeahv_jax._backend.scans import count_set_before, positions
 from moeahv_jax._backend.sorting import without_subnormals
-from moeahv_jax._geometry.dominance import beats, count_dominators, seldom_beaten
+from moeahv_jax._geometry.dominance import beats, count_dominators, k_skyband
 from moeahv_jax._geometry.grid import make_grid
 from moeahv_jax._geometry.rows import has_nan
 from moeahv_jax.indicators._dispatch.thinning import sample_rows
@@ -23,13 +23,13 @@ from moeahv_jax.indicators._dispatch.thinning import sample_rows
 _SAMPLE, _PIVOTS, _PART = 512, 32, 8
 
 
-def thinning_pays(n: int, m: int, walks_tree: bool) -> bool:
+def should_thin(n: int, m: int, walks_tree: bool) -> bool:
     """Whether a cloud gains enough for the longer compiling."""
     fewest = 1 << 14 if m <= 3 else 1 << 12
-    return (m <= 3 or walks_tree) and n > by_form(cpu=fewest, accelerator=n)
+    return (m <= 3 or walks_tree) and n > per_backend(cpu=fewest, accelerator=n)
 
 
-def _past_pivots(points: Array, counted: Array, depth: int) -> Array:
+def _left_by_pivots(points: Array, counted: Array, depth: int) -> Array:
     """Against the front of a sample, unless that shows that too many would be left."""
     points, rows = without_subnormals(points), sample_rows(len(points), _SAMPLE)
     sample, sampled = points[rows], counted[rows]
@@ -46,16 +46,16 @@ def _past_pivots(points: Array, counted: Array, depth: int) -> Array:
     return update_if(count_of(leading) * _PART < 2 * len(rows), thinned, counted)
 
 
-def on_rows_that_matter(
+def on_relevant_rows(
     kernel: Callable[..., Any], depth: int, for_each_row: bool, points: Array, *others: Array
 ) -> Any:
     """`kernel(points, *operands, mask)`, for a kernel of that `depth`."""
     (n, m), (*operands, mask), nan = points.shape, others, has_nan(points)
     if m <= 3:
-        kept = _past_pivots(points, mask & ~nan, depth)
+        kept = _left_by_pivots(points, mask & ~nan, depth)
     else:
         grid = make_grid(points, jnp.zeros(m, points.dtype), mask & ~nan)
-        kept = take(seldom_beaten(grid, depth, 2 * n // _PART), grid.place)
+        kept = take(k_skyband(grid, depth, 2 * n // _PART), grid.place)
     kept, size = kept | (mask & nan), n // _PART
 
     def on_few() -> Any:
@@ -64,6 +64,6 @@ def on_rows_that_matter(
         if not for_each_row:
             return result
         rest = jnp.where(mask & jnp.isnan(result).any(), jnp.nan, 0).astype(result.dtype)
-        return jnp.where(kept, take(result, jnp.minimum(set_before(kept), size - 1)), rest)
+        return jnp.where(kept, take(result, jnp.minimum(count_set_before(kept), size - 1)), rest)
 
-    return branch(most_of_lanes(count_of(kept) > size), lambda: kernel(points, *others), on_few)
+    return branch(batch_max(count_of(kept) > size), lambda: kernel(points, *others), on_few)

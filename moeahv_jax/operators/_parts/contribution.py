@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax._backend.loops import until_settled, update_if
+from moeahv_jax._backend.loops import update_if, while_loop
 from moeahv_jax._backend.pairs import count_of
 from moeahv_jax._backend.sorting import stable_rank
 from moeahv_jax._geometry.dominance import rank_of_set
@@ -54,7 +54,7 @@ def estimated_removal_values(
         jnp.where(among, exclusive_volumes(sides, among, inverse_directions), -jnp.inf),
         excess,
     )
-    alive, values, _ = until_settled(lambda state: state[2] > 0, step, start)
+    alive, values, _ = while_loop(lambda state: state[2] > 0, step, start)
     return jnp.where(alive, jnp.inf, values)
 
 
@@ -130,4 +130,4 @@ def survival_rank(
         return state[0] + 1, jnp.where(members, values, state[1])
 
     start = jnp.int32(0), jnp.zeros_like(population.violation)
-    return stable_rank(population.violation, fronts, -until_settled(pending, next_front, start)[1])
+    return stable_rank(population.violation, fronts, -while_loop(pending, next_front, start)[1])

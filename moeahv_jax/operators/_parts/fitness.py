@@ -12,7 +12,7 @@ from jax import Array
 
 from moeahv_jax._backend.common import MAX, MIN, SUM
 from moeahv_jax._backend.indexing import take
-from moeahv_jax._backend.loops import until_settled
+from moeahv_jax._backend.loops import while_loop
 from moeahv_jax._backend.pairs import reduce_pairs
 from moeahv_jax._geometry.dominance import no_worse
 from moeahv_jax._util.arrays import Scalar
@@ -99,4 +99,4 @@ def remove_least_fit(
         return jnp.where(goes, others, alive), bounds, left - goes
 
     start = jnp.where(among, start + slack * (1 + jnp.abs(start)), start)
-    return until_settled(lambda state: state[2] > 0, step, (among, start, excess))[0]
+    return while_loop(lambda state: state[2] > 0, step, (among, start, excess))[0]

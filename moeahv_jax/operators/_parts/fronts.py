@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax._backend.device import by_form
+from moeahv_jax._backend.device import per_backend
 from moeahv_jax._backend.indexing import take
-from moeahv_jax._backend.loops import most_of_lanes, repeat, until_settled, update_if
+from moeahv_jax._backend.loops import batch_max, repeat, update_if, while_loop
 from moeahv_jax._backend.pairs import count_of
-from moeahv_jax._backend.scans import positions, set_before
+from moeahv_jax._backend.scans import count_set_before, positions
 from moeahv_jax._backend.sorting import sort_rows, stable_rank
 from moeahv_jax._geometry.dominance import front_by_pairs, rank_of_set
 from moeahv_jax.operators.population import Population
@@ -34,7 +34,7 @@ def leading_fronts(f: Array, feasible: Array, size: int) -> tuple[Array, Array]:
     Rows behind it, and those that are not feasible, get a higher number.
     """
     n = len(f)
-    if n > by_form(cpu=_PEELING_LIMIT, accelerator=n):
+    if n > per_backend(cpu=_PEELING_LIMIT, accelerator=n):
         fronts = rank_of_set(f, feasible)
         return fronts, jnp.minimum(jnp.sort(fronts)[size - 1], n - 1)
     count = count_of(feasible)
@@ -50,7 +50,7 @@ def leading_fronts(f: Array, feasible: Array, size: int) -> tuple[Array, Array]:
 
     # Counted anew, since a GPU would take a launch to copy `count` into the loop's state.
     start = jnp.where(feasible, -1, n).astype(jnp.int32)
-    fronts = until_settled(pending, next_front, (start, count_of(start < 0)))[0]
+    fronts = while_loop(pending, next_front, (start, count_of(start < 0)))[0]
     return jnp.where(fronts < 0, n, fronts), jnp.where(feasible, fronts, -1).max(initial=-1)
 
 
@@ -99,8 +99,10 @@ def admit_in_groups(
     f, feasible = take(everyone.f, order), take(everyone.feasible, order)
     turn, count = (index - size) // width, -(-(n - size) // width)
     if challengers is not None:
-        turn = jnp.pad(jnp.where(challengers, set_before(challengers) // width, -1), (size, 0))
-        count = most_of_lanes(-(-count_of(challengers) // width))
+        turn = jnp.pad(
+            jnp.where(challengers, count_set_before(challengers) // width, -1), (size, 0)
+        )
+        count = batch_max(-(-count_of(challengers) // width))
     arrival = jnp.where(feasible & (order >= size), take(turn, order), -1)
 
     def challenge(group: Array, holders: Array) -> Array:
@@ -108,7 +110,7 @@ def admit_in_groups(
         rivals = take(f, positions(present, size + width))
         fronts, last = leading_fronts(rivals, jnp.arange(size + width) < count_of(present), size)
         flags = thin(rivals, Split(fronts < last, fronts == last, count_of(fronts <= last) - size))
-        return present & take(flags, jnp.minimum(set_before(present), size + width - 1))
+        return present & take(flags, jnp.minimum(count_set_before(present), size + width - 1))
 
     holders = repeat(count, challenge, feasible & (order < size))
     return _or_least_violation(everyone, size, (take(holders, place), jnp.zeros(n, bool))).kept

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from moeahv_jax._backend.draws import as_matrix
 from moeahv_jax._backend.indexing import invert, take
-from moeahv_jax._backend.loops import until_settled
+from moeahv_jax._backend.loops import while_loop
 from moeahv_jax._backend.scans import positions, prefix_min, prefix_sum
 from moeahv_jax._util import random
 from moeahv_jax._util.arrays import Scalar
@@ -86,7 +86,7 @@ def mutate(
         return flat, jnp.minimum(places[-1], end), number + 1
 
     start = x.reshape(-1), jnp.int32(-1), jnp.int32(0)
-    return until_settled(lambda state: state[1] < end - 1, one_round, start)[0].reshape(x.shape)
+    return while_loop(lambda state: state[1] < end - 1, one_round, start)[0].reshape(x.shape)
 
 
 def _segment(key: Key, rows: int, size: Array) -> tuple[Array, Array]:

@@ -14,9 +14,9 @@ from jax import Array, lax
 
 from moeahv_jax._backend.chunks import inner_lanes, map_in_chunks
 from moeahv_jax._backend.common import SUM
-from moeahv_jax._backend.device import by_form
+from moeahv_jax._backend.device import per_backend
 from moeahv_jax._backend.indexing import take, window
-from moeahv_jax._backend.loops import most_of_lanes, repeat, scan, until_settled
+from moeahv_jax._backend.loops import batch_max, repeat, scan, while_loop
 from moeahv_jax._backend.pairs import count_of, count_pairs, reduce_pairs
 from moeahv_jax._backend.scans import positions
 from moeahv_jax._geometry import volume2d
@@ -41,7 +41,7 @@ def shares(alive: Array, k: Array, dtype: jnp.dtype) -> Array:
 
 def _lines_at_once(n: int) -> int:
     """How many lines of a grid of n x n cells are summed together."""
-    return by_form(cpu=1, accelerator=min(n, inner_lanes(n)))
+    return per_backend(cpu=1, accelerator=min(n, inner_lanes(n)))
 
 
 def exact_fitness(f: Array, among: Array, k: Array) -> Array:
@@ -96,7 +96,7 @@ def exact_front_fitness(f: Array, among: Array) -> Fitness:
             return state[0] - at_once, longer[-1], total
 
         zeros, at_once = jnp.zeros_like(y), _lines_at_once(n)
-        total = until_settled(lambda s: s[0] > 0, shorter, (most_of_lanes(k), zeros, zeros))[2]
+        total = while_loop(lambda s: s[0] > 0, shorter, (batch_max(k), zeros, zeros))[2]
         return zeros.at[jnp.where(present, take(order, rows), n)].set(total, mode="drop")
 
     return fitness
@@ -106,7 +106,7 @@ class Sampler:
     """More objectives: one set of uniform samples, which serves all removals of a generation."""
 
     def __init__(self, key: Key, f: Array, among: Array, most: Array, count: int) -> None:
-        self._columns, self._at_once = list(f.T), by_form(cpu=256, accelerator=2048)
+        self._columns, self._at_once = list(f.T), per_backend(cpu=256, accelerator=2048)
         samples = [
             REFERENCE * random.uniform(stream, count) for stream in random.split(key, f.shape[1])
         ]
@@ -115,7 +115,7 @@ class Sampler:
         # A sample that more than k rows dominate is never lost, however many of them have gone.
         useful = (covers > 0) & (covers <= most)
         chosen = positions(useful, count + -count % self._at_once)
-        self._blocks = most_of_lanes(-(-count_of(useful) // self._at_once))
+        self._blocks = batch_max(-(-count_of(useful) // self._at_once))
         self._samples = [take(column, chosen) for column in samples]
         self.covers = jnp.where(jnp.arange(len(chosen)) < count_of(useful), take(covers, chosen), 0)
         self._unit = REFERENCE ** f.shape[1] / count
@@ -164,4 +164,4 @@ def remove_least_shared(key: Key, f: Array, front: Array, excess: Array, samples
         alive &= (k == 0) | (jnp.arange(len(f)) != worst)
         return alive, jnp.maximum(k - 1, 0), sampler and sampler.without(covers, worst)
 
-    return until_settled(lambda s: s[1] > 0, remove, (front, excess, sampler and sampler.covers))[0]
+    return while_loop(lambda s: s[1] > 0, remove, (front, excess, sampler and sampler.covers))[0]

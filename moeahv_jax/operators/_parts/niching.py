@@ -8,7 +8,7 @@ from jax import Array
 
 from moeahv_jax._backend.barriers import materialise
 from moeahv_jax._backend.common import ARGMIN
-from moeahv_jax._backend.device import by_form
+from moeahv_jax._backend.device import per_backend
 from moeahv_jax._backend.indexing import add_at, min_at, take
 from moeahv_jax._backend.pairs import count_of, reduce_pairs
 from moeahv_jax._backend.scans import prefix_sum
@@ -95,7 +95,7 @@ def associate_with_lattice(points: Array, limit: int) -> tuple[Array, Array, int
     """`associate` with the finest lattice of at most so many lines, and their number."""
     m = points.shape[1]
     lines = jnp.asarray(unit(largest_lattice(m, limit)), float)
-    if m <= 3 and limit > by_form(cpu=_MOST_LINES_IN_TURN, accelerator=limit):
+    if m <= 3 and limit > per_backend(cpu=_MOST_LINES_IN_TURN, accelerator=limit):
         return *_associate_nearby(points, lines, most_divisions(m, limit)), len(lines)
     return *associate(points, lines), len(lines)
 

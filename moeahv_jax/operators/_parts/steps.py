@@ -14,13 +14,13 @@ from moeahv_jax.operators.crossover import some_variables
 from moeahv_jax.operators.selection import Mates
 from moeahv_jax.problems.spaces import Binary, Bounded, Mixed, Real, Space
 
-# The ways to make a child. A step is by the difference of two neighbours, of any two individuals,
-# or of any two in a few variables only.
+# The operators that make a child. A step is by the difference of two neighbours, of any two
+# individuals, or of any two in a few variables only.
 CROSSED, LOCAL, GLOBAL, SPARSE, MIDPOINT = range(5)
 
 _LONGEST_BURST, _SPARSE_SHARE = 8, 0.15
 # The deviation of a variable that has converged, as a share of its range.
-_SETTLED = 0.03
+_CONVERGED = 0.03
 
 
 def _by_row(values: Array, like: Array) -> Array:
@@ -38,25 +38,31 @@ def _exchanged(key: Key, space: Binary, x: Array) -> Array:
 
 
 def with_steps(
-    key: Key, space: Space, x: Any, mates: Mates, ways: Array, source: Array, long_steps: bool
+    key: Key,
+    space: Space,
+    x: Any,
+    mates: Mates,
+    operator_ids: Array,
+    source: Array,
+    long_steps: bool,
 ) -> Any:
-    """Children whose reals take a step unless their way is `CROSSED`, and bits if it is `LOCAL`."""
+    """Change children's reals unless their operator is `CROSSED`, and bits if it is `LOCAL`."""
     basing, pairing, drawing, scaling, crossing = random.split(key, 5)
-    n, base = len(ways), mates.chosen(basing, source)
+    n, base = len(operator_ids), mates.chosen(basing, source)
     near = mates.near(pairing, jnp.tile(base, 2)).reshape(2, n)
     first, second, third = mates.anyone(drawing, jnp.tile(source, 3)).reshape(3, n)
     u, local, sparse, halfway = (
         random.uniform(scaling, n),
-        ways == LOCAL,
-        ways == SPARSE,
-        ways == MIDPOINT,
+        operator_ids == LOCAL,
+        operator_ids == SPARSE,
+        operator_ids == MIDPOINT,
     )
     start = jnp.where(sparse, third, base)
     ends = jnp.where(local[None], near, jnp.stack([first, jnp.where(halfway, base, second)]))
     # A whole difference leads from one local optimum to another, and half of it between them.
     scale = jnp.where(local, u, jnp.where(sparse & (u < 0.5), 1, 0.5))
     if long_steps:  # They carry a population past its own extent, and over infeasible gaps.
-        scale = jnp.where(ways == GLOBAL, 0.5 + 0.7 * u, scale)
+        scale = jnp.where(operator_ids == GLOBAL, 0.5 + 0.7 * u, scale)
 
     def stepped(key: Key, space: Space, x: Any, parents: Any) -> Any:
         if isinstance(space, Mixed):
@@ -69,16 +75,16 @@ def with_steps(
         moved = space._moved(take(parents, start), _by_row(scale, x) * difference)
         taken = ~_by_row(sparse, x) | some_variables(key, space, n, _SPARSE_SHARE)
         return jnp.where(
-            _by_row(ways == CROSSED, x), x, jnp.where(taken, moved, take(parents, base))
+            _by_row(operator_ids == CROSSED, x), x, jnp.where(taken, moved, take(parents, base))
         )
 
     return stepped(crossing, space, x, mates.x)
 
 
-def settled_share(space: Real, x: Array) -> Array:
+def converged_share(space: Real, x: Array) -> Array:
     """The share of the variables in which a population has all but converged."""
     low, high = space._scaled_limits()
-    narrow = (space._to_scale(x).std(axis=0, keepdims=True) < _SETTLED * (high - low)).ravel()
+    narrow = (space._to_scale(x).std(axis=0, keepdims=True) < _CONVERGED * (high - low)).ravel()
     return jnp.divide(count_of(narrow & (jnp.arange(space.n_var) < space.size)), space.size)
 
 

@@ -28,7 +28,7 @@ from moeahv_jax.operators.population import Population
 _NEAREST_REFERENCE = 0.15
 
 
-class Prospects(NamedTuple):
+class SwapGains(NamedTuple):
     """Of each child, against the feasible individuals of the population."""
 
     promising: Array  # Whether it is worth a place in survival.
@@ -64,15 +64,15 @@ def _gains_by_a_swap(f: Array, size: int, reference: Scalar, nearest: Array) -> 
     added = reduce_pairs(SUM, lambda box: _covered(box, children), zeros, free.corners(grid.levels))
     rival, owner = take(grid.place, nearest), owner.astype(jnp.int32)
 
-    def taken_over(row: tuple[Array, tuple[list[Array], list[Array]]]) -> Array:
+    def regained_volume(row: tuple[Array, tuple[list[Array], list[Array]]]) -> Array:
         return jnp.where(row[0] == rival, _covered(row[1], children), 0)
 
-    shared = reduce_pairs(SUM, taken_over, zeros, (owner, own.corners(grid.levels)))
+    shared = reduce_pairs(SUM, regained_volume, zeros, (owner, own.corners(grid.levels)))
     alone = add_at(jnp.zeros(size, f.dtype), owner, own.volumes(grid.levels))
     return added - jnp.minimum(alone.min(), take(alone, rival) - shared)
 
 
-def prospects(everyone: Population, size: int, reference: Scalar) -> Prospects:
+def swap_gains(everyone: Population, size: int, reference: Scalar) -> SwapGains:
     """Of the rows after the first `size`. Swaps are tried once those are one feasible front."""
     feasible, columns = everyone.feasible, list(everyone.f.T)
     holders = [jnp.where(feasible[:size], column[:size], jnp.inf) for column in columns]
@@ -96,7 +96,7 @@ def prospects(everyone: Population, size: int, reference: Scalar) -> Prospects:
     promising = feasible[size:] & (matched[size:] < most)
     if f.shape[1] <= 3:
         promising &= (most > 1) | (materialise(_gains_by_a_swap(f, size, reference, nearest)) > 0)
-    return Prospects(promising, jnp.where(new[size:], lead, 0))
+    return SwapGains(promising, jnp.where(new[size:], lead, 0))
 
 
 def swap_survival(
@@ -105,7 +105,7 @@ def swap_survival(
     """Flags for the survivors when the promising children come in groups; and each child's lead."""
     # Nearer than an even front's spacing, the reference point would let its rim wear away.
     reference = 1 + max(_NEAREST_REFERENCE, 1 / max(most_divisions(everyone.f.shape[1], size), 1))
-    promising, lead = prospects(everyone, size, reference)
+    promising, lead = swap_gains(everyone, size, reference)
     thin = functools.partial(
         thin_by_contribution, key, exact=exact, reference=reference, layout=Layout.SORTED
     )

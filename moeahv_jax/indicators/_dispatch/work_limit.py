@@ -12,7 +12,7 @@ from moeahv_jax._geometry.work import MAX_WORK, check_work, checked_limit, most_
 from moeahv_jax._util.arrays import Array, in_jax, numpy_form, xp
 from moeahv_jax.indicators._dispatch.inputs import Call
 
-_walk_with_bar = in_jax("moeahv_jax.indicators._dispatch.long_walks", "walk_with_bar")
+_walk_with_bar = in_jax("moeahv_jax.indicators._dispatch.segmented_walk", "walk_with_bar")
 
 _BOUNDS_FOLLOWED, _MOST_LEVELS = 1024, 1000
 # Among so many rows, finding a box's killer takes as long as all else that is done for it.
@@ -58,7 +58,7 @@ def without_limit(call: Call) -> Call:
     return call._replace(options=options)
 
 
-def may_be_long(call: Call) -> bool:
+def may_exceed_limit(call: Call) -> bool:
     """Whether the worst case of the shape is past the user's limit, or past the usual one."""
     n, m, _ = call.sizes
     if m < 4 or (limit := _limit(call)) is None:
@@ -83,7 +83,7 @@ def _checked_boxes(call: Call, points: Array, ref: Array, limit: float) -> float
 
 def within_limit(call: Call, run: Callable[[Call], Any], progress: bool | None) -> Any:
     """The results of a thinned call, unless a set really needs more work than is allowed."""
-    if not may_be_long(call) or (limit := _limit(call)) is None:
+    if not may_exceed_limit(call) or (limit := _limit(call)) is None:
         return run(call)
     points, *_, refs, masks = call.broadcast()
     with numpy_form():
