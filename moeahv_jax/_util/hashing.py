@@ -16,6 +16,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from moeahv_jax._util.random import is_key
+
 _MOST_VALUES = 10**6
 _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes, range)
 _LOCKS = (type(threading.Lock()), type(threading.RLock()))
@@ -112,7 +114,7 @@ class _Hasher:
 
 def as_numpy(array: Any) -> np.ndarray:
     """An array's numbers on the host; of random keys, their data."""
-    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+    if is_key(array):
         with jax.core.eval_context():
             array = jax.random.key_data(array)
     return np.asarray(jax.device_get(array))

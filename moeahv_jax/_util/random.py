@@ -33,6 +33,11 @@ def _mix(word: Array) -> Array:
     return word ^ (word >> 16)
 
 
+def is_key(value: object) -> bool:
+    """Whether a value is a typed JAX key, or an array of them."""
+    return isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def as_stream(key: Key) -> Stream:
     """The stream of a JAX key of any implementation."""
     if isinstance(key, Stream):

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from moeahv_jax._util.arrays import Candidates, PyTree, Values, as_array
 from moeahv_jax._util.checks import check_count, check_population_size
 from moeahv_jax._util.module import Module
 from moeahv_jax._util.pytree import static
-from moeahv_jax._util.random import Key
+from moeahv_jax._util.random import Key, as_stream, is_key
 from moeahv_jax.operators._parts import users
 from moeahv_jax.operators.base import Crossover, Mutation, Selection, Survival
 from moeahv_jax.operators.population import (
@@ -76,12 +77,20 @@ class Algorithm(Module, abc.ABC, declared=True):
 
     The library looks after the rest. Children are clipped to their bounds, and an invalid one gives
     way to a parent. An infeasible or failed individual has finite objectives that all those of less
-    violation dominate, and does not survive in the place of one of those. Set the class attribute
-    `handles_constraints` to see the true objectives, and to have the last word.
+    violation dominate, and does not survive in the place of one of those. Four class attributes
+    change these defaults, and the library's own algorithms set the same four.
 
     Attributes:
         name: what results and tables call it. The default is the name of the class.
         pop_size: the number of individuals.
+        handles_constraints: if True, the hooks see the true objectives, NaN included, and
+            `survive` has the last word.
+        handles_padding: if True, a candidate may end in unused variables, so that problems of
+            several sizes share a program. The first `space.size` variables are in use.
+        needs_checks: if False, what the hooks return is used as it is, without clipping or checks.
+        plain_jax: if False, the hooks are traced as a part of the library's program. They get its
+            cheaper random streams as keys, which operators and `space.sample` accept and
+            `jax.random` does not, and they do not see the explicit axes of your mesh.
 
     Examples:
         >>> import jax, moeahv_jax as mo
@@ -99,6 +108,9 @@ class Algorithm(Module, abc.ABC, declared=True):
     pop_size: int = static(default=100)
 
     handles_constraints: ClassVar[bool] = False
+    handles_padding: ClassVar[bool] = False
+    needs_checks: ClassVar[bool] = True
+    plain_jax: ClassVar[bool] = True
 
     @property
     def batch_size(self) -> int:
@@ -147,8 +159,17 @@ class Algorithm(Module, abc.ABC, declared=True):
             everyone: the population and then the children.
 
         Returns:
-            The numbers of the `pop_size` rows that survive, and the next memory.
+            The numbers of the `pop_size` rows that survive, or a flag for each row; and the next
+            memory.
         """
+
+    def without_constraints(self) -> "Algorithm":
+        """A hook: leave out any work that only constraints call for.
+
+        Returns:
+            The algorithm that starts a run on a problem without constraints. The default is this.
+        """
+        return self
 
     def init(
         self, key: Key, space: SpaceLike, x: Candidates, f: Values, violation: Values | None = None
@@ -174,7 +195,7 @@ class Algorithm(Module, abc.ABC, declared=True):
             (4, 2)
         """
         check_bounds(space := as_space(space))
-        algorithm = self._without_constraints() if violation is None else self
+        algorithm = self.without_constraints() if violation is None else self
         return _init(algorithm._without_breeding(), key, space, _as_arrays(x, f, violation))
 
     def ask(self, key: Key, state: State) -> PyTree:
@@ -235,16 +256,12 @@ class Algorithm(Module, abc.ABC, declared=True):
 
     @property
     def _takes_padding(self) -> bool:
-        """Whether unused variables at the end of a candidate leave its runs unchanged."""
-        return not holds_users_code(self)
-
-    @property
-    def _is_ours(self) -> bool:
-        return str(type(self).__module__).startswith(__package__ or "")
-
-    def _without_constraints(self) -> "Algorithm":
-        """This algorithm, without any work that only constraints call for."""
-        return self
+        """Whether it handles padding, and so do its stages. An operator of the user's does not."""
+        parts = jax.tree.leaves(self, lambda node: node is not self and isinstance(node, Module))
+        return self.handles_padding and all(
+            part._takes_padding if isinstance(part, Algorithm) else not holds_users_code(part)
+            for part in parts
+        )
 
     def _without_breeding(self) -> "Algorithm":
         """All that `init` and `tell` need of this algorithm."""
@@ -259,53 +276,69 @@ class Algorithm(Module, abc.ABC, declared=True):
         self.check(space)
 
     def _for_hooks(self, population: Population) -> Population:
-        """A population as a user's hook sees it."""
+        """A population as the hooks see it."""
         return population if self.handles_constraints else users.penalised(population)
 
-    def _begin(self, key: Any, space: Space, population: Population) -> PyTree:
-        if self._is_ours:
-            return self.start(key, space, population)
-        memory = users.call_users(self.start, key, space, self._for_hooks(population))
-        if any(
-            jax.dtypes.issubdtype(jnp.result_type(a), jax.dtypes.prng_key)
-            for a in jax.tree.leaves(memory)
-        ):
+    def _call_hook(self, hook: Callable[..., Any], key: Key, *arguments: Any) -> Any:
+        if self.plain_jax:
+            return users.call_users(hook, key, *arguments)
+        return hook(as_stream(key), *arguments)
+
+    def _begin(self, key: Key, space: Space, population: Population) -> PyTree:
+        memory = self._call_hook(self.start, key, space, self._for_hooks(population))
+        if self.needs_checks and any(map(is_key, jax.tree.leaves(memory))):
             raise TypeError(
                 f"{self.name}'s memory must hold no random key; each hook gets a new one"
             )
         # A Python number would be weakly typed at first, and not later.
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), memory)
 
-    def _propose(self, key: Any, state: State) -> PyTree:
-        if self._is_ours:
-            return self.propose(key, state)
+    def _propose(self, key: Key, state: State) -> PyTree:
         shown = state._replace(population=self._for_hooks(state.population))
+        children = self._call_hook(self.propose, key, shown)
+        if not self.needs_checks:
+            return children
         parents = jax.tree.map(lambda x: x[: self.batch_size], state.x)
-        children = users.call_users(self.propose, key, shown)
         return users.valid_children(f"{self.name}.propose", state.space, children, parents)
 
-    def _survivors(self, key: Any, state: State, everyone: Population) -> tuple[Array, PyTree]:
-        """The survivors' numbers or, from our own, their flags; and the next memory."""
-        if self._is_ours:
-            return self.survive(key, state, everyone)
+    def _survivors(self, key: Key, state: State, everyone: Population) -> tuple[Array, PyTree]:
+        """The survivors' numbers or flags, and the next memory."""
         role, shown = f"{self.name}.survive", self._for_hooks(everyone)
-        own = state._replace(population=jax.tree.map(lambda a: a[: self.pop_size], shown))
-        outcome = users.call_users(self.survive, key, own, shown)
+        if (
+            not self.handles_constraints
+        ):  # The penalties of parents and children must be comparable.
+            state = state._replace(population=jax.tree.map(lambda a: a[: self.pop_size], shown))
+        outcome = self._call_hook(self.survive, key, state, shown)
         if not isinstance(outcome, tuple) or len(outcome) != 2:
             raise TypeError(
                 f"{role} must return the survivors and the memory, such as state.memory"
             )
-        rows = users.as_rows(role, outcome[0], self.pop_size, len(everyone.f))
+        rows, memory = outcome
+        if self.needs_checks:
+            rows = users.as_rows(role, rows, self.pop_size, len(everyone.f))
+            memory = _like(role, memory, state.memory)
         if not self.handles_constraints:
-            rows = users.feasible_first(rows, everyone.violation)
-        return rows, _like(role, outcome[1], state.memory)
+            rows = users.feasible_first(self._row_numbers(rows), everyone.violation)
+        return rows, memory
+
+    def _row_numbers(self, rows: Array) -> Array:
+        return positions(rows, self.pop_size) if rows.dtype == bool else rows
 
     def _survive(self, key: Key, state: State, children: Population) -> tuple[Population, PyTree]:
         """The next population and memory."""
         everyone = merge(state.population, children)
         rivals = demote_copies(everyone) if state.space._discrete else everyone
         rows, memory = self._survivors(key, state, rivals)
-        return everyone.take(positions(rows, self.pop_size) if rows.dtype == bool else rows), memory
+        return everyone.take(self._row_numbers(rows)), memory
+
+
+class LowLevelAlgorithm(Algorithm):
+    """An algorithm that turns all defaults off, for speed. It keeps their promises by itself."""
+
+    handles_constraints = True
+    handles_padding = True
+    needs_checks = False
+    plain_jax = False
 
 
 def _like(role: str, memory: PyTree, first: PyTree) -> PyTree:

@@ -14,7 +14,7 @@ from moeahv_jax._util.arrays import is_traced
 from moeahv_jax._util.checks import LARGEST_COUNT, check_count
 from moeahv_jax._util.pytree import replace
 from moeahv_jax._util.random import Key
-from moeahv_jax.algorithms.base import Algorithm, State
+from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
 from moeahv_jax.algorithms.genetic import GeneticAlgorithm
 from moeahv_jax.operators._parts.variation import Breeding
 from moeahv_jax.operators.population import Population
@@ -23,7 +23,7 @@ from moeahv_jax.problems.spaces import Space
 T = TypeVar("T")
 
 
-class Chain(Algorithm):
+class Chain(LowLevelAlgorithm):
     """Its memory is that of each stage. Only a stage that some run is in gets executed."""
 
     stages: tuple[Algorithm, ...]
@@ -39,8 +39,8 @@ class Chain(Algorithm):
         spans = zip(self.stages, [0, *steps], [*steps, LARGEST_COUNT], strict=True)
         return ((k, *span) for k, span in enumerate(spans))
 
-    def _without_constraints(self) -> Algorithm:
-        return replace(self, stages=tuple(stage._without_constraints() for stage in self.stages))
+    def without_constraints(self) -> Algorithm:
+        return replace(self, stages=tuple(stage.without_constraints() for stage in self.stages))
 
     def check(self, space: Space) -> None:
         for stage in self.stages:

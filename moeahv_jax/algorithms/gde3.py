@@ -8,13 +8,13 @@ from moeahv_jax._geometry.dominance import beats, no_worse
 from moeahv_jax._util import random
 from moeahv_jax._util.arrays import PyTree, Scalar
 from moeahv_jax._util.random import Key
-from moeahv_jax.algorithms.base import Algorithm, State
+from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
 from moeahv_jax.operators._parts.variation import POLYNOMIAL, Breeding, MutationLike, as_breeding
 from moeahv_jax.operators.selection import distinct_others
 from moeahv_jax.problems.spaces import Space
 
 
-class Gde3(Algorithm):
+class Gde3(LowLevelAlgorithm):
     breeding: Breeding
 
     def propose(self, key: Key, state: State) -> PyTree:

@@ -7,11 +7,10 @@ from jax import Array
 
 from moeahv_jax import operators as op
 from moeahv_jax._cache.jit import scoped_jit
-from moeahv_jax._cache.own_code import holds_users_code
 from moeahv_jax._util import random
 from moeahv_jax._util.arrays import PyTree
 from moeahv_jax._util.random import Key
-from moeahv_jax.algorithms.base import Algorithm, State
+from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
 from moeahv_jax.operators._parts.users import as_operator
 from moeahv_jax.operators._parts.variation import (
     POLYNOMIAL,
@@ -27,14 +26,13 @@ from moeahv_jax.problems.spaces import Space
 Choose = Callable[[Array, op.Population, int], Array]
 
 
+# A step with a user's operator is traced at each call, and our selection within it need not be.
+@scoped_jit
 def _selected(selection: op.Selection, key: Key, population: op.Population, *, count: int) -> Array:
     return selection._rows(key, population, count)
 
 
-_selected_once = scoped_jit(_selected)
-
-
-class GeneticAlgorithm(Algorithm):
+class GeneticAlgorithm(LowLevelAlgorithm):
     selection: op.Selection
     crossover: op.Crossover | None
     mutation: op.Mutation | None
@@ -54,9 +52,8 @@ class GeneticAlgorithm(Algorithm):
 
     def _parents(self, key: Key, state: State) -> Array:
         shape = self._breeding.families(self.batch_size)
-        # A step with a user's operator is traced at each call, and this part need not be.
-        select = _selected_once if holds_users_code(self) else _selected
-        return select(self.selection, key, state.population, count=math.prod(shape)).reshape(shape)
+        rows = _selected(self.selection, key, state.population, count=math.prod(shape))
+        return rows.reshape(shape)
 
     def propose(self, key: Key, state: State) -> PyTree:
         mating, varying = random.split(key)

@@ -13,7 +13,7 @@ from moeahv_jax._backend.pairs import reduce_pairs
 from moeahv_jax._backend.scans import positions
 from moeahv_jax._util import random
 from moeahv_jax._util.random import Key
-from moeahv_jax.algorithms.base import Algorithm, State
+from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
 from moeahv_jax.operators._parts import covariance
 from moeahv_jax.operators._parts.contribution import survival_rank
 from moeahv_jax.operators.population import Population, merge, pick, rescale
@@ -50,7 +50,7 @@ def _mutants(state: State) -> tuple[Array, Array]:
     )
 
 
-class MoCmaEs(Algorithm):
+class MoCmaEs(LowLevelAlgorithm):
     exact: bool | None
 
     def check(self, space: Space) -> None:

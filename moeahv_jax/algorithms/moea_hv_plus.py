@@ -12,7 +12,7 @@ from moeahv_jax._util import random
 from moeahv_jax._util.arrays import PyTree, Scalar
 from moeahv_jax._util.pytree import pytree, replace, saved_as
 from moeahv_jax._util.random import Key
-from moeahv_jax.algorithms.base import Algorithm, State
+from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
 from moeahv_jax.operators._parts import shares
 from moeahv_jax.operators._parts.steps import (
     CROSSED,
@@ -53,7 +53,7 @@ class Memory:
     relaxed: op.Population | None = None  # It survives as if there were no constraints.
 
 
-class MoeaHvPlus(Algorithm):
+class MoeaHvPlus(LowLevelAlgorithm):
     """Its shares are leaves, so that an ablation is one program."""
 
     breeding: Breeding
@@ -67,7 +67,7 @@ class MoeaHvPlus(Algorithm):
     jumps: Scalar = 0.1
     pressure: Scalar = 1.0
 
-    def _without_constraints(self) -> Algorithm:
+    def without_constraints(self) -> Algorithm:
         return replace(self, constrained=False)
 
     def start(self, key: Key, space: Space, population: op.Population) -> Memory:

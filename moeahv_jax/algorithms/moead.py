@@ -13,7 +13,7 @@ from moeahv_jax._util import random
 from moeahv_jax._util.arrays import PyTree, Scalar, Values
 from moeahv_jax._util.checks import check_count, check_within
 from moeahv_jax._util.random import Key
-from moeahv_jax.algorithms.base import Algorithm, State
+from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
 from moeahv_jax.operators._parts.directions import as_directions, check_directions, even_directions
 from moeahv_jax.operators._parts.variation import (
     POLYNOMIAL,
@@ -37,7 +37,7 @@ class Memory(NamedTuple):
     neighbours: Array  # Of each subproblem, itself first.
 
 
-class Moead(Algorithm):
+class Moead(LowLevelAlgorithm):
     """Row `k` of its population is the best of subproblem `k`."""
 
     n_neighbours: int

@@ -13,7 +13,7 @@ from moeahv_jax._util import random
 from moeahv_jax._util.arrays import Scalar
 from moeahv_jax._util.checks import check_within
 from moeahv_jax._util.random import Key
-from moeahv_jax.algorithms.base import Algorithm, State
+from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
 from moeahv_jax.operators._parts.users import as_operator
 from moeahv_jax.operators._parts.variation import POLYNOMIAL, MutationLike
 from moeahv_jax.operators.selection import least_crowded_leaders
@@ -32,7 +32,7 @@ def _real(space: Space) -> Real:
     return as_real(space, "smpso moves particles")
 
 
-class Smpso(Algorithm):
+class Smpso(LowLevelAlgorithm):
     """Its population is the archive of leaders, and its memory the swarm."""
 
     inertia: Scalar

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from moeahv_jax._util.hashing import hash_of
+from moeahv_jax._util.random import is_key
 from moeahv_jax.problems.problem import Problem
 
 _LISTED_VALUES = 16
@@ -30,7 +31,7 @@ def describe(value: Any) -> Any:
         return repr(value)
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if is_key(value):
         return describe(jax.random.key_data(value))
     if hasattr(type(value), "__array__") and not isinstance(value, type):
         if (array := np.asarray(value)).dtype.kind not in "biuf":

@@ -41,7 +41,7 @@ class Plan(NamedTuple):
 
 def fitted(algorithm: Algorithm, problem: Problem) -> Algorithm:
     """An algorithm as it runs on a problem."""
-    return algorithm if problem._is_constrained else algorithm._without_constraints()
+    return algorithm if problem._is_constrained else algorithm.without_constraints()
 
 
 class Job(NamedTuple):

@@ -10,19 +10,16 @@ from jax import Array
 
 from moeahv_jax._backend.loops import select, update_if
 from moeahv_jax._util.pytree import assemble, replace
+from moeahv_jax._util.random import is_key
 from moeahv_jax.problems.problem import Evaluation, Problem
 from moeahv_jax.problems.spaces import overwritten
-
-
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def on_host(tree: Any) -> Any:
     """A pytree as NumPy arrays of the dtypes that JAX would give it."""
 
     def convert(leaf: Any) -> np.ndarray:
-        if _is_key(leaf):
+        if is_key(leaf):
             return leaf
         array = np.asarray(leaf)
         return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
@@ -32,7 +29,7 @@ def on_host(tree: Any) -> Any:
 
 def stack(trees: Sequence[Any]) -> Any:
     """Pytrees of one structure, with a new leading axis."""
-    return on_host(jax.tree.map(lambda *a: (jnp if _is_key(a[0]) else np).stack(a), *trees))
+    return on_host(jax.tree.map(lambda *a: (jnp if is_key(a[0]) else np).stack(a), *trees))
 
 
 def signature(tree: Any) -> Hashable:
