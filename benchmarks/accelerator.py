@@ -25,10 +25,11 @@ from benchmarks.loop_passes import LoopPasses
 from benchmarks.measuring import in_turns, publish, sphere, spread, timed
 from moeahv_jax.metrics import metrics_for
 from moeahv_jax.problems.identity import identity_of
-from moeahv_jax.runner import program
+from moeahv_jax.runner import programs as program
+from moeahv_jax.runner.arguments import Plan
 from moeahv_jax.runner.fused import FusedBatch
+from moeahv_jax.runner.jobs import Job
 from moeahv_jax.runner.placement import choose_placement
-from moeahv_jax.runner.plan import Job, Plan
 
 MOST_SCRATCH, MOST_COMPILE_SECONDS = 2e9, 30
 # Generations are counted from populations of this age, in which several fronts are still usual.

@@ -2,20 +2,44 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from moeahv_jax._util.checks import check_count, check_positive
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.problems.problem import Problem
-from moeahv_jax.runner.plan import MAX_EVALUATIONS, Plan
 
 T = TypeVar("T")
 
+MAX_EVALUATIONS = 2**31 - 1
 MOST_SEEDS, MOST_ARCHIVED = 1_000_000, 20_000
 
 _EXAMPLES = {Problem: 'get_problem("dtlz2") or Problem(...)', Algorithm: "moea_hv()"}
+
+
+class Plan(NamedTuple):
+    """What all runs of a call have in common."""
+
+    seeds: np.ndarray
+    generations: int | None = None
+    evaluations: int | None = None
+    archive: int = 0
+    patience: int | None = None
+    tolerance: float = 0.0
+
+    def affords(self, evaluations: int) -> bool:
+        return self.evaluations is None or evaluations <= self.evaluations
+
+    def budget(self, spent: int, pop_size: int) -> tuple[int, int]:
+        """The whole generations, and the evaluations left over, after `spent` on the start."""
+        most = MAX_EVALUATIONS if self.evaluations is None else self.evaluations
+        if most < spent:
+            raise ValueError(f"evaluations is {most:,}, but the first population takes {spent:,}")
+        generations, rest = divmod(most - spent, pop_size)
+        if self.generations is not None and self.generations <= generations:
+            return self.generations, 0
+        return generations, 0 if self.evaluations is None else rest
 
 
 def check_type(value: Any, kind: type[T]) -> T:

@@ -14,27 +14,21 @@ from moeahv_jax._backend.scope import scoped
 from moeahv_jax._cache.programs import Program, prepare, recent_jit
 from moeahv_jax._geometry.volume import volume_bytes
 from moeahv_jax._geometry.work import linear_bytes
+from moeahv_jax._util.stacks import bytes_of, filled, rows_of, stack, write_rows
 from moeahv_jax._util.threads import in_threads
 from moeahv_jax.metrics import Metrics, measuring_bytes
 from moeahv_jax.operators._parts.contribution import is_exact
 from moeahv_jax.operators.population import Population
 from moeahv_jax.problems.spaces import candidate_like
 from moeahv_jax.result import History
-from moeahv_jax.runner import program
-from moeahv_jax.runner.loop import Run
+from moeahv_jax.runner import programs as program
+from moeahv_jax.runner.arguments import Plan
+from moeahv_jax.runner.jobs import Job
 from moeahv_jax.runner.placement import PROGRAM_SHARE, Placement, check_memory
-from moeahv_jax.runner.plan import Job, Plan
-from moeahv_jax.runner.problem_stack import ProblemIndex, stack, stack_problems
+from moeahv_jax.runner.problem_stack import ProblemIndex, stack_problems
 from moeahv_jax.runner.stagnation import StagnationState, check_runs
-from moeahv_jax.runner.state import (
-    BatchState,
-    Chunk,
-    Snapshot,
-    bytes_of,
-    filled,
-    rows_of,
-    write_rows,
-)
+from moeahv_jax.runner.state import BatchState, Chunk, Snapshot
+from moeahv_jax.runner.step import Run
 
 Report = Callable[[int], None]
 # Named programs that are traced, each given as soon as it is, so that it can be compiled meanwhile.
@@ -51,7 +45,7 @@ def _shapes_of_runs(arguments: tuple[Any, ...], archive: int) -> Run:
     )
 
 
-class RunBatch(abc.ABC):
+class Batch(abc.ABC):
     """The runs of some jobs with one `program_key`, job by job and seed by seed.
 
     They advance a chunk at a time. Their progress, `n_evals`, counts the evaluations after the

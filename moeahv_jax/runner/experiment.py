@@ -10,6 +10,7 @@ import numpy as np
 from moeahv_jax._util.notices import note, quoted
 from moeahv_jax._util.progress import ProgressBar
 from moeahv_jax._util.pytree import replace
+from moeahv_jax._util.stacks import on_host, rows_of
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.metrics import metrics_for
 from moeahv_jax.operators.population import Population
@@ -18,18 +19,17 @@ from moeahv_jax.problems.identity import describe, identity_of, outline
 from moeahv_jax.problems.precision import check_bounds, check_population, check_values
 from moeahv_jax.problems.problem import Evaluation, Problem
 from moeahv_jax.result import Result
-from moeahv_jax.runner.batch import RunBatch
-from moeahv_jax.runner.checkpoint import Checkpoint
-from moeahv_jax.runner.first import InitialPopulation, first_population
+from moeahv_jax.runner.arguments import Plan
+from moeahv_jax.runner.batch import Batch
+from moeahv_jax.runner.checkpoint.file import Checkpoint
+from moeahv_jax.runner.checkpoint.resume import SavedJob, confirm_saved
 from moeahv_jax.runner.fused import FusedBatch
-from moeahv_jax.runner.initial import as_initial
+from moeahv_jax.runner.initial import InitialPopulation, as_initial
+from moeahv_jax.runner.jobs import Job, specialised
 from moeahv_jax.runner.placement import choose_placement
-from moeahv_jax.runner.plan import Job, Plan, fitted
-from moeahv_jax.runner.problem_stack import on_host
-from moeahv_jax.runner.resume import SavedJob, confirm_saved
 from moeahv_jax.runner.run import result_of
 from moeahv_jax.runner.schedule import compile_all, drive, spend_rest
-from moeahv_jax.runner.state import rows_of
+from moeahv_jax.runner.start import first_population
 from moeahv_jax.runner.stepwise import HostBatch, StepwiseBatch
 
 # For so few runs, compiling takes longer than Python between the steps. A steady-state algorithm
@@ -37,7 +37,7 @@ from moeahv_jax.runner.stepwise import HostBatch, StepwiseBatch
 _MOST_STEPWISE_RUNS = 16
 
 
-def _batch_of(jobs: Sequence[Job], plan: Plan) -> RunBatch:
+def _batch_of(jobs: Sequence[Job], plan: Plan) -> Batch:
     """The way that runs advance. It must not depend on the budget, which a resume may extend."""
     if jobs[0].problem.host:
         return HostBatch(jobs, plan, choose_placement(spread=False))
@@ -60,7 +60,7 @@ class Experiment:
         ref: Any,
     ) -> None:
         self.plan, self._history, self._ref = plan, history, ref
-        self.batches: list[RunBatch] = []
+        self.batches: list[Batch] = []
         self._jobs: list[Job] = []
         self._givens, self._algorithms = [], [*algorithms] * len(problems)
         self.problems = problems
@@ -86,7 +86,15 @@ class Experiment:
                 plan.budget(spent, algorithm.pop_size)
                 warm = given is not None
                 self._jobs.append(
-                    Job(problem, fitted(algorithm, problem), identity, measure, warm, spent, memo)
+                    Job(
+                        problem,
+                        specialised(algorithm, problem),
+                        identity,
+                        measure,
+                        warm,
+                        spent,
+                        memo,
+                    )
                 )
                 self._givens.append(given)
         self._coarse = {id(p.space) for p in problems if not check_bounds(p.space)}
@@ -201,7 +209,7 @@ class Experiment:
     def objective_counts(self) -> list[int]:
         return [len(job.problem.maximize) for job in self._jobs]
 
-    def _result(self, batch: RunBatch, k: int) -> Result:
+    def _result(self, batch: Batch, k: int) -> Result:
         job, own = batch.jobs[k], batch.rows_of_job(k)
         # Copies, since the runs may go on.
         runs, _, history, spared = jax.tree.map(np.copy, rows_of(batch.snapshot(), own))

@@ -5,12 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from moeahv_jax.runner import program
-from moeahv_jax.runner.batch import Prepared, RunBatch
-from moeahv_jax.runner.state import Chunk, filled
+from moeahv_jax._util.stacks import filled
+from moeahv_jax.runner import programs as program
+from moeahv_jax.runner.batch import Batch, Prepared
+from moeahv_jax.runner.state import Chunk
 
 
-class FusedBatch(RunBatch):
+class FusedBatch(Batch):
     """No Python runs between two generations, and each new objective compiles the whole."""
 
     def _arguments(self, chunk: Chunk, evaluations: int) -> tuple[Any, ...]:

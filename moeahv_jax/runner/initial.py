@@ -1,6 +1,6 @@
 """The forms that `initial=` takes, checked and brought to one."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,12 +11,32 @@ from moeahv_jax.problems.identity import Identity
 from moeahv_jax.problems.problem import Problem, as_stack
 from moeahv_jax.problems.spaces import Mixed, Real, Space, candidate_like, map_parts
 from moeahv_jax.result import Front, Result
-from moeahv_jax.runner.first import InitialPopulation
 from moeahv_jax.runner.stored_values import agree, values_of
 
 MOST_GIVEN = 50_000
 
 Initial = Candidates | Result  # The tuples with values are sequences too.
+
+
+class InitialPopulation(NamedTuple):
+    """The user's candidates, stacked by seed; their values in the user's signs, or None."""
+
+    x: Any
+    f: Any = None
+    violation: Any = None
+    free: bool = False  # Whether they are evaluated outside the budget, if they have no values.
+
+    @property
+    def rows(self) -> int:
+        return jax.tree.leaves(self.x)[0].shape[1]
+
+    @property
+    def known(self) -> int:
+        return 0 if self.f is None else self.rows
+
+    def cost(self, pop_size: int) -> int:
+        """The evaluations that a start from these takes."""
+        return max(self.rows, pop_size) - (self.rows if self.free else self.known)
 
 
 def check_members(space: Space, x: Any, name: str = "") -> None:

@@ -14,7 +14,7 @@ from moeahv_jax.io.atomic import PathLike
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import Result, Results
 from moeahv_jax.runner.arguments import as_list, as_plan
-from moeahv_jax.runner.checkpoint import Checkpoint
+from moeahv_jax.runner.checkpoint.file import Checkpoint
 from moeahv_jax.runner.experiment import Experiment
 from moeahv_jax.runner.initial import Initial
 from moeahv_jax.runner.schedule import Watcher, compile_all, drive, spend_rest

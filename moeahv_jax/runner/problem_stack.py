@@ -5,42 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from moeahv_jax._backend.loops import select, update_if
 from moeahv_jax._util.pytree import assemble, replace
-from moeahv_jax._util.random import is_key
+from moeahv_jax._util.stacks import member, signature, stack
 from moeahv_jax.problems.problem import Evaluation, Problem
 from moeahv_jax.problems.spaces import overwritten
-
-
-def on_host(tree: Any) -> Any:
-    """A pytree as NumPy arrays of the dtypes that JAX would give it."""
-
-    def convert(leaf: Any) -> np.ndarray:
-        if is_key(leaf):
-            return leaf
-        array = np.asarray(leaf)
-        return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
-
-    return jax.tree.map(convert, tree)
-
-
-def stack(trees: Sequence[Any]) -> Any:
-    """Pytrees of one structure, with a new leading axis."""
-    return on_host(jax.tree.map(lambda *a: (jnp if is_key(a[0]) else np).stack(a), *trees))
-
-
-def signature(tree: Any) -> Hashable:
-    """Equal for pytrees that can be stacked."""
-    leaves, structure = jax.tree.flatten(on_host(tree))
-    return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-
-
-def member(stacked: Any, index: Array) -> Any:
-    """One of some stacked pytrees. A lone one is not gathered, so vmap does not copy it."""
-    return jax.tree.map(lambda leaf: leaf[0 if len(leaf) == 1 else index], stacked)
 
 
 class ProblemIndex(NamedTuple):

@@ -13,9 +13,9 @@ from moeahv_jax.metrics import Metrics, metrics_for
 from moeahv_jax.problems.precision import check_bounds
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import History, Result, archive_of
-from moeahv_jax.runner import loop
+from moeahv_jax.runner import step as loop
 from moeahv_jax.runner.arguments import check_generations, check_type
-from moeahv_jax.runner.plan import fitted
+from moeahv_jax.runner.jobs import specialised
 
 
 def result_of(run: loop.Run, history: History | None, problem: Problem, name: str) -> Result:
@@ -100,5 +100,5 @@ def run(
     )
     measure = metrics_for(problem, ref) if history else None
     check_bounds(problem.space)
-    algorithm = fitted(algorithm, problem)
+    algorithm = specialised(algorithm, problem)
     return _run(key, problem, algorithm, generations, measure, capacity=capacity if history else 0)

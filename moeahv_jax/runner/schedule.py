@@ -8,7 +8,7 @@ from moeahv_jax._cache.programs import Program
 from moeahv_jax._util.checks import LARGEST_COUNT
 from moeahv_jax._util.processes import core_count, from_leader
 from moeahv_jax._util.threads import in_threads
-from moeahv_jax.runner.batch import Report, RunBatch
+from moeahv_jax.runner.batch import Batch, Report
 from moeahv_jax.runner.placement import RESIDENT_SHARE
 
 # How long one call of a program should take: far above its overhead, and below one's patience.
@@ -16,7 +16,7 @@ _CALL_SECONDS = 0.2
 _GROWTH = 8
 
 
-def compile_all(batches: Sequence[RunBatch]) -> None:
+def compile_all(batches: Sequence[Batch]) -> None:
     """Compile the batches' programs side by side, and share the time out among them."""
     began, programs = time.perf_counter(), [dict[str, Program]() for _ in batches]
 
@@ -41,7 +41,7 @@ class Watcher(NamedTuple):
 
 
 def drive(
-    batches: Sequence[RunBatch],
+    batches: Sequence[Batch],
     report: Report,
     pause: Callable[[], None],
     time_limit: float,
@@ -89,7 +89,7 @@ def drive(
     return True
 
 
-def spend_rest(batches: Sequence[RunBatch], report: Report) -> None:
+def spend_rest(batches: Sequence[Batch], report: Report) -> None:
     """Use the evaluations that do not make a whole generation."""
     for batch in batches:
         if batch.rest:

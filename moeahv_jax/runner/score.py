@@ -9,6 +9,7 @@ from jax import Array
 from moeahv_jax._geometry.gaps import squared, squared_excess
 from moeahv_jax._util.arrays import Numbers, Values
 from moeahv_jax._util.signs import flip
+from moeahv_jax._util.stacks import on_host
 from moeahv_jax.indicators._dispatch.apply import apply, numpy_results
 from moeahv_jax.indicators._dispatch.inputs import Kernel
 from moeahv_jax.metrics import Metrics, measuring_bytes, measuring_seconds, metrics_for
@@ -16,7 +17,6 @@ from moeahv_jax.problems.problem import Problem
 from moeahv_jax.problems.suites.dtlz import FRONT_POINTS
 from moeahv_jax.result import Result
 from moeahv_jax.runner.arguments import check_type
-from moeahv_jax.runner.problem_stack import on_host
 
 
 class Score(NamedTuple):

@@ -9,28 +9,10 @@ import jax
 import numpy as np
 
 from moeahv_jax._util.processes import from_all
+from moeahv_jax._util.stacks import filled, rows_of, write_rows
 from moeahv_jax.result import History
-from moeahv_jax.runner.loop import Run
 from moeahv_jax.runner.stagnation import StagnationState
-
-
-def rows_of(tree: Any, index: Any) -> Any:
-    """Some rows of every leaf."""
-    return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def write_rows(tree: Any, index: np.ndarray, rows: Any) -> None:
-    for stored, new in zip(jax.tree.leaves(tree), jax.tree.leaves(rows), strict=True):
-        stored[index] = new[: len(index)]
-
-
-def bytes_of(tree: Any) -> int:
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
-
-
-def filled(rows: np.ndarray, width: int) -> np.ndarray:
-    """Row numbers, with the last repeated up to a width."""
-    return np.pad(rows, (0, width - len(rows)), mode="edge")
+from moeahv_jax.runner.step import Run
 
 
 class Snapshot(NamedTuple):

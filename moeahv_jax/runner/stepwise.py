@@ -8,15 +8,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from moeahv_jax._util.stacks import filled, rows_of
 from moeahv_jax.operators.population import Population
-from moeahv_jax.runner import program
-from moeahv_jax.runner.batch import Prepared, RunBatch
-from moeahv_jax.runner.loop import Run
-from moeahv_jax.runner.state import Chunk, filled, rows_of
+from moeahv_jax.runner import programs as program
+from moeahv_jax.runner.batch import Batch, Prepared
+from moeahv_jax.runner.state import Chunk
+from moeahv_jax.runner.step import Run
 from moeahv_jax.runner.stored_values import noise_of
 
 
-class StepwiseBatch(RunBatch):
+class StepwiseBatch(Batch):
     """A few runs of JAX problems, for which compiling would take longer than running."""
 
     def _on_device(self, chunk: Chunk) -> tuple[program.Lane, Run]:

@@ -8,18 +8,13 @@ import numpy as np
 from moeahv_jax._backend.scope import scoped
 from moeahv_jax._cache.jit import scoped_jit
 from moeahv_jax._cache.programs import prepare
-from moeahv_jax._util.checks import LARGEST_COUNT
 from moeahv_jax._util.pytree import replace
-from moeahv_jax.operators.population import Population
+from moeahv_jax._util.stacks import on_host, rows_of
 from moeahv_jax.problems.host import Memo, repaired
 from moeahv_jax.problems.mistakes import WrongCount
 from moeahv_jax.problems.problem import Evaluation, Problem
 from moeahv_jax.result import Result
-from moeahv_jax.runner.loop import Run
-from moeahv_jax.runner.plan import Job
-from moeahv_jax.runner.problem_stack import on_host
-from moeahv_jax.runner.program import noise_for_runs
-from moeahv_jax.runner.state import rows_of
+from moeahv_jax.runner.programs import noise_for_runs
 
 Values = tuple[np.ndarray, np.ndarray]  # Objectives and violation.
 
@@ -65,7 +60,7 @@ def _needs_repair(problem: Problem, x: Any) -> bool:
     return not np.all(valid) or (not alike(x, once) and alike(once, repair(once)[0]))
 
 
-def _values_again(problem: Problem, x: Any, keys: Any, memo: Memo | None) -> Evaluation:
+def values_again(problem: Problem, x: Any, keys: Any, memo: Memo | None) -> Evaluation:
     """`values_of` a stack of individuals from an earlier run."""
     if problem.repair is not None and not _needs_repair(problem, x):
         problem = replace(problem, repair=None)
@@ -103,7 +98,7 @@ def holds_values_of(problem: Problem, result: Result) -> bool:
     memo = Memo(problem.name) if problem.memoize else None
 
     def matches(x: Any, f: np.ndarray, violation: np.ndarray) -> bool:
-        fresh = _values_again(problem._with_n_obj(f.shape[1]), x, None, memo)
+        fresh = values_again(problem._with_n_obj(f.shape[1]), x, None, memo)
         with np.errstate(over="ignore"):
             return bool(agree((f, violation), on_host(fresh[1:3])).all())
 
@@ -113,29 +108,3 @@ def holds_values_of(problem: Problem, result: Result) -> bool:
         return matches(*rows_of(stored, first)) and matches(*rows_of(stored, ~first))
     except WrongCount:
         return False
-
-
-def saved_individuals(runs: Run) -> tuple[Population, np.ndarray]:
-    """Stacked runs' population, then their archive, then any in memory; and the rows in use."""
-    remembered = jax.tree.leaves(runs.state.memory, is_leaf=lambda p: isinstance(p, Population))
-    parts = [p for p in (runs.state.population, runs.archive, *remembered) if type(p) is Population]
-    used = [p.feasible if p is runs.archive else np.ones(p.violation.shape, bool) for p in parts]
-    return jax.tree.map(lambda *a: np.concatenate(a, axis=1), *parts), np.concatenate(used, axis=1)
-
-
-def evaluated_again(
-    job: Job, seeds: np.ndarray, saved: Population, used: np.ndarray, size: int
-) -> Evaluation:
-    """Stacked individuals with fresh values in the used rows, of which `size` go at a time."""
-    problem, places = job.problem, np.nonzero(used)
-    x, f, violation = jax.tree.map(np.copy, saved)
-    again = Evaluation(problem.space._trim(x), f, violation, np.zeros(used.shape, bool))
-    keys = noise_of(problem, seeds, LARGEST_COUNT, used.shape[1])  # No step has that number.
-    for first in range(0, len(places[0]), size):
-        some = tuple(axis[first : first + size] for axis in places)
-        fresh = _values_again(problem, rows_of(again.x, some), rows_of(keys, some), job.memo)
-        fresh = problem._minimised(fresh)
-        with np.errstate(over="ignore"):
-            for whole, part in zip(*map(jax.tree.leaves, (again, fresh)), strict=False):
-                whole[some] = part
-    return again._replace(x=x)

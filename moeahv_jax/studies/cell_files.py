@@ -27,7 +27,7 @@ from moeahv_jax.problems.identity import conventions, describe, digest, outline
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.problems.spaces import Space
 from moeahv_jax.result import Result, load
-from moeahv_jax.runner.plan import fitted
+from moeahv_jax.runner.jobs import specialised
 from moeahv_jax.runner.stored_values import holds_values_of
 
 # Raise this when a change to an algorithm or a random stream outdates the cells on users' disks.
@@ -36,7 +36,7 @@ _EDITION = 5
 
 def _trace_of_step(problem: Problem, algorithm: Algorithm, n_obj: int) -> Trace:
     """What an algorithm does on a problem with so many objectives."""
-    algorithm = fitted(algorithm, problem)
+    algorithm = specialised(algorithm, problem)
 
     def step(key: jax.Array, space: Space, f: jax.Array, violation: jax.Array) -> Any:
         x = space.sample(key, algorithm.pop_size)

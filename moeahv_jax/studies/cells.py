@@ -13,8 +13,8 @@ from moeahv_jax.io.atomic import PathLike
 from moeahv_jax.problems.identity import ambiguous_fingerprints, identity_of
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import Result
+from moeahv_jax.runner.arguments import Plan
 from moeahv_jax.runner.experiment import Experiment
-from moeahv_jax.runner.plan import Plan
 from moeahv_jax.studies.cell_files import CellFile, CellFolder, cell_file
 
 K = TypeVar("K", bound=Hashable)

@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
-from moeahv_jax.runner.checkpoint import Checkpoint
-from moeahv_jax.runner.migration import migrated_settings
+from moeahv_jax.runner.checkpoint.file import Checkpoint
+from moeahv_jax.runner.checkpoint.migration import migrated_settings
 
 pytestmark = pytest.mark.optimised
 DATA = Path(__file__).parent / "data"

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
-from moeahv_jax.runner import program
+from moeahv_jax.runner import programs as program
+from moeahv_jax.runner.arguments import Plan
 from moeahv_jax.runner.fused import FusedBatch
+from moeahv_jax.runner.jobs import Job
 from moeahv_jax.runner.placement import choose_placement
-from moeahv_jax.runner.plan import Job, Plan
 from tests.lowering import calls_outside
 
 ZDT1 = mo.get_problem("zdt1", n_var=6)

@@ -7,7 +7,7 @@ import pytest
 import moeahv_jax as mo
 from moeahv_jax._backend import device
 from moeahv_jax.runner import schedule, state
-from moeahv_jax.runner.batch import RunBatch
+from moeahv_jax.runner.batch import Batch
 
 SQUARE = mo.Real([0, 0], 1)
 
@@ -60,8 +60,8 @@ def test_chunks_are_narrowed_until_the_users_objective_fits(monkeypatch):
     def hungry(x):
         return jnp.sort(x[0] * jnp.sin(jnp.arange(20_000.0) + x[1]))[jnp.array([0, -1])]
 
-    problem, widths, advance = mo.Problem(hungry, SQUARE), set(), RunBatch.advance
-    monkeypatch.setattr(RunBatch, "advance", lambda f, *a: widths.add(f.width) or advance(f, *a))
+    problem, widths, advance = mo.Problem(hungry, SQUARE), set(), Batch.advance
+    monkeypatch.setattr(Batch, "advance", lambda f, *a: widths.add(f.width) or advance(f, *a))
     monkeypatch.setattr(device, "_memory_of", lambda _: 4_000_000)
     result = mo.minimize(problem, mo.nsga2(6), generations=1, seeds=range(32))
     # A run's sorted arrays take 0.48 MB, and a program may have half of the memory.

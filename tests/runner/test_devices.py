@@ -31,11 +31,11 @@ jax.distributed.initialize(
 )
 import moeahv_jax as mo
 from moeahv_jax.runner import placement
-from moeahv_jax.runner.batch import RunBatch
+from moeahv_jax.runner.batch import Batch
 
 if rank == 1 and not dies:
     placement.core_count = lambda: 3
-keep, rows, devices = RunBatch._keep, set(), set()
+keep, rows, devices = Batch._keep, set(), set()
 
 def watched(batch, chunk, runs, n_evals):
     if dies and rank == 1 and n_evals > 20:
@@ -44,7 +44,7 @@ def watched(batch, chunk, runs, n_evals):
     devices.update(runs.state.f.sharding.device_set)
     return keep(batch, chunk, runs, n_evals)
 
-RunBatch._keep = watched
+Batch._keep = watched
 problem, algorithm = mo.get_problem("zdt1", n_var=6), mo.nsga2(10)
 options = {"generations": 40, "seeds": range(7), "checkpoint_every": 0}
 result = mo.minimize(problem, algorithm, checkpoint=f"{folder}/state{rank}.npz", **options)

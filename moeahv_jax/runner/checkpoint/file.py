@@ -13,6 +13,7 @@ import numpy as np
 
 from moeahv_jax._cache.jit import scoped_jit
 from moeahv_jax._util.processes import is_leader
+from moeahv_jax._util.stacks import rows_of
 from moeahv_jax.io import npz
 from moeahv_jax.io.atomic import PathLike, earlier_content
 from moeahv_jax.io.npz import CHECKPOINT_FORMAT
@@ -21,10 +22,10 @@ from moeahv_jax.problems.identity import ambiguous_fingerprints
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.problems.spaces import Space
 from moeahv_jax.result import pack
-from moeahv_jax.runner.batch import RunBatch
-from moeahv_jax.runner.migration import migrated_settings
-from moeahv_jax.runner.plan import Job
-from moeahv_jax.runner.state import Snapshot, rows_of
+from moeahv_jax.runner.batch import Batch
+from moeahv_jax.runner.checkpoint.migration import migrated_settings
+from moeahv_jax.runner.jobs import Job
+from moeahv_jax.runner.state import Snapshot
 
 _PROBES = 8
 # The names of a batch and of the parts of its snapshot, which are part of the format.
@@ -43,11 +44,11 @@ def _named_leaves(tree: Any, prefix: str) -> Iterator[tuple[str, Any]]:
         yield prefix + "/".join(map(npz.safe_name, steps)), leaf
 
 
-def _as_saved(batch: RunBatch) -> dict[str, Any]:
+def _as_saved(batch: Batch) -> dict[str, Any]:
     return dict(zip(_SAVED_NAMES, batch.snapshot(), strict=True))
 
 
-def _memoizing(batches: Sequence[RunBatch]) -> dict[str, Job]:
+def _memoizing(batches: Sequence[Batch]) -> dict[str, Job]:
     """By the prefix of its arrays, a job of each problem whose memoized outcomes are saved.
 
     They are too many to evaluate again, so the problem needs a fingerprint of its own.
@@ -134,7 +135,7 @@ class Checkpoint:
         """Of the problem of each job."""
         return [entry.get("fingerprint") for entry in np.ravel(self._about["results"])]
 
-    def _add_memory(self, batch: RunBatch, prefix: str) -> None:
+    def _add_memory(self, batch: Batch, prefix: str) -> None:
         """Begin, from the saved populations, what algorithms did not remember in version 1."""
         state, path = batch.snapshot().runs.state, prefix + "runs/state/"
         if all(name in self._arrays for name, _ in _named_leaves(state.memory, path + "memory/")):
@@ -145,7 +146,7 @@ class Checkpoint:
         for name, array in _named_leaves(batch.snapshot().runs.state.memory, path + "memory/"):
             self._arrays.setdefault(name, array)
 
-    def restore(self, batches: Sequence[RunBatch]) -> None:
+    def restore(self, batches: Sequence[Batch]) -> None:
         """Put batches back where they were."""
         self._recall(batches)
         for k, (batch, seconds) in enumerate(zip(batches, self._about["run_seconds"], strict=True)):
@@ -162,7 +163,7 @@ class Checkpoint:
                     f"past the {batch.generations:,} of this call"
                 )
 
-    def _recall(self, batches: Sequence[RunBatch]) -> None:
+    def _recall(self, batches: Sequence[Batch]) -> None:
         """Take in the outcomes that problems had memoized under their present fingerprints."""
         for prefix, job in _memoizing(batches).items():
             if job.memo is not None and (saved := npz.under(prefix, self._arrays)):
@@ -173,7 +174,7 @@ class Checkpoint:
     def due(self) -> bool:
         return is_leader() and time.monotonic() - self._last >= self._interval
 
-    def save(self, batches: Sequence[RunBatch], results: Any, objective_counts: list[int]) -> None:
+    def save(self, batches: Sequence[Batch], results: Any, objective_counts: list[int]) -> None:
         """Write the batches, and beside them the results so far, for `load`."""
         arrays, numbers = dict(self._probes), itertools.count()
         for k, batch in enumerate(batches):

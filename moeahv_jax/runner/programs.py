@@ -12,12 +12,13 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from moeahv_jax._backend.scope import sharded_by_compiler
+from moeahv_jax._util.stacks import member
 from moeahv_jax.algorithms.base import Algorithm, State
 from moeahv_jax.metrics import Metrics
 from moeahv_jax.operators.population import Population
 from moeahv_jax.problems.spaces import Space
-from moeahv_jax.runner import loop
-from moeahv_jax.runner.problem_stack import ProblemIndex, ProblemStack, member
+from moeahv_jax.runner import step as loop
+from moeahv_jax.runner.problem_stack import ProblemIndex, ProblemStack
 
 # The generations that one call can record.
 HISTORY_CAPACITY = 128

@@ -1,6 +1,6 @@
 """First populations that are evaluated before a run: the user's own, and those on the host."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,37 +8,16 @@ import numpy as np
 from moeahv_jax._backend.scope import scoped
 from moeahv_jax._cache.programs import prepare
 from moeahv_jax._util.notices import warn
+from moeahv_jax._util.stacks import on_host, rows_of
 from moeahv_jax.problems.host import Memo, Outcome, names_of
 from moeahv_jax.problems.problem import Evaluation
-from moeahv_jax.runner.plan import Job
-from moeahv_jax.runner.problem_stack import on_host
-from moeahv_jax.runner.program import draw_for_runs
-from moeahv_jax.runner.state import rows_of
+from moeahv_jax.runner.initial import InitialPopulation
+from moeahv_jax.runner.jobs import Job
+from moeahv_jax.runner.programs import draw_for_runs
 from moeahv_jax.runner.stored_values import agree, noise_of, values_of
 
 # The relative error of values that have been through a printed table.
 _STATED_DIGITS = 1e-3
-
-
-class InitialPopulation(NamedTuple):
-    """The user's candidates, stacked by seed; their values in the user's signs, or None."""
-
-    x: Any
-    f: Any = None
-    violation: Any = None
-    free: bool = False  # Whether they are evaluated outside the budget, if they have no values.
-
-    @property
-    def rows(self) -> int:
-        return jax.tree.leaves(self.x)[0].shape[1]
-
-    @property
-    def known(self) -> int:
-        return 0 if self.f is None else self.rows
-
-    def cost(self, pop_size: int) -> int:
-        """The evaluations that a start from these takes."""
-        return max(self.rows, pop_size) - (self.rows if self.free else self.known)
 
 
 def _joined(first: Any, second: Any) -> Any:

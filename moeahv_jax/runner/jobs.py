@@ -3,43 +3,15 @@
 from collections.abc import Hashable
 from typing import NamedTuple
 
-import numpy as np
-
+from moeahv_jax._util.stacks import signature
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.metrics import Metrics
 from moeahv_jax.problems.host import Memo
 from moeahv_jax.problems.identity import Identity
 from moeahv_jax.problems.problem import Problem
-from moeahv_jax.runner.problem_stack import signature
-
-MAX_EVALUATIONS = 2**31 - 1
 
 
-class Plan(NamedTuple):
-    """What all runs of a call have in common."""
-
-    seeds: np.ndarray
-    generations: int | None = None
-    evaluations: int | None = None
-    archive: int = 0
-    patience: int | None = None
-    tolerance: float = 0.0
-
-    def affords(self, evaluations: int) -> bool:
-        return self.evaluations is None or evaluations <= self.evaluations
-
-    def budget(self, spent: int, pop_size: int) -> tuple[int, int]:
-        """The whole generations, and the evaluations left over, after `spent` on the start."""
-        most = MAX_EVALUATIONS if self.evaluations is None else self.evaluations
-        if most < spent:
-            raise ValueError(f"evaluations is {most:,}, but the first population takes {spent:,}")
-        generations, rest = divmod(most - spent, pop_size)
-        if self.generations is not None and self.generations <= generations:
-            return self.generations, 0
-        return generations, 0 if self.evaluations is None else rest
-
-
-def fitted(algorithm: Algorithm, problem: Problem) -> Algorithm:
+def specialised(algorithm: Algorithm, problem: Problem) -> Algorithm:
     """An algorithm as it runs on a problem."""
     return algorithm if problem._is_constrained else algorithm.without_constraints()
 

@@ -1,0 +1,1 @@
+"""Saving the state of a call, and going on from it."""
