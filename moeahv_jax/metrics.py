@@ -13,8 +13,8 @@ from moeahv_jax._geometry.volume import volume_bytes, volume_of_set
 from moeahv_jax._geometry.work import distance_seconds, most_boxes, volume_seconds
 from moeahv_jax._util.arrays import Values, as_array, is_traced, xp
 from moeahv_jax._util.signs import flip
-from moeahv_jax.algorithms.base import State
 from moeahv_jax.indicators.estimate import estimate_bytes, hv_estimate
+from moeahv_jax.operators.population import Population
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import History
 
@@ -61,9 +61,9 @@ class Metrics(NamedTuple):
         gaps = root(least_gaps(gap, f, self.front, front_of_set(f, feasible)))
         return xp.where(self.weights > 0, gaps * self.weights, 0).sum()
 
-    def record(self, state: State) -> History:
-        feasible = state.population.feasible
-        return History(self.volume(state.f, feasible), self.distance(squared, state.f, feasible))
+    def record(self, population: Population) -> History:
+        f, feasible = population.f, population.feasible
+        return History(self.volume(f, feasible), self.distance(squared, f, feasible))
 
 
 def reference_point(problem: Problem, ref: Values | float) -> Any:

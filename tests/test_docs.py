@@ -74,7 +74,15 @@ METHODS = {
     if method.__doc__ or not any(hasattr(base, name) for base in kind.__bases__)
 }
 # Their class has the example.
-HOOKS = ("check", "start", "propose", "survive", "without_constraints", "__call__")
+HOOKS = (
+    "check",
+    "start",
+    "propose",
+    "survive",
+    "without_constraints",
+    "has_costly_step",
+    "__call__",
+)
 WITH_FORMULAS = ("algorithms", "indicators", "gradient", "operators", "studies.attainment")
 
 

@@ -83,6 +83,15 @@ class Module:
             elif any(isinstance(leaf, str) for leaf in jax.tree.leaves(value)):
                 raise TypeError(f"{field.name} holds text, so it must be annotated as str")
 
+    def _parts(self) -> list["Module"]:
+        """The operators and algorithms in its fields."""
+        nodes = jax.tree.leaves(self, lambda node: node is not self and isinstance(node, Module))
+        return [node for node in nodes if isinstance(node, Module)]
+
+    def has_costly_step(self, n_obj: int) -> bool:
+        """Whether its work takes milliseconds even for a small population."""
+        return any(part.has_costly_step(n_obj) for part in self._parts())
+
     def __repr__(self) -> str:
         def shown(value: Any) -> str:
             if isinstance(value, functools.partial):

@@ -47,6 +47,11 @@ def stack(trees: Sequence[Any]) -> Any:
     return on_host(jax.tree.map(lambda *a: (jnp if is_key(a[0]) else np).stack(a), *trees))
 
 
+def concatenate(trees: Sequence[Any], axis: int = 0) -> Any:
+    """Pytrees of NumPy arrays, joined leaf by leaf."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis), *trees)
+
+
 def signature(tree: Any) -> Hashable:
     """Equal for pytrees that can be stacked."""
     leaves, structure = jax.tree.flatten(on_host(tree))

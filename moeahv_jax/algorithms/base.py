@@ -171,6 +171,20 @@ class Algorithm(Module, abc.ABC, declared=True):
         """
         return self
 
+    def has_costly_step(self, n_obj: int) -> bool:
+        """A hook: whether a step takes milliseconds even for a small population.
+
+        Where `minimize` calls each step from Python, it fills chunks of up to eight runs with
+        copies. Runs with a costly step advance one at a time instead.
+
+        Args:
+            n_obj: the number of objectives.
+
+        Returns:
+            By default, whether that holds for an operator or an algorithm in its fields.
+        """
+        return Module.has_costly_step(self, n_obj)
+
     def init(
         self, key: Key, space: SpaceLike, x: Candidates, f: Values, violation: Values | None = None
     ) -> State:
@@ -257,10 +271,9 @@ class Algorithm(Module, abc.ABC, declared=True):
     @property
     def _takes_padding(self) -> bool:
         """Whether it handles padding, and so do its stages. An operator of the user's does not."""
-        parts = jax.tree.leaves(self, lambda node: node is not self and isinstance(node, Module))
         return self.handles_padding and all(
             part._takes_padding if isinstance(part, Algorithm) else not holds_users_code(part)
-            for part in parts
+            for part in self._parts()
         )
 
     def _without_breeding(self) -> "Algorithm":

@@ -15,7 +15,7 @@ from moeahv_jax._util import random
 from moeahv_jax._util.random import Key
 from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
 from moeahv_jax.operators._parts import covariance
-from moeahv_jax.operators._parts.contribution import survival_rank
+from moeahv_jax.operators._parts.contribution import contributions_are_costly, survival_rank
 from moeahv_jax.operators.population import Population, merge, pick, rescale
 from moeahv_jax.problems.spaces import Space, as_real
 
@@ -60,6 +60,9 @@ class MoCmaEs(LowLevelAlgorithm):
                 "mo_cma_es keeps a matrix for each individual, so pop_size * n_var**2 is "
                 f"limited to {_MOST_ENTRIES:,}; got {self.pop_size} and {space.n_var}"
             )
+
+    def has_costly_step(self, n_obj: int) -> bool:
+        return contributions_are_costly(n_obj)
 
     def start(self, key: Key, space: Space, population: Population) -> Memory:
         strategies = covariance.first_strategies(self.pop_size, space.n_var)

@@ -14,6 +14,7 @@ from moeahv_jax._util.pytree import pytree, replace, saved_as
 from moeahv_jax._util.random import Key
 from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
 from moeahv_jax.operators._parts import shares
+from moeahv_jax.operators._parts.contribution import contributions_are_costly
 from moeahv_jax.operators._parts.steps import (
     CROSSED,
     converged_share,
@@ -69,6 +70,9 @@ class MoeaHvPlus(LowLevelAlgorithm):
 
     def without_constraints(self) -> Algorithm:
         return replace(self, constrained=False)
+
+    def has_costly_step(self, n_obj: int) -> bool:
+        return contributions_are_costly(n_obj)
 
     def start(self, key: Key, space: Space, population: op.Population) -> Memory:
         relaxed = population if self.constrained else None

@@ -15,6 +15,7 @@ from moeahv_jax._util.arrays import PyTree, Scalar, Values
 from moeahv_jax._util.checks import check_choice, check_count, check_positive, check_within
 from moeahv_jax._util.random import Key
 from moeahv_jax.operators._parts.contribution import (
+    contributions_are_costly,
     drop_least_contributor,
     survival_rank,
     thin_by_contribution,
@@ -79,6 +80,9 @@ class HvSurvival(Survival):
     exact: bool | None
     groups: int
     dominance_sort: bool
+
+    def has_costly_step(self, n_obj: int) -> bool:
+        return contributions_are_costly(n_obj)
 
     def _flags(self, key: Key, everyone: Population, count: int, memory: PyTree) -> Outcome:
         thin = functools.partial(
@@ -216,6 +220,9 @@ def fitness_survival(
 
 class HypeSurvival(Survival):
     samples: int
+
+    def has_costly_step(self, n_obj: int) -> bool:
+        return n_obj > 2  # It then draws its samples.
 
     def _flags(self, key: Key, everyone: Population, count: int, memory: PyTree) -> Outcome:
         kept, last_front, excess = split(everyone, count)

@@ -1,6 +1,7 @@
 """Telling when float32 is too coarse for a problem's bounds or objectives."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,6 +20,15 @@ _REMEDY = (
 _FEWEST_BETWEEN_BOUNDS, _FEWEST_OF_AN_OBJECTIVE = 1000, 128
 _PROBES = 64
 _FLOAT32 = np.finfo(np.float32)
+
+
+class PrecisionChecks:
+    """The checks of one problem in one call, which end with the first that warns."""
+
+    _passed = True
+
+    def check(self, function: Callable[..., bool], *arguments: Any) -> None:
+        self._passed = self._passed and function(*arguments)
 
 
 def _spacing(low: Any, high: Any) -> Any:

@@ -1,12 +1,14 @@
-"""Checks of the arguments that `run` and `minimize` share or own."""
+"""Checks of the arguments of `run` and `minimize`, and the plan that they give."""
 
 import itertools
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from moeahv_jax._util.checks import check_count, check_positive
+from moeahv_jax._util.names import DEFAULT_GENERATIONS
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.problems.problem import Problem
 
@@ -27,16 +29,22 @@ class Plan(NamedTuple):
     archive: int = 0
     patience: int | None = None
     tolerance: float = 0.0
+    time_limit: float = math.inf
+    history: bool = False
+    ref: Any = None
+    fuse: bool | None = None
 
     def affords(self, evaluations: int) -> bool:
         return self.evaluations is None or evaluations <= self.evaluations
 
-    def budget(self, spent: int, pop_size: int) -> tuple[int, int]:
-        """The whole generations, and the evaluations left over, after `spent` on the start."""
+    def budget(self, first_cost: int, pop_size: int) -> tuple[int, int]:
+        """The whole generations, and the evaluations left over, after the first population."""
         most = MAX_EVALUATIONS if self.evaluations is None else self.evaluations
-        if most < spent:
-            raise ValueError(f"evaluations is {most:,}, but the first population takes {spent:,}")
-        generations, rest = divmod(most - spent, pop_size)
+        if most < first_cost:
+            raise ValueError(
+                f"evaluations is {most:,}, but the first population takes {first_cost:,}"
+            )
+        generations, rest = divmod(most - first_cost, pop_size)
         if self.generations is not None and self.generations <= generations:
             return self.generations, 0
         return generations, 0 if self.evaluations is None else rest
@@ -85,13 +93,22 @@ def as_seeds(seeds: Iterable[int]) -> np.ndarray:
 def as_plan(
     algorithms: Sequence[Algorithm],
     seeds: Iterable[int],
-    generations: Any,
-    evaluations: Any,
-    archive: Any,
-    patience: Any,
-    tolerance: Any,
+    *,
+    generations: Any = None,
+    evaluations: Any = None,
+    time_limit: Any = None,
+    archive: Any = 0,
+    patience: Any = None,
+    tolerance: Any = 0.0,
+    history: bool = False,
+    ref: Any = None,
+    fuse: Any = None,
 ) -> Plan:
     """The arguments of `minimize` that hold for all runs."""
+    if generations is None and evaluations is None and time_limit is None:
+        generations = DEFAULT_GENERATIONS
+    if not isinstance(fuse, bool | np.bool_ | None):
+        raise TypeError(f"fuse must be True, False or None, got {fuse!r}")
     for algorithm in algorithms if generations is not None else ():
         generations = check_generations(generations, algorithm)
     if evaluations is not None and check_count("evaluations", evaluations, 0) > MAX_EVALUATIONS:
@@ -105,4 +122,8 @@ def as_plan(
         int(archive),
         None if patience is None else check_count("patience", patience, 1),
         tolerance and check_positive("tolerance", tolerance),
+        math.inf if time_limit is None else check_positive("time_limit", time_limit),
+        history,
+        ref,
+        None if fuse is None else bool(fuse),
     )

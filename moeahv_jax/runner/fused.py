@@ -1,39 +1,58 @@
-"""Many runs, which advance by one program with their objectives inside its loop."""
+"""The step in a compiled loop, with the objectives inside it."""
 
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from moeahv_jax._util.stacks import filled
-from moeahv_jax.runner import programs as program
-from moeahv_jax.runner.batch import Batch, Prepared
+from moeahv_jax._cache.programs import Program
+from moeahv_jax._util.stacks import filled, rows_of
+from moeahv_jax.runner import programs
+from moeahv_jax.runner.job_stack import JobStack
+from moeahv_jax.runner.placement import Placement, Prepared
 from moeahv_jax.runner.state import Chunk
 
 
-class FusedBatch(Batch):
-    """No Python runs between two generations, and each new objective compiles the whole."""
+class Fused:
+    """No Python runs between two steps. Each new objective or width compiles the whole loop."""
+
+    def __init__(self, stack: JobStack, placement: Placement, runs: int) -> None:
+        self._stack, self._placement, self._runs = stack, placement, runs
+        self._shared = placement.put((stack.problems, stack.metrics))
+
+    def width(self, state_bytes: int, scratch_bytes: int) -> int:
+        """The runs of a chunk."""
+        sizes = self._stack.pop_size, state_bytes, scratch_bytes
+        return self._placement.chunk_width(self._runs, *sizes)
 
     def _arguments(self, chunk: Chunk, evaluations: int) -> tuple[Any, ...]:
-        lanes = self._lanes(filled(chunk.rows, self.width))
-        by_run = self.placement.put((lanes, chunk.runs), by_run=True)
-        fresh = np.bool_(chunk.steps < 0)
-        return self._problems, self._metrics, *by_run, fresh, np.int32(evaluations)
+        settings = self._stack.settings(filled(chunk.rows, chunk.width))
+        is_real = np.arange(chunk.width) < len(chunk.rows)
+        by_run = self._placement.put((settings, chunk.runs, is_real), by_run=True)
+        return *self._shared, *by_run, np.bool_(chunk.steps < 0), np.int32(evaluations)
 
-    def _prepare_steps(self, chunk: Chunk) -> Prepared:
-        advance = self._prepare(
-            program.advance_runs,
+    def prepare(self, chunk: Chunk, partial: bool) -> Prepared:
+        """The program for chunks like this one, whose last step may be `partial`."""
+        loop = self._placement.prepare(
+            programs.loop_runs,
             *self._arguments(chunk, 0),
-            archive=self.plan.archive,
-            ragged=self.rest % self.batch_size > 0,
-            mesh=self.placement.mesh if jax.sharding.get_mesh().empty else None,
+            split_kernels=self._placement.has_idle_cores(self._runs),
+            archive=self._stack.plan.archive,
+            partial=partial,
+            mesh=self._placement.mesh if jax.sharding.get_mesh().empty else None,
         )
-        yield "advance", advance
+        yield "loop", loop
 
-    def _advance(self, chunk: Chunk, n_evals: int) -> None:
-        first = max(chunk.steps * self.batch_size, 0)
-        runs, trail = jax.block_until_ready(
-            self._programs["advance"](*self._arguments(chunk, n_evals - first))
-        )
-        self._state.record(chunk.rows, trail, first // self.pop_size, -(-n_evals // self.pop_size))
-        self._keep(chunk, runs, n_evals)
+    def advance(
+        self, compiled: Mapping[str, Program], chunks: Sequence[Chunk], n_evals: int
+    ) -> Iterator[Chunk]:
+        """The chunks at `n_evals`. They are started first if need be."""
+        size, batch = self._stack.pop_size, self._stack.batch_size
+        for chunk in chunks:
+            reached = max(chunk.steps * batch, 0)
+            outputs = compiled["loop"](*self._arguments(chunk, n_evals - reached))
+            runs, history = jax.block_until_ready(outputs[0]), jax.device_get(outputs[1])
+            generations = () if history is None else range(reached // size, 1 - (-n_evals // size))
+            records = {g: rows_of(history, np.s_[:, k]) for k, g in enumerate(generations)}
+            yield chunk._replace(runs=runs, steps=-(-n_evals // batch), records=records)

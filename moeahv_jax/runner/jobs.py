@@ -1,14 +1,21 @@
-"""What a call asks for, once it has been checked."""
+"""The jobs of a call: each algorithm on each problem, to be run for every seed."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
+
+import jax
+import numpy as np
 
 from moeahv_jax._util.stacks import signature
 from moeahv_jax.algorithms.base import Algorithm
-from moeahv_jax.metrics import Metrics
+from moeahv_jax.metrics import Metrics, metrics_for
 from moeahv_jax.problems.host import Memo
-from moeahv_jax.problems.identity import Identity
+from moeahv_jax.problems.identity import Identity, identity_of
+from moeahv_jax.problems.precision import PrecisionChecks, check_bounds
 from moeahv_jax.problems.problem import Problem
+from moeahv_jax.result import Result
+from moeahv_jax.runner.arguments import Plan
+from moeahv_jax.runner.initial import Initial, InitialPopulation, as_initial
 
 
 def specialised(algorithm: Algorithm, problem: Problem) -> Algorithm:
@@ -17,21 +24,79 @@ def specialised(algorithm: Algorithm, problem: Problem) -> Algorithm:
 
 
 class Job(NamedTuple):
-    """One algorithm on one problem, to be run for every seed."""
+    """One algorithm on one problem. The last three fields are shared by a problem's jobs."""
 
+    number: int  # Its place among the results of the call.
     problem: Problem
     algorithm: Algorithm
-    identity: Identity
+    initial: InitialPopulation | None
+    first_cost: int  # The evaluations that the first population takes of the budget.
     metrics: Metrics | None
-    warm: bool  # Whether the user gave its first population.
-    spent: int  # What the first population takes of the budget.
-    memo: Memo | None  # Shared by the jobs of a problem that memoizes.
+    identity: Identity
+    memo: Memo | None
+    precision: PrecisionChecks
 
     def program_key(self) -> Hashable:
-        """Equal for jobs that can share a program."""
-        problem, algorithm = self.problem, self.algorithm
-        padded = algorithm._takes_padding and not self.warm
+        """Equal for jobs that can share a program. Checkpoints hold the runs in these groups."""
+        problem, algorithm = self.problem, specialised(self.algorithm, self.problem)
+        if problem.host:
+            return self.number
+        padded = algorithm._takes_padding and self.initial is None
         space = problem.space._kind() if padded else signature(problem.space)
-        return (
-            object() if problem.host else (problem.n_obj, space, signature(algorithm), self.spent)
-        )
+        return problem.n_obj, space, signature(algorithm), self.first_cost
+
+    def with_n_obj(self, n_obj: int, plan: Plan) -> "Job":
+        """This job, once a problem on the host has shown its number of objectives."""
+        if self.problem.n_obj is not None:
+            return self
+        problem = self.problem._with_n_obj(n_obj)
+        return self._replace(problem=problem, metrics=_metrics(problem, plan))
+
+
+def _metrics(problem: Problem, plan: Plan) -> Metrics | None:
+    return metrics_for(problem, plan.ref) if plan.history else None
+
+
+def _first_cost(given: InitialPopulation | None, is_result: bool, size: int, plan: Plan) -> int:
+    cost = size if given is None else given.cost(size)
+    if given is not None and is_result and not plan.affords(cost):
+        # Evaluating a result again is our precaution, and must not fail the call.
+        cost = given._replace(free=True).cost(size)
+    plan.budget(cost, size)  # It refuses a budget that is too small.
+    return cost
+
+
+def make_jobs(
+    problems: Sequence[Problem],
+    algorithms: Sequence[Algorithm],
+    plan: Plan,
+    initial: Initial | None = None,
+) -> list[Job]:
+    """Check that every algorithm can run on every problem. This runs no host code."""
+    jobs: list[Job] = []
+    for problem in problems:
+        if problem.host and jax.process_count() > 1:
+            raise ValueError(
+                "a problem on the host is spread by its executor, not by jax.distributed"
+            )
+        if problem.host and plan.fuse:
+            raise ValueError(
+                f"fuse=True compiles the objectives into the loop, but {problem.name!r} runs on "
+                "the host; leave fuse out"
+            )
+        identity, seeds = identity_of(problem), len(plan.seeds)
+        given = None if initial is None else as_initial(initial, problem, identity, seeds)
+        if given is not None and given.f is not None:
+            problem = problem._with_n_obj(given.f.shape[-1])
+        if plan.history and np.ndim(plan.ref):
+            problem = problem._with_n_obj(len(plan.ref))
+        metrics, precision = _metrics(problem, plan), PrecisionChecks()
+        memo = Memo(problem.name) if problem.memoize else None
+        for algorithm in algorithms:
+            algorithm._check(problem.space)
+            cost = _first_cost(given, isinstance(initial, Result), algorithm.pop_size, plan)
+            jobs.append(
+                Job(len(jobs), problem, algorithm, given, cost, metrics, identity, memo, precision)
+            )
+        precision.check(check_bounds, problem.space)
+    return jobs

@@ -1,4 +1,4 @@
-"""The host-side driver."""
+"""`minimize`: check the arguments, make the batches, step them, and build the results."""
 
 import contextlib
 import math
@@ -6,18 +6,20 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypedDict, Unpack, overload
 
 from moeahv_jax._util.arrays import Values
-from moeahv_jax._util.checks import check_count, check_positive
-from moeahv_jax._util.names import DEFAULT_GENERATIONS
+from moeahv_jax._util.checks import check_count
 from moeahv_jax._util.progress import ProgressBar
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.io.atomic import PathLike
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import Result, Results
 from moeahv_jax.runner.arguments import as_list, as_plan
+from moeahv_jax.runner.batch import Batch
 from moeahv_jax.runner.checkpoint.file import Checkpoint
-from moeahv_jax.runner.experiment import Experiment
 from moeahv_jax.runner.initial import Initial
-from moeahv_jax.runner.schedule import Watcher, compile_all, drive, spend_rest
+from moeahv_jax.runner.jobs import make_jobs
+from moeahv_jax.runner.results import check_precision, results_of
+from moeahv_jax.runner.schedule import Callback, compile_all, drive, spend_rest
+from moeahv_jax.runner.start import start_batches
 
 
 class _Options(TypedDict, total=False):
@@ -36,6 +38,7 @@ class _Options(TypedDict, total=False):
     progress: bool | None
     callback: Callable[..., object] | None
     callback_every: int
+    fuse: bool | None
 
 
 @overload
@@ -71,6 +74,7 @@ def minimize(
     progress: bool | None = None,
     callback: Callable[..., object] | None = None,
     callback_every: int = 1,
+    fuse: bool | None = None,
 ) -> Results:
     """Run an algorithm on a problem, once for each seed.
 
@@ -102,6 +106,9 @@ def minimize(
         progress: whether to show a bar. By default, long work in a terminal or notebook does.
         callback: gets the result so far, in the form that is returned. A true value stops all runs.
         callback_every: the generations between two calls of it.
+        fuse: True compiles one loop with the objectives in it, which runs faster, and is compiled
+            again for another objective or number of seeds. False calls each step from Python, by
+            programs that outlast those changes. None picks by the size of the work and the device.
 
     Returns:
         A `Result`. A list as `problem` or `algorithm` gives a list of results, and two lists give
@@ -113,60 +120,84 @@ def minimize(
         >>> mo.minimize(mo.get_problem("zdt1"), mo.nsga3(20), generations=5, seeds=range(2)).f.shape
         (2, 20, 2)
     """
+    # Check the arguments.
     problems, algorithms = as_list(problem, Problem), as_list(algorithm, Algorithm)
-    if generations is None and evaluations is None and time_limit is None:
-        generations = DEFAULT_GENERATIONS
-    seconds = math.inf if time_limit is None else check_positive("time_limit", time_limit)
-    plan = as_plan(algorithms, seeds, generations, evaluations, archive, patience, tolerance)
+    plan = as_plan(
+        algorithms,
+        seeds,
+        generations=generations,
+        evaluations=evaluations,
+        time_limit=time_limit,
+        archive=archive,
+        patience=patience,
+        tolerance=tolerance,
+        history=history,
+        ref=ref,
+        fuse=fuse,
+    )
     every = check_count("callback_every", callback_every, 1)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
-    experiment = Experiment(problems, algorithms, plan, initial, history, ref)
+    jobs = make_jobs(problems, algorithms, plan, initial)
     store = None
     if checkpoint is not None:
-        interval = checkpoint_every and check_positive("checkpoint_every", checkpoint_every)
-        store = Checkpoint(checkpoint, interval, experiment.settings(), experiment.problems)
+        store = Checkpoint(checkpoint, checkpoint_every, problems, jobs, plan)
 
-    def results(check: bool = False) -> Any:
-        flat, width = experiment.results(), len(algorithms)
-        if check:
-            experiment.check_results(flat)
-        rows = (
-            flat
-            if isinstance(algorithm, Algorithm)
-            else [flat[k : k + width] for k in range(0, len(flat), width)]
-        )
-        return rows[0] if isinstance(problem, Problem) else rows
+    # Make the batches.
+    batches = store.resume() if store is not None and store.resumes else start_batches(jobs, plan)
+
+    # Step them.
+    def so_far() -> Results:
+        return _nested(results_of(batches), problem, algorithm)
+
+    report = None if callback is None else Callback(lambda: bool(callback(so_far())), every)
+    _step(batches, so_far, store, report, progress)
+
+    # Build the results.
+    results = results_of(batches)
+    for job, result in zip(jobs, results, strict=True):
+        check_precision(job, result)
+    return _nested(results, problem, algorithm)
+
+
+def _step(
+    batches: Sequence[Batch],
+    so_far: Callable[[], Results],
+    store: Checkpoint | None,
+    callback: Callback | None,
+    progress: bool | None,
+) -> None:
+    """Compile and run the batches. An exception on the way loses none of their progress."""
 
     def save(now: bool = False) -> None:
         if store is not None and (now or store.due):
-            store.save(experiment.batches, results(), experiment.objective_counts)
+            store.save(batches, so_far())
 
-    with ProgressBar(progress) as bar:
-        experiment.assemble(store)
-        batches, whole = experiment.batches, True
-        try:
+    try:
+        with ProgressBar(progress) as bar:
             bar.describe("compiling")
             compile_all(batches)
-            work = sum(batch.work_left for batch in batches)
-            bar.begin(
-                f"{sum(batch.size for batch in batches):,} runs", None if time_limit else work
-            )
-            watcher = (
-                None if callback is None else Watcher(lambda: bool(callback(results())), every)
-            )
-            finished = drive(batches, bar.advance, save, seconds, watcher)
+            timed = math.isfinite(batches[0].plan.time_limit)
+            work = None if timed else sum(batch.work_left for batch in batches)
+            bar.begin(f"{sum(batch.size for batch in batches):,} runs", work)
+            finished = drive(batches, bar.advance, save, callback)
             save(now=True)
             # A checkpoint stays at the last whole generation, from which a longer run goes on.
-            whole = False
+            store = None
             if finished:
                 spend_rest(batches, bar.advance)
-        except BaseException as error:
-            if experiment.started:
-                with contextlib.suppress(AttributeError):
-                    error.partial_result = results()  # type: ignore[attr-defined]
-                    error.add_note("The runs so far are in this exception's partial_result.")
-                if whole:
-                    save(now=True)
-            raise
-    return results(check=True)
+    except BaseException as error:
+        if all(batch.n_evals.min() >= 0 for batch in batches):  # Every run has a population.
+            with contextlib.suppress(AttributeError):
+                error.partial_result = so_far()  # type: ignore[attr-defined]
+                error.add_note("The runs so far are in this exception's partial_result.")
+            save(now=True)
+        raise
+
+
+def _nested(results: list[Result], problem: object, algorithm: object) -> Any:
+    """The results of all jobs, with a level of lists for each argument that was a list."""
+    rows: list[Any] = results
+    if isinstance(algorithm, Sequence):
+        rows = [results[k : k + len(algorithm)] for k in range(0, len(results), len(algorithm))]
+    return rows if isinstance(problem, Sequence) else rows[0]

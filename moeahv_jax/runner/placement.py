@@ -1,7 +1,7 @@
 """Where chunks of runs go: over cores by threads, and over devices by a mesh."""
 
 import contextlib
-import os
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +9,22 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from moeahv_jax._backend.device import Target, choose_target, default_device
+from moeahv_jax._backend.scope import scoped
 from moeahv_jax._cache.program_keys import compiles_quickly
+from moeahv_jax._cache.programs import Program, prepare
 from moeahv_jax._util.processes import core_count
 
 # The individuals and the bytes of state that fit a CPU's cache.
 _CACHED_ROWS, _CACHED_BYTES = 1600, 1 << 22
+# Wider chunks spread the cost of a call over more runs, but a single run then waits for more
+# copies of itself.
+_MOST_STEPPED_RUNS, _STEPPED_ROWS, _STEPPED_BYTES = 8, 1024, 1 << 18
 # The shares of an accelerator's memory for the program that runs, and for the runs that wait.
 PROGRAM_SHARE, RESIDENT_SHARE = 1 / 2, 1 / 4
+
+
+# Named programs that are traced, each given as soon as it is, so that it can be compiled meanwhile.
+Prepared = Iterator[tuple[str, Callable[[], Program]]]
 
 
 class Placement(NamedTuple):
@@ -33,12 +42,6 @@ class Placement(NamedTuple):
     def workers(self) -> int:
         """Chunks to run at a time. XLA spreads one chunk's small operations badly over cores."""
         return core_count() if self.device.platform == "cpu" and self.devices == 1 else 1
-
-    def tracing(self) -> contextlib.AbstractContextManager[Any]:
-        """The context to lower programs in: of a mesh that spans processes, this one's part."""
-        if jax.sharding.get_mesh().empty:
-            return contextlib.nullcontext()
-        return jax.set_mesh(self.mesh)
 
     def put(self, tree: Any, by_run: bool = False) -> Any:
         """Arrays on the devices: whole on each, or split by run."""
@@ -59,17 +62,47 @@ class Placement(NamedTuple):
         rounds = -(-runs // (max(widest, 1) * places))
         return self.devices * -(-runs // (rounds * places))
 
-    def compiler_options(self, runs: int) -> dict[str, Any] | None:
+    def fixed_width(self, rows: int | None, state: int, scratch: int) -> int:
+        """The width of chunks that Python steps, a power of two, from the size of one run alone.
+
+        `rows` are the individuals that a step works on; None if it is costly with any number.
+        """
+        widths = [_MOST_STEPPED_RUNS, _STEPPED_ROWS // rows if rows else 1, _STEPPED_BYTES // state]
+        if self.target.accelerator:
+            widths.append(int(PROGRAM_SHARE * self.target.memory) // scratch)
+        return 1 << max(min(widths), 1).bit_length() - 1
+
+    def has_idle_cores(self, runs: int) -> bool:
+        """Whether so many runs cannot give each core a chunk of its own."""
+        return runs < core_count()
+
+    def compiler_options(self, split_kernels: bool) -> dict[str, Any] | None:
         """What XLA's CPU compiler can leave out."""
         if self.device.platform != "cpu" or compiles_quickly():
             return None
         # Higher levels take a tenth longer to compile, and run no faster.
         options: dict[str, Any] = {"xla_backend_optimization_level": 1}
-        if (
-            runs >= core_count()
-        ):  # Each core has chunks of its own, so splitting kernels only costs.
+        if not split_kernels:
             options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
         return options
+
+    def prepare(
+        self,
+        function: Callable[..., Any],
+        *arguments: Any,
+        split_kernels: bool = False,
+        **static: Any,
+    ) -> Callable[[], Program]:
+        """Trace a function for these devices, and return what compiles it.
+
+        With `split_kernels`, a CPU spreads each large operation over its cores, which only costs
+        time where they all have chunks of their own.
+        """
+        # Of a user's mesh that spans processes, this one takes its own part.
+        users_mesh = not jax.sharding.get_mesh().empty
+        with jax.set_mesh(self.mesh) if users_mesh else contextlib.nullcontext():
+            options = self.compiler_options(split_kernels)
+            return scoped(prepare)(function, arguments, static, options)
 
 
 def choose_placement(spread: bool = True) -> Placement:
@@ -81,16 +114,3 @@ def choose_placement(spread: bool = True) -> Placement:
     if spread and len(devices) > 1 and jax.default_device.value is None:
         return Placement(devices[0], Mesh(np.array(devices), ("runs",)), choose_target())
     return Placement(default_device(), None, choose_target())
-
-
-def check_memory(needed: int, what: str) -> None:
-    """Refuse to hold more than a third of the machine's memory; saving needs a copy."""
-    try:
-        limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 3
-    except (AttributeError, ValueError):
-        limit = 1 << 32
-    if needed > limit:
-        raise ValueError(
-            f"{what} need {needed / 1e9:,.1f} GB, and the limit is a third of this machine's "
-            f"memory, {limit / 1e9:.1f} GB; run fewer at a time"
-        )

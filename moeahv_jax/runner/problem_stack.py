@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from moeahv_jax._backend.barriers import vectorised
 from moeahv_jax._backend.loops import select, update_if
 from moeahv_jax._util.pytree import assemble, replace
 from moeahv_jax._util.stacks import member, signature, stack
@@ -26,7 +27,7 @@ class ProblemStack(NamedTuple):
 
     families: tuple[Problem, ...]
 
-    def assess(self, index: ProblemIndex, x: Any, keys: Array) -> Evaluation:
+    def minimised_values(self, index: ProblemIndex, x: Any, keys: Array) -> Evaluation:
         """Evaluate padded candidates. Under vmap, only families that some lane needs are run."""
 
         def by(family: Problem, own: Array | None) -> Evaluation:
@@ -34,7 +35,8 @@ class ProblemStack(NamedTuple):
             trimmed = problem.space._trim(x)
             if own is not None:  # Other problems' lanes run too, so they get a candidate of this.
                 trimmed = select(own, trimmed, problem.space.sample(jax.random.key(0), 1))
-            values = problem._minimised_values(trimmed, keys)
+            # Apart from the code around them, the objectives round alike in every program.
+            values = vectorised(problem._minimised_values(vectorised(trimmed), keys))
             return values._replace(x=overwritten(x, values.x) if problem.repair else None)
 
         def whole(values: Evaluation) -> Evaluation:

@@ -1,142 +1,159 @@
-"""The functions that are compiled, each for a chunk of stacked runs.
+"""The functions of `step.py` for a chunk of stacked runs, as they are compiled.
 
-Many runs get one program, with the objectives inside its loop. A few get the parts of a step as
-programs of their own, of which only `assess_for_runs` depends on the objectives.
+Only `evaluate_runs` and `loop_runs` depend on the objectives.
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from moeahv_jax._backend.device import on_accelerator
+from moeahv_jax._backend.loops import repeat
 from moeahv_jax._backend.scope import sharded_by_compiler
-from moeahv_jax._util.stacks import member
-from moeahv_jax.algorithms.base import Algorithm, State
+from moeahv_jax._util.stacks import member, rows_of
+from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.metrics import Metrics
 from moeahv_jax.operators.population import Population
 from moeahv_jax.problems.spaces import Space
-from moeahv_jax.runner import step as loop
+from moeahv_jax.result import History
+from moeahv_jax.runner import step
+from moeahv_jax.runner.job_stack import RunSettings
 from moeahv_jax.runner.problem_stack import ProblemIndex, ProblemStack
+from moeahv_jax.runner.step import Proposal, Run
 
-# The generations that one call can record.
+T = TypeVar("T")
+
+# The generations that one call of `loop_runs` can record.
 HISTORY_CAPACITY = 128
-
-
-class Lane(NamedTuple):
-    """What sets one run of a batch apart from the others."""
-
-    seed: Any
-    job: Any
-    problem: ProblemIndex
-    space: Space
-    algorithm: Algorithm
-
-    def without_breeding(self) -> "Lane":
-        return self._replace(algorithm=self.algorithm._without_breeding())
 
 
 def _key(seed: Array) -> Array:
     return jax.random.key(seed, impl="threefry2x32")
 
 
-def advance_runs(
+@sharded_by_compiler
+def draw_runs(seeds: Array, spaces: Space, *, count: int) -> Proposal:
+    return jax.vmap(lambda seed, space: step.draw(_key(seed), space, count))(seeds, spaces)
+
+
+@sharded_by_compiler
+def noise_of_runs(seeds: Array, steps: Array, *, count: int) -> Array:
+    return jax.vmap(lambda seed, number: step.noise_keys(_key(seed), number, count))(seeds, steps)
+
+
+@sharded_by_compiler
+def begin_runs(settings: RunSettings, first: Population, known: Array, *, archive: int) -> Run:
+    def one(own: RunSettings, first: Population) -> Run:
+        return step.begin(_key(own.seed), own.space, own.algorithm, first, known, archive)
+
+    return jax.vmap(one)(settings, first)
+
+
+@sharded_by_compiler
+def propose_runs(algorithms: Algorithm, runs: Run) -> Proposal:
+    return jax.vmap(step.propose)(runs, algorithms)
+
+
+def _for_each_run(function: Callable[..., T], real: Array | None, blank: T, *stacked: Any) -> T:
+    """`vmap` of a function; or, given the number of `real` runs, a loop over those.
+
+    The loop's results, which are like `blank`, cannot depend on the chunk's width. The other runs
+    are copies of the last real one, and get its result at no cost.
+    """
+    if real is None:
+        return jax.tree.map(lambda a, new: new.astype(a.dtype), blank, jax.vmap(function)(*stacked))
+
+    def add(k: Array, results: T) -> T:
+        new = function(*rows_of(stacked, k))
+        return jax.tree.map(lambda a, one: a.at[k].set(one.astype(a.dtype)), results, new)
+
+    width = len(jax.tree.leaves(blank)[0])
+    return rows_of(repeat(real, add, blank), jnp.minimum(jnp.arange(width), real - 1))
+
+
+@sharded_by_compiler
+def evaluate_runs(
+    problems: ProblemStack,
+    indices: ProblemIndex,
+    real: Array | None,
+    proposals: Proposal,
+    count: Array | None = None,
+) -> Population:
+    def one(index: ProblemIndex, proposal: Proposal) -> Population:
+        return step.evaluate(functools.partial(problems.minimised_values, index), proposal, count)
+
+    shape, m = proposals.keys.shape[:2], len(problems.families[0].maximize)
+    blank = Population(proposals.x, jnp.zeros((*shape, m)), jnp.zeros(shape))
+    return _for_each_run(one, real, blank, indices, proposals)
+
+
+@sharded_by_compiler
+def survive_runs(
+    algorithms: Algorithm, runs: Run, children: Population, count: Array | None
+) -> Run:
+    return jax.vmap(step.survive, (0, 0, 0, None))(runs, algorithms, children, count)
+
+
+@sharded_by_compiler
+def record_runs(
+    metrics: Metrics, jobs: Array, real: Array | None, populations: Population
+) -> History:
+    def one(job: Array, population: Population) -> History:
+        return member(metrics, job).record(population)
+
+    return _for_each_run(one, real, History(*jnp.zeros((2, len(jobs)))), jobs, populations)
+
+
+def loop_runs(
     problems: ProblemStack,
     metrics: Metrics | None,
-    lanes: Lane,
-    runs: loop.Run,
+    settings: RunSettings,
+    runs: Run,
+    is_real: Array,
     fresh: Array,
     evaluations: Array,
     *,
     archive: int = 0,
-    ragged: bool = False,
+    partial: bool = False,
     mesh: Mesh | None = None,
-) -> tuple[loop.Run, Any]:
-    """Advance runs, after starting them if they are `fresh`. The metrics are stacked by job.
+) -> tuple[Run, History | None]:
+    """Advance runs by the functions above, after starting them if they are `fresh`.
 
     `mesh` is our own. Under a user's, which their functions may use, XLA divides the work.
     """
 
-    def one(shared: Any, lane: Lane, run: loop.Run) -> Any:
+    @sharded_by_compiler
+    def advance(shared: Any, own: RunSettings, runs: Run, is_real: Array) -> Any:
         problems, metrics, fresh, evaluations = shared
-        assess = functools.partial(problems.assess, lane.problem)
-        start = functools.partial(
-            loop.start, _key(lane.seed), lane.space, lane.algorithm, assess, archive
-        )
-        run = lax.cond(fresh, start, lambda: run)
-        record = None if metrics is None else member(metrics, lane.job).record
-        return loop.advance(
-            run, lane.algorithm, assess, evaluations, record, HISTORY_CAPACITY, ragged
-        )
+        # An accelerator needs all runs in each kernel.
+        real = None if on_accelerator() else jnp.maximum(is_real.sum(), 1)
+        evaluate = functools.partial(evaluate_runs, problems, own.problem, real)
+        record = metrics and functools.partial(record_runs, metrics, own.job, real)
 
-    every = jax.vmap(sharded_by_compiler(one), (None, 0, 0))
+        def start() -> Run:
+            first = evaluate(draw_runs(own.seed, own.space, count=own.algorithm.pop_size))
+            return begin_runs(own, first, 0, archive=archive)
+
+        def one_step(runs: Run, count: Array | None) -> Run:
+            children = evaluate(propose_runs(own.algorithm, runs), count)
+            return survive_runs(own.algorithm, runs, children, count)
+
+        runs = lax.cond(fresh, start, lambda: runs)
+        runs, history = step.loop(
+            one_step, runs, own.algorithm, evaluations, record, HISTORY_CAPACITY, partial
+        )
+        return runs, jax.tree.map(jnp.transpose, history)
+
     if mesh is not None:
-        # Each device loops on its own, and waits for no other's slowest lane.
+        # Each device loops on its own, and waits for no other's slowest run.
         by_run = PartitionSpec(mesh.axis_names)
-        specs = PartitionSpec(), by_run, by_run
-        every = jax.shard_map(every, mesh=mesh, in_specs=specs, out_specs=by_run, check_vma=False)
-    return every((problems, metrics, fresh, evaluations), lanes, runs)
-
-
-@sharded_by_compiler
-def draw_for_runs(seeds: Array, spaces: Space, *, count: int) -> Any:
-    """The random candidates that each run starts from."""
-    return jax.vmap(lambda s, space: loop.first_candidates(_key(s), space, count))(seeds, spaces)
-
-
-@sharded_by_compiler
-def begin_runs(lanes: Lane, first: Population, known: Array, *, archive: int) -> loop.Run:
-    """Start runs from candidates that were evaluated elsewhere."""
-
-    def one(lane: Lane, first: Population) -> loop.Run:
-        return loop.begin(_key(lane.seed), lane.space, lane.algorithm, first, known, archive)
-
-    return jax.vmap(one)(lanes, first)
-
-
-@sharded_by_compiler
-def noise_for_runs(seeds: Array, step: Array, *, count: int) -> Array:
-    return jax.vmap(lambda seed: loop.noise(_key(seed), step, count))(seeds)
-
-
-def assess_for_runs(
-    problems: ProblemStack,
-    index: ProblemIndex,
-    seeds: Array,
-    x: Any,
-    step_and_count: Array,
-    *,
-    ragged: bool,
-) -> Population:
-    """Each run's candidates of a step with their values; if `ragged`, only the first few have any.
-
-    The candidates are left out unless a problem repairs them.
-    """
-    step, count = step_and_count
-
-    def one(index: ProblemIndex, seed: Array, x: Any) -> Population:
-        assess = functools.partial(problems.assess, index)
-        keys = loop.noise(_key(seed), step, len(jax.tree.leaves(x)[0]))
-        values = loop.assess_first(assess, x, keys, count) if ragged else assess(x, keys)
-        repairs = any(family.repair for family in problems.families)
-        return Population(values.x if repairs else None, values.f, values.violation)
-
-    return jax.vmap(one)(index, seeds, x)
-
-
-@sharded_by_compiler
-def propose_for_runs(runs: loop.Run, algorithms: Algorithm) -> Any:
-    return jax.vmap(loop.propose)(runs, algorithms)
-
-
-@sharded_by_compiler
-def absorb_into_runs(
-    runs: loop.Run, algorithms: Algorithm, children: Population, count: Array
-) -> loop.Run:
-    return jax.vmap(loop.absorb, (0, 0, 0, None))(runs, algorithms, children, count)
-
-
-@sharded_by_compiler
-def record_runs(metrics: Metrics, jobs: Array, states: State) -> Any:
-    return jax.vmap(lambda job, state: member(metrics, job).record(state))(jobs, states)
+        specs = PartitionSpec(), by_run, by_run, by_run
+        advance = jax.shard_map(
+            advance, mesh=mesh, in_specs=specs, out_specs=by_run, check_vma=False
+        )
+    return advance((problems, metrics, fresh, evaluations), settings, runs, is_real)

@@ -7,37 +7,15 @@ from jax import Array
 from moeahv_jax._cache.jit import scoped_jit
 from moeahv_jax._util.arrays import Values, is_traced
 from moeahv_jax._util.checks import check_key
-from moeahv_jax._util.signs import flip
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.metrics import Metrics, metrics_for
 from moeahv_jax.problems.precision import check_bounds
 from moeahv_jax.problems.problem import Problem
-from moeahv_jax.result import History, Result, archive_of
-from moeahv_jax.runner import step as loop
+from moeahv_jax.result import Result
+from moeahv_jax.runner import step
 from moeahv_jax.runner.arguments import check_generations, check_type
 from moeahv_jax.runner.jobs import specialised
-
-
-def result_of(run: loop.Run, history: History | None, problem: Problem, name: str) -> Result:
-    """A run, or a stack of runs, as the user sees it."""
-    if history is not None and not problem.has_front:
-        history = history._replace(igd=None)
-    trim = problem.space._trim
-    return Result(
-        x=trim(run.state.x),
-        f=problem._in_users_signs(run.state.f),
-        violation=run.state.violation,
-        evaluations=run.evaluations,
-        failures=run.failures,
-        history=history,
-        archive=run.archive
-        and archive_of(
-            trim(run.archive.x), flip(run.archive.f, problem.maximize), run.archive.feasible
-        ),
-        problem=problem.name,
-        algorithm=name,
-        maximize=problem.maximize,
-    )
+from moeahv_jax.runner.results import result_of
 
 
 @scoped_jit
@@ -50,12 +28,16 @@ def _run(
     *,
     capacity: int,
 ) -> Result:
-    first = loop.start(key, problem.space, algorithm, problem._minimised_values)
+    def one_step(run: step.Run, _count: Array | None) -> step.Run:
+        children = step.evaluate(problem._minimised_values, step.propose(run, algorithm))
+        return step.survive(run, algorithm, children)
+
+    drawn = step.draw(key, problem.space, algorithm.pop_size)
+    values = step.evaluate(problem._minimised_values, drawn)
+    first = step.begin(key, problem.space, algorithm, values, 0, 0)
     record = None if measure is None else measure.record
     evaluations = generations * algorithm.pop_size
-    last, history = loop.advance(
-        first, algorithm, problem._minimised_values, evaluations, record, capacity
-    )
+    last, history = step.loop(one_step, first, algorithm, evaluations, record, capacity)
     return result_of(last, history, problem, algorithm.name)
 
 

@@ -33,7 +33,7 @@ def compile_all(batches: Sequence[Batch]) -> None:
         free = batch.claim_room(free)
 
 
-class Watcher(NamedTuple):
+class Callback(NamedTuple):
     """Is called when all runs have made a multiple of `every` generations. True stops them."""
 
     call: Callable[[], bool]
@@ -43,15 +43,14 @@ class Watcher(NamedTuple):
 def drive(
     batches: Sequence[Batch],
     report: Report,
-    pause: Callable[[], None],
-    time_limit: float,
-    watcher: Watcher | None = None,
+    pause: Callable[[], None] = lambda: None,
+    callback: Callback | None = None,
 ) -> bool:
     """Run compiled batches to their last whole generation; False if they were stopped first.
 
     `pause` is called between segments, whose length changes no result.
     """
-    deadline, lengths = time.perf_counter() + time_limit, [1] * len(batches)
+    deadline, lengths = time.perf_counter() + batches[0].plan.time_limit, [1] * len(batches)
     for batch in batches:
         batch.advance(0, report)
 
@@ -76,14 +75,14 @@ def drive(
                 lengths[k] = max(1, int(length))
         return True
 
-    if watcher is None:
+    if callback is None:
         return bring_to(LARGEST_COUNT)
     while behind := [b.generation for b in batches if b.generation < b.generations]:
-        stop = (min(behind) // watcher.every + 1) * watcher.every
+        stop = (min(behind) // callback.every + 1) * callback.every
         if not bring_to(stop):
             return False
         if any(b.n_evals.max() >= stop * b.pop_size for b in batches) and from_leader(
-            watcher.call()
+            callback.call()
         ):
             return False
     return True

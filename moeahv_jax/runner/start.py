@@ -1,5 +1,10 @@
-"""First populations that are evaluated before a run: the user's own, and those on the host."""
+"""Starting the runs of a call.
 
+The user's own first populations, and those on the host, are evaluated here. The others are drawn
+and evaluated by the batch's programs, when it first advances.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -7,21 +12,41 @@ import numpy as np
 
 from moeahv_jax._backend.scope import scoped
 from moeahv_jax._cache.programs import prepare
-from moeahv_jax._util.notices import warn
-from moeahv_jax._util.stacks import on_host, rows_of
+from moeahv_jax._util.notices import note, quoted, warn
+from moeahv_jax._util.stacks import concatenate, on_host, rows_of, stack
+from moeahv_jax.operators.population import Population
 from moeahv_jax.problems.host import Memo, Outcome, names_of
-from moeahv_jax.problems.problem import Evaluation
+from moeahv_jax.problems.precision import check_values
+from moeahv_jax.problems.problem import Evaluation, Problem
+from moeahv_jax.runner.arguments import Plan
+from moeahv_jax.runner.batch import Batch, make_batches
 from moeahv_jax.runner.initial import InitialPopulation
 from moeahv_jax.runner.jobs import Job
-from moeahv_jax.runner.programs import draw_for_runs
-from moeahv_jax.runner.stored_values import agree, noise_of, values_of
+from moeahv_jax.runner.programs import draw_runs, noise_of_runs
+from moeahv_jax.runner.stored_values import agree, values_of
 
 # The relative error of values that have been through a printed table.
 _STATED_DIGITS = 1e-3
 
 
+def _seed_by_seed(
+    function: Callable[..., Any], seeds: np.ndarray, shared: Any, **static: Any
+) -> Any:
+    """A function of stacked runs, on the host, by one program for any number of seeds."""
+    shared = stack([shared])
+    program = scoped(prepare)(function, (seeds[:1], shared), static)()
+    return concatenate([jax.device_get(program(seed, shared)) for seed in seeds[:, None]])
+
+
+def noise_of(problem: Problem, seeds: np.ndarray, step: int, count: int) -> np.ndarray | None:
+    """The data of the keys for each run's evaluations of a step, if the problem is noisy."""
+    if not problem.noisy:
+        return None
+    return _seed_by_seed(noise_of_runs, seeds, np.int32(step), count=count)
+
+
 def _joined(first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), first, second)
+    return concatenate([first, second], axis=1)
 
 
 def _confirmed(name: str, given: InitialPopulation, fresh: Evaluation) -> Evaluation:
@@ -39,21 +64,17 @@ def _remember(memo: Memo, given: InitialPopulation) -> None:
     memo.update(zip(names_of(x), map(Outcome, f, violation, violation < 0), strict=True))
 
 
-def first_population(job: Job, seeds: np.ndarray, given: InitialPopulation | None) -> Evaluation:
+def _first_values(job: Job, seeds: np.ndarray) -> Evaluation:
     """For each seed, the given candidates topped up at random, with values in the user's signs.
 
     Its `simulated` is for those whose values were not given.
     """
-    problem, pop_size, memo = job.problem, job.algorithm.pop_size, job.memo
-    spaces = jax.tree.map(
-        lambda a: np.broadcast_to(a, (len(seeds), *a.shape)), on_host(problem.space)
-    )
-    draw = scoped(prepare)(draw_for_runs, (seeds, spaces), {"count": pop_size})()
-    x = jax.device_get(draw(seeds, spaces))
+    problem, given, memo = job.problem, job.initial, job.memo
+    x, keys = _seed_by_seed(draw_runs, seeds, problem.space, count=job.algorithm.pop_size)
     if given is not None:
         x = _joined(given.x, rows_of(x, np.s_[:, given.rows :]))
     count = jax.tree.leaves(x)[0].shape[1]
-    keys = noise_of(problem, seeds, 0, count)
+    keys = keys if count == job.algorithm.pop_size else noise_of(problem, seeds, 0, count)
     if given is None or not given.known:
         return values_of(problem, x, keys, memo)
     if job.identity.pure:
@@ -65,3 +86,35 @@ def first_population(job: Job, seeds: np.ndarray, given: InitialPopulation | Non
     x, keys = rows_of((x, keys), np.s_[:, given.known :])
     rest = values_of(problem, x, keys, memo)
     return Evaluation(*_joined(given[:3], rest[:3]), simulated=rest.simulated)  # type: ignore[misc]
+
+
+def _first_population(job: Job, seeds: np.ndarray) -> Evaluation | None:
+    """With minimised values; None if it is left to the batch."""
+    if job.initial is None and not job.problem.host:
+        return None
+    first = _first_values(job, seeds)
+    if job.initial is None:
+        job.precision.check(check_values, job.problem.name, first.f.reshape(-1, first.f.shape[-1]))
+    with np.errstate(over="ignore"):
+        return on_host(job.problem._minimised(first))
+
+
+def start_batches(jobs: Sequence[Job], plan: Plan, in_turn: bool = False) -> list[Batch]:
+    """The batches of a call that has no checkpoint to go on from."""
+    if unknown := quoted(job.problem.name for job in jobs if job.initial and job.initial.free):
+        note(
+            f"{unknown} may have changed since the result in initial, so its individuals are "
+            "evaluated again, outside the budget; a version= in the Problem spares that"
+        )
+    firsts, settled = [], []
+    for job in jobs:
+        firsts.append(first := _first_population(job, plan.seeds))
+        settled.append(job if first is None else job.with_n_obj(first.f.shape[-1], plan))
+    batches = make_batches(settled, plan, in_turn)
+    for batch in batches:
+        for k, job in enumerate(batch.jobs):
+            if (first := firsts[job.number]) is not None:
+                batch.begin(k, Population(*first[:3]), first.f.shape[1] - job.first_cost)
+                if first.simulated is not None:
+                    batch.count_skipped_calls(k, job.first_cost - first.simulated.sum(axis=1))
+    return batches

@@ -21,7 +21,9 @@ class Snapshot(NamedTuple):
     runs: Run
     stagnation: StagnationState | None
     history: History | None
-    spared: Any = None  # On the host, each run's evaluations less its calls of the objectives.
+    skipped_calls: Any = (
+        None  # On the host, each run's evaluations less its calls of the objectives.
+    )
 
 
 class Chunk(NamedTuple):
@@ -31,7 +33,13 @@ class Chunk(NamedTuple):
     runs: Run
     steps: int
     stagnation: StagnationState | None
-    copied: bool = False  # Whether the host has the same.
+    records: dict[int, History]  # New entries of the history, by generation.
+    skipped_calls: Any = 0  # New ones, for each run.
+    copied: bool = False  # Whether the host has the same runs.
+
+    @property
+    def width(self) -> int:
+        return len(self.runs.evaluations)
 
 
 class BatchState:
@@ -44,7 +52,7 @@ class BatchState:
     def __init__(self, snapshot: Snapshot) -> None:
         self._runs, self._stagnation = snapshot[:2]
         self._history: Any = snapshot.history
-        self.spared = snapshot.spared
+        self._skipped_calls = snapshot.skipped_calls
         self._chunks: dict[bytes, Chunk] = {}
         self._lock = threading.Lock()
         self.room = 0  # The chunks that may stay on the devices.
@@ -63,24 +71,27 @@ class BatchState:
         """All runs on the host, up to date."""
         for key in list(self._chunks):
             self._copy(key)
-        return Snapshot(self._runs, self._stagnation, self._history, self.spared)
+        return Snapshot(self._runs, self._stagnation, self._history, self._skipped_calls)
 
     def keep_only(self, chunks: Sequence[np.ndarray]) -> None:
-        """Bring home the chunks other than these, whose runs may be grouped anew."""
+        """Copy to the host all chunks but these, whose runs may be grouped anew."""
         for key in self._chunks.keys() - {rows.tobytes() for rows in chunks}:
             self._evict(key)
 
     def get(self, rows: np.ndarray, width: int) -> Chunk:
         """Some runs that have made the same number of steps, from where they rest."""
         if (chunk := self._chunks.get(rows.tobytes())) is not None:
-            return chunk
+            return chunk._replace(records={}, skipped_calls=0)
         runs, stagnation = rows_of((self._runs, self._stagnation), filled(rows, width))
-        return Chunk(rows, runs, int(runs.state.steps[0]), stagnation)
+        return Chunk(rows, runs, int(runs.state.steps[0]), stagnation, {})
 
     def put(self, chunk: Chunk) -> None:
         """Take in some runs that have advanced."""
+        for generation, record in jax.device_get(chunk.records).items():
+            write_rows(rows_of(self._history, np.s_[:, generation]), chunk.rows, record)
         with self._lock:
-            self._chunks[chunk.rows.tobytes()] = chunk
+            self._chunks[chunk.rows.tobytes()] = chunk._replace(copied=False)
+            self.count_skipped_calls(chunk.rows, chunk.skipped_calls)
             if len(self._chunks) > self.room:
                 self._evict(chunk.rows.tobytes())
 
@@ -92,10 +103,10 @@ class BatchState:
                 *(np.pad(t, more, constant_values=np.nan) for t in self._history)
             )
 
-    def record(self, rows: np.ndarray, trail: History | None, first: int, last: int) -> None:
-        """Enter a chunk's records of the generations from `first` to `last`."""
-        for stored, new in zip(self._history or (), jax.device_get(trail) or (), strict=True):
-            stored[rows, first : last + 1] = new[: len(rows), : last - first + 1]
+    def count_skipped_calls(self, rows: Any, counts: Any) -> None:
+        """Note evaluations that took no call of the objectives, if those are counted."""
+        if self._skipped_calls is not None:
+            self._skipped_calls[rows] += counts
 
     def exchange(self, shares: Sequence[np.ndarray]) -> None:
         """Send the runs that this process has advanced to all others, and take in theirs."""

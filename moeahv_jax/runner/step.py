@@ -1,4 +1,4 @@
-"""The one run loop. Everything here is pure and concerns a single run."""
+"""The one step of a run: propose, evaluate, survive. Everything here is pure JAX."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,7 +9,6 @@ from jax import Array
 
 from moeahv_jax._backend.loops import branch, repeat
 from moeahv_jax._backend.pairs import count_of
-from moeahv_jax._backend.scope import scoped
 from moeahv_jax._util import random
 from moeahv_jax._util.random import Key, Stream
 from moeahv_jax.algorithms.base import Algorithm, State
@@ -18,8 +17,8 @@ from moeahv_jax.operators.population import Population, evaluated
 from moeahv_jax.problems.problem import Evaluation
 from moeahv_jax.problems.spaces import Space
 
-# From candidates, and the data of a key for each.
-Assess = Callable[[Any, Array], Evaluation]
+# A problem's minimised values, from candidates and the data of a key for each.
+Objectives = Callable[[Any, Array], Evaluation]
 
 
 class Run(NamedTuple):
@@ -32,110 +31,116 @@ class Run(NamedTuple):
     archive: Population | None
 
 
+class Proposal(NamedTuple):
+    """Candidates, and for each the data of the key that a noisy problem gets."""
+
+    x: Any
+    keys: Any
+
+
 def _keys(key: Key, step: Array | int) -> list[Stream]:
     """Keys to ask, tell, archive and evaluate. They depend on the step's number alone."""
     return random.split(random.derive(key, step), 4)
 
 
-def noise(key: Key, step: Array | int, count: int) -> Array:
+def noise_keys(key: Key, step: Array | int, count: int) -> Array:
     """The data of a key for each evaluation of a step."""
     return random.key_words(_keys(key, step)[3], count)
 
 
-def first_candidates(key: Key, space: Space, count: int) -> Any:
+def draw(key: Key, space: Space, count: int) -> Proposal:
     """The random candidates that a run starts from."""
-    return space.sample(_keys(key, 0)[0], count)
+    return Proposal(space.sample(_keys(key, 0)[0], count), noise_keys(key, 0, count))
 
 
 def begin(
-    key: Key, space: Space, algorithm: Algorithm, given: Population, known: Any, archive: int
+    key: Key, space: Space, algorithm: Algorithm, first: Population, known: Any, archive: int
 ) -> Run:
-    """A run from `pop_size` or more evaluated candidates, the first `known` of them for free."""
+    """A run from `pop_size` or more evaluated candidates. The first `known` are not counted."""
     _, beginning, archiving, _ = _keys(key, 0)
-    everyone = evaluated(*given)
+    everyone = evaluated(*first)
     state = algorithm.init(beginning, space, *select_down(everyone, algorithm.pop_size))
-    paid = jnp.arange(len(everyone.f)) >= known
+    counted = jnp.arange(len(everyone.f)) >= known
     kept = (
         update_archive(archiving, empty_archive(everyone, archive), everyone) if archive else None
     )
-    failures = count_of(paid & jnp.isinf(everyone.violation))
-    return Run(random.as_stream(key), state, jnp.int32(len(paid) - known), failures, kept)
+    failures = count_of(counted & jnp.isinf(everyone.violation))
+    return Run(random.as_stream(key), state, jnp.int32(len(counted) - known), failures, kept)
 
 
-def start(key: Key, space: Space, algorithm: Algorithm, assess: Assess, archive: int = 0) -> Run:
-    """A run with its first population drawn and evaluated."""
-    x = first_candidates(key, space, algorithm.pop_size)
-    first = Population(*assess(x, noise(key, 0, algorithm.pop_size))[:3])
-    return begin(key, space, algorithm, first, 0, archive)
+def propose(run: Run, algorithm: Algorithm) -> Proposal:
+    """The children of the next step."""
+    step = run.state.steps + 1
+    x = algorithm.ask(_keys(run.key, step)[0], run.state)
+    return Proposal(x, noise_keys(run.key, step, algorithm.batch_size))
 
 
-def propose(run: Run, algorithm: Algorithm) -> Any:
-    """The first half of a step."""
-    return algorithm.ask(_keys(run.key, run.state.steps + 1)[0], run.state)
+def evaluate(objectives: Objectives, proposal: Proposal, count: Array | None = None) -> Population:
+    """The candidates with their values. With a `count`, only so many are evaluated."""
+
+    def whole(proposal: Proposal) -> Population:
+        return Population(*objectives(*proposal)[:3])
+
+    def one_by_one(proposal: Proposal) -> Population:
+        def add(k: Array, values: Population) -> Population:
+            new = whole(jax.tree.map(lambda part: part[k][None], proposal))
+            return jax.tree.map(lambda all_, row: all_.at[k].set(row[0]), values, new)
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(whole, proposal))
+        return repeat(count, add, blank._replace(x=proposal.x))
+
+    if count is None:
+        return whole(proposal)
+    return branch(count == len(proposal.keys), whole, one_by_one, proposal)
 
 
-def absorb(run: Run, algorithm: Algorithm, children: Population, count: Any) -> Run:
-    """The second half. Only the first `count` children were evaluated; the others lose."""
+def survive(
+    run: Run, algorithm: Algorithm, children: Population, count: Array | None = None
+) -> Run:
+    """The run after a step. With a `count`, only so many children have values; the others lose."""
     _, telling, archiving, _ = _keys(run.key, run.state.steps + 1)
-    paid = jnp.arange(algorithm.batch_size) < count
-    children = evaluated(children.x, children.f, jnp.where(paid, children.violation, jnp.inf))
+    evaluations = algorithm.batch_size if count is None else count
+    counted = jnp.arange(algorithm.batch_size) < evaluations
+    children = evaluated(children.x, children.f, jnp.where(counted, children.violation, jnp.inf))
     return Run(
         run.key,
         algorithm.tell(telling, run.state, *children),
-        run.evaluations + jnp.int32(count),
-        run.failures + count_of(paid & jnp.isinf(children.violation)),
+        run.evaluations + jnp.int32(evaluations),
+        run.failures + count_of(counted & jnp.isinf(children.violation)),
         None if run.archive is None else update_archive(archiving, run.archive, children),
     )
 
 
-def assess_first(assess: Assess, x: Any, keys: Array, count: Array) -> Evaluation:
-    """Evaluate `count` candidates and no more, which takes one at a time."""
-
-    def one(k: Array, values: Evaluation) -> Evaluation:
-        new = assess(*jax.tree.map(lambda part: part[k][None], (x, keys)))
-        return jax.tree.map(lambda all_, row: all_.at[k].set(row[0]), values, new)
-
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(assess, x, keys))
-    return repeat(count, one, blank._replace(x=x))
-
-
-@scoped
-def advance(
+def loop(
+    step: Callable[[Run, Array | None], Run],
     run: Run,
     algorithm: Algorithm,
-    assess: Assess,
     evaluations: Array | int,
-    record: Callable[[State], Any] | None = None,
+    record: Callable[[Population], Any] | None = None,
     capacity: int = 0,
-    ragged: bool = False,
+    partial: bool = False,
 ) -> tuple[Run, Any]:
-    """The run after more evaluations, whose number may be traced, and what was recorded.
+    """Repeat a step, of one run or of stacked ones, for a number of evaluations that may be traced.
 
-    Unless `ragged`, they are a whole number of steps. Entry `g` of the `capacity + 1` records is
-    `record` of the state after `g` more generations.
+    The step gets the `count` of its children to evaluate if the last one may be `partial`, and else
+    None. Entry `g` of the `capacity + 1` records is of the population after `g` more generations.
     """
     size, batch = algorithm.pop_size, algorithm.batch_size
 
     def spend(quota: Array | int, run: Run) -> Run:
-        def step(k: Array, run: Run) -> Run:
-            x, keys = propose(run, algorithm), noise(run.key, run.state.steps + 1, batch)
-            if not ragged:
-                return absorb(run, algorithm, Population(*assess(x, keys)[:3]), batch)
-            count = jnp.minimum(quota - k * batch, batch)
-            values = branch(
-                count == batch, assess, lambda *a: assess_first(assess, a[0], a[1], count), x, keys
-            )
-            return absorb(run, algorithm, Population(*values[:3]), count)
+        def counted_step(k: Array, run: Run) -> Run:
+            return step(run, jnp.minimum(quota - k * batch, batch) if partial else None)
 
-        return repeat(-(-quota // batch), step, run)
+        return repeat(-(-quota // batch), counted_step, run)
 
     if record is None:
         return spend(evaluations, run), None
 
     def recorded(g: Array, carry: tuple[Run, Any]) -> tuple[Run, Any]:
         run = spend(jnp.where(g > 0, jnp.minimum(evaluations - (g - 1) * size, size), 0), carry[0])
-        return run, jax.tree.map(lambda all_, one: all_.at[g].set(one), carry[1], record(run.state))
+        new = record(run.state.population)
+        return run, jax.tree.map(lambda all_, one: all_.at[g].set(one), carry[1], new)
 
-    like = jax.eval_shape(record, run.state)
-    trail = jax.tree.map(lambda one: jnp.zeros((capacity + 1, *one.shape), one.dtype), like)
-    return repeat(1 - (-evaluations // size), recorded, (run, trail))
+    like = jax.eval_shape(record, run.state.population)
+    records = jax.tree.map(lambda one: jnp.zeros((capacity + 1, *one.shape), one.dtype), like)
+    return repeat(1 - (-evaluations // size), recorded, (run, records))

@@ -1,143 +1,185 @@
-"""Runs whose candidates are evaluated between the two halves of each step.
+"""The step called from Python, with a program for each of its three parts.
 
-The algorithm's programs then do not depend on the objectives, and serve every problem of a shape.
+A chunk's width follows from the size of one run. The algorithm's programs therefore depend on
+neither the objectives nor the number of runs, and serve every problem of a shape.
 """
 
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from moeahv_jax._util.stacks import filled, rows_of
+from moeahv_jax._cache.programs import Program
+from moeahv_jax._util.stacks import concatenate, filled, rows_of
 from moeahv_jax.operators.population import Population
-from moeahv_jax.runner import programs as program
-from moeahv_jax.runner.batch import Batch, Prepared
+from moeahv_jax.runner import programs
+from moeahv_jax.runner.job_stack import JobStack
+from moeahv_jax.runner.placement import Placement, Prepared
 from moeahv_jax.runner.state import Chunk
-from moeahv_jax.runner.step import Run
-from moeahv_jax.runner.stored_values import noise_of
+from moeahv_jax.runner.step import Proposal, Run
+
+# A pytree as a flat list. Taking pytrees apart for each call would cost an eighth of a step.
+Leaves = list[Any]
 
 
-class StepwiseBatch(Batch):
-    """A few runs of JAX problems, for which compiling would take longer than running."""
+class _SteppedChunk:
+    """A chunk on the device, while it advances. Making one starts its runs if need be."""
 
-    def _on_device(self, chunk: Chunk) -> tuple[program.Lane, Run]:
-        return self.placement.put((self._lanes(filled(chunk.rows, self.width)), chunk.runs))
+    def __init__(
+        self,
+        chunk: Chunk,
+        compiled: Mapping[str, Program],
+        arguments: Mapping[str, tuple[Any, ...]],
+        put: Callable[[Any], Any],
+    ) -> None:
+        self.chunk, self._compiled = chunk, compiled
+        self._fixed = {name: jax.tree.leaves(own) for name, own in arguments.items()}
+        if chunk.steps >= 0:
+            self._runs = jax.tree.leaves(put(chunk.runs))
+        else:
+            name = "evaluate first" if "evaluate first" in compiled else "evaluate"
+            self._runs = self.call("begin", *self.call(name, *self.call("draw")), put(np.int32(0)))
 
-    def _blank(self, chunk: Chunk, count: int) -> Population:
-        return self.placement.put(rows_of(chunk.runs.state.population, np.s_[:, :count]))
+    def call(self, name: str, *leaves: Any) -> Leaves:
+        """A program, on the arguments that stay the same for this chunk and then on these."""
+        return self._compiled[name].compiled(*self._fixed[name], *leaves)
 
-    def _prepare_steps(self, chunk: Chunk) -> Prepared:
-        (lanes, runs), blank = self._on_device(chunk), self._blank(chunk, self.batch_size)
-        absorbed = runs, lanes.algorithm._without_breeding(), blank, np.int32(0)
-        proposing = runs, lanes.algorithm._without_survival()
-        # The longest to compile comes first.
-        yield "absorb", self._prepare(program.absorb_into_runs, *absorbed)
-        yield "propose", self._prepare(program.propose_for_runs, *proposing)
-        if self._metrics is not None:
-            yield "record", self._prepare(program.record_runs, self._metrics, lanes.job, runs.state)
-        yield from self._prepare_evaluation(chunk, lanes)
+    def propose(self) -> Leaves:
+        return self.call("propose", *self._runs)
 
-    def _to_assess(self, lanes: program.Lane, x: Any, step: int, count: int) -> tuple[Any, ...]:
-        return self._problems, lanes.problem, lanes.seed, x, np.array([step, count], np.int32)
+    def survive(self, children: Leaves, count: Any) -> None:
+        self._runs = self.call("survive", *self._runs, *children, count)
 
-    def _prepare_evaluation(self, chunk: Chunk, lanes: program.Lane) -> Prepared:
-        def assess(count: int, ragged: bool = False) -> Any:
-            arguments = self._to_assess(lanes, self._blank(chunk, count).x, 0, 0)
-            return self._prepare(program.assess_for_runs, *arguments, ragged=ragged)
+    @property
+    def runs(self) -> Run:
+        return self._compiled["survive"].structure.unflatten(self._runs)
 
-        drawn = lanes.seed, lanes.space
-        first = lanes.without_breeding(), self._blank(chunk, self.pop_size), np.int32(0)
-        yield "assess", assess(self.batch_size)
-        yield "draw", self._prepare(program.draw_for_runs, *drawn, count=self.pop_size)
-        yield "begin", self._prepare(program.begin_runs, *first, archive=self.plan.archive)
-        if self.batch_size != self.pop_size:
-            yield "assess first", assess(self.pop_size)
-        if self.rest % self.batch_size:
-            yield "assess some", assess(self.batch_size, ragged=True)
+    def record(self, generation: int) -> None:
+        values = self.call("record", *jax.tree.leaves(self.runs.state.population))
+        self.chunk.records[generation] = self._compiled["record"].structure.unflatten(values)
 
-    def _start(self, lanes: program.Lane) -> Run:
-        x = self._programs["draw"](lanes.seed, lanes.space)
-        name = "assess" if self.batch_size == self.pop_size else "assess first"
-        first = self._by_program(name, lanes, x, 0, 0)
-        return self._programs["begin"](lanes.without_breeding(), first, np.int32(0))
+    def hand_back(self, steps: int) -> Chunk:
+        """The chunk as it is now, with the records and counts since the last time."""
+        done = self.chunk._replace(runs=jax.block_until_ready(self.runs), steps=steps)
+        self.chunk = done._replace(records={}, skipped_calls=0)
+        return done
 
-    def _by_program(
-        self, name: str, lanes: program.Lane, x: Any, step: int, count: int
-    ) -> Population:
-        values = self._programs[name](*self._to_assess(lanes, x, step, count))
-        return values._replace(x=x) if values.x is None else values
 
-    def _minimised_values(
-        self, chunk: Chunk, lanes: program.Lane, x: Any, step: int, count: int
-    ) -> Population:
-        """Each run's children, of which the first `count` have values."""
-        return self._by_program(
-            "assess" if count == self.batch_size else "assess some", lanes, x, step, count
-        )
+class Stepwise:
+    """Python runs between two steps, so the objectives may be plain Python too."""
 
-    def _record_and_keep(self, chunk: Chunk, lanes: program.Lane, runs: Run, n_evals: int) -> Chunk:
-        if self._metrics is not None:
-            values = jax.device_get(self._programs["record"](self._metrics, lanes.job, runs.state))
-            generation = -(-n_evals // self.pop_size)
-            self._state.record(chunk.rows, rows_of(values, np.s_[:, None]), generation, generation)
-        return self._keep(chunk, jax.block_until_ready(runs), n_evals)
+    def __init__(self, stack: JobStack, placement: Placement) -> None:
+        self._stack, self._placement = stack, placement
+        self._problems, self._metrics = placement.put((stack.problems, stack.metrics))
 
-    def _advance(self, chunk: Chunk, n_evals: int) -> None:
-        (lanes, runs), reached = self._on_device(chunk), max(chunk.steps, 0) * self.batch_size
-        if reached == 0:
-            runs = self._start(lanes) if chunk.steps < 0 else runs
-            chunk = self._record_and_keep(chunk, lanes, runs, 0)
-        proposer, absorber = (
-            lanes.algorithm._without_survival(),
-            lanes.algorithm._without_breeding(),
-        )
-        while reached < n_evals:
-            count = min(self.batch_size, n_evals - reached)
-            x = self._programs["propose"](runs, proposer)
-            children = self._minimised_values(
-                chunk, lanes, x, reached // self.batch_size + 1, count
+    def width(self, state_bytes: int, scratch_bytes: int) -> int:
+        """The runs of a chunk."""
+        return self._placement.fixed_width(self._stack.step_rows, state_bytes, scratch_bytes)
+
+    def _fixed_arguments(self, chunk: Chunk) -> dict[str, tuple[Any, ...]]:
+        """For each program, its first arguments, which stay the same from step to step."""
+        settings = self._stack.settings(filled(chunk.rows, chunk.width))
+        settings, real = self._placement.put((settings, np.int32(len(chunk.rows))))
+        evaluation = self._problems, settings.problem, real
+        return {
+            "draw": (settings.seed, settings.space),
+            "begin": (settings.without_breeding(),),
+            "propose": (settings.algorithm._without_survival(),),
+            "survive": (settings.algorithm._without_breeding(),),
+            "record": (self._metrics, settings.job, real),
+            **dict.fromkeys(("evaluate", "evaluate first", "evaluate some"), evaluation),
+        }
+
+    def prepare(self, chunk: Chunk, partial: bool) -> Prepared:
+        """The programs for chunks like this one, whose last step may be `partial`."""
+        stack, fixed, put = self._stack, self._fixed_arguments(chunk), self._placement.put
+        runs, count = put((chunk.runs, np.int32(0)))
+        first = runs.state.population
+        children = put(rows_of(chunk.runs.state.population, np.s_[:, : stack.batch_size]))
+
+        def prepare(name: str, function: Any, *arguments: Any, **static: Any) -> Any:
+            # A run that is too large for a wider chunk may be the only one, and so may a costly
+            # objective's. Both should use all cores.
+            split = chunk.width == 1 or name.startswith("evaluate")
+            arguments = *fixed[name], *arguments
+            return name, self._placement.prepare(
+                function, *arguments, split_kernels=split, **static
             )
-            runs = self._programs["absorb"](runs, absorber, children, np.int32(count))
-            reached += count
-            recorded = self._metrics is not None and reached % self.pop_size == 0
-            # An evaluation on the host may be costly, so an exception must lose none that is done.
-            if self.on_host or recorded or reached == n_evals:
-                chunk = self._record_and_keep(chunk, lanes, runs, reached)
 
+        def proposals(like: Population) -> Proposal:
+            return Proposal(like.x, put(np.zeros((*like.violation.shape, 2), np.uint32)))
 
-class HostBatch(StepwiseBatch):
-    """One job whose problem is plain Python. A step's candidates of all seeds go together."""
+        # The longest to compile comes first.
+        yield prepare("survive", programs.survive_runs, runs, children, count)
+        yield prepare("propose", programs.propose_runs, runs)
+        if stack.metrics is not None:
+            yield prepare("record", programs.record_runs, first)
+        if not stack.on_host:
+            yield prepare("evaluate", programs.evaluate_runs, proposals(children))
+        if not stack.on_host and partial:
+            yield prepare("evaluate some", programs.evaluate_runs, proposals(children), count)
+        if chunk.steps < 0:
+            yield prepare("draw", programs.draw_runs, count=stack.pop_size)
+            yield prepare("begin", programs.begin_runs, first, count, archive=stack.plan.archive)
+        if chunk.steps < 0 and stack.batch_size != stack.pop_size:
+            yield prepare("evaluate first", programs.evaluate_runs, proposals(first))
 
-    on_host = True
-    _spared: Any = 0  # The calls that each run has been spared in the step that is under way.
-
-    def _chunk_width(self) -> int:
-        return self.size
-
-    def _prepare_evaluation(self, chunk: Chunk, lanes: program.Lane) -> Prepared:
-        return iter(())
-
-    def _minimised_values(
-        self, chunk: Chunk, lanes: program.Lane, x: Any, step: int, count: int
-    ) -> Population:
-        job, paid, x = self.jobs[0], np.s_[: len(chunk.rows), :count], jax.device_get(x)
-        keys = noise_of(
-            job.problem, self.plan.seeds[filled(chunk.rows, self.width)], step, self.batch_size
-        )
-        values = job.problem._minimised_values(rows_of(x, paid), rows_of(keys, paid), job.memo)
-        self._spared = (~values.simulated).sum(axis=1)
-        f, violation = (
-            np.zeros((self.width, self.batch_size, *v.shape[2:]), chunk.runs.state.f.dtype)
-            for v in values[1:3]
-        )
-        children = Population(jax.tree.map(np.copy, x), f, violation)
+    def _evaluate_on_host(
+        self, stepped: Sequence[_SteppedChunk], proposals: Sequence[Leaves], count: int
+    ) -> list[Leaves]:
+        """The candidates of all chunks go together, so that an executor has much to spread."""
+        job, like = self._stack.jobs[0], stepped[0].chunk.runs.state
+        sizes = [len(one.chunk.rows) for one in stepped]
+        pairs = zip(jax.device_get(proposals), sizes, strict=True)
+        *parts, keys = concatenate([rows_of(own, np.s_[:size]) for own, size in pairs])
+        x = jax.tree.unflatten(jax.tree.structure(like.x), parts)
+        first = np.s_[:, :count]
+        values = job.problem._minimised_values(rows_of(x, first), keys[first], job.memo)
+        f = np.zeros((*keys.shape[:2], self._stack.n_obj), like.f.dtype)
+        children = [*parts, f, np.zeros_like(f[..., 0])]
         with np.errstate(over="ignore"):
-            for whole, part in zip(*map(jax.tree.leaves, (children, values[:3])), strict=True):
-                whole[paid] = part
-        return children
+            for whole, part in zip(children, jax.tree.leaves(values[:3]), strict=True):
+                whole[first] = part
+        places = np.split(np.arange(len(f)), np.cumsum(sizes)[:-1])
+        for one, own in zip(stepped, places, strict=True):
+            one.chunk = one.chunk._replace(skipped_calls=(~values.simulated[own]).sum(axis=1))
+        return self._placement.put([rows_of(children, filled(p, len(like.f))) for p in places])
 
-    def _keep(self, chunk: Chunk, runs: Run, n_evals: int) -> Chunk:
-        kept = super()._keep(chunk, runs, n_evals)
-        self.count_spared(chunk.rows, self._spared)
-        self._spared = 0
-        return kept
+    def advance(
+        self, compiled: Mapping[str, Program], chunks: Sequence[Chunk], n_evals: int
+    ) -> Iterator[Chunk]:
+        """Chunks of equal progress, at `n_evals`.
+
+        An evaluation on the host may be costly, so there they are handed back after each step.
+        """
+        stack, put = self._stack, self._placement.put
+        size, batch = stack.pop_size, stack.batch_size
+        stepped = [_SteppedChunk(c, compiled, self._fixed_arguments(c), put) for c in chunks]
+        whole = put(np.int32(batch))
+
+        def step(count: int) -> None:
+            counted = whole if count == batch else put(np.int32(count))
+            proposals = [one.propose() for one in stepped]
+            if stack.on_host:
+                children = self._evaluate_on_host(stepped, proposals, count)
+            else:
+                name, more = ("evaluate", []) if count == batch else ("evaluate some", [counted])
+                pairs = zip(stepped, proposals, strict=True)
+                children = [one.call(name, *own, *more) for one, own in pairs]
+            for one, own in zip(stepped, children, strict=True):
+                one.survive(own, counted)
+
+        def reach(reached: int) -> Iterator[Chunk]:
+            due = stack.on_host or reached == n_evals
+            for one in stepped:
+                if stack.metrics is not None and (due or reached % size == 0):
+                    one.record(-(-reached // size))
+                if due:
+                    yield one.hand_back(-(-reached // batch))
+
+        if chunks[0].steps <= 0:
+            yield from reach(0)
+        for reached in range(max(chunks[0].steps, 0) * batch, n_evals, batch):
+            step(count := min(batch, n_evals - reached))
+            yield from reach(reached + count)

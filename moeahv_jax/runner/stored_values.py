@@ -5,16 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from moeahv_jax._backend.scope import scoped
 from moeahv_jax._cache.jit import scoped_jit
-from moeahv_jax._cache.programs import prepare
 from moeahv_jax._util.pytree import replace
 from moeahv_jax._util.stacks import on_host, rows_of
 from moeahv_jax.problems.host import Memo, repaired
 from moeahv_jax.problems.mistakes import WrongCount
 from moeahv_jax.problems.problem import Evaluation, Problem
 from moeahv_jax.result import Result
-from moeahv_jax.runner.programs import noise_for_runs
 
 Values = tuple[np.ndarray, np.ndarray]  # Objectives and violation.
 
@@ -65,16 +62,6 @@ def values_again(problem: Problem, x: Any, keys: Any, memo: Memo | None) -> Eval
     if problem.repair is not None and not _needs_repair(problem, x):
         problem = replace(problem, repair=None)
     return values_of(problem, x, keys, memo)
-
-
-def noise_of(problem: Problem, seeds: np.ndarray, step: int, count: int) -> np.ndarray | None:
-    """The data of the keys for each run's evaluations of a step, if the problem is noisy."""
-    if not problem.noisy:
-        return None
-    arguments = seeds, np.int32(step)
-    return jax.device_get(
-        scoped(prepare)(noise_for_runs, arguments, {"count": count})()(*arguments)
-    )
 
 
 def agree(stored: Values, fresh: Values, tolerance: float = 0.0) -> np.ndarray:

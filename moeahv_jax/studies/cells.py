@@ -1,6 +1,6 @@
 """The cells of a study, each one algorithm on one problem: run, or read from disk."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -8,13 +8,17 @@ import numpy as np
 
 from moeahv_jax._cache.own_code import holds_users_code
 from moeahv_jax._util.progress import ProgressBar
+from moeahv_jax._util.pytree import replace
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.io.atomic import PathLike
 from moeahv_jax.problems.identity import ambiguous_fingerprints, identity_of
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import Result
 from moeahv_jax.runner.arguments import Plan
-from moeahv_jax.runner.experiment import Experiment
+from moeahv_jax.runner.jobs import Job, make_jobs
+from moeahv_jax.runner.results import check_precision, result_of_job
+from moeahv_jax.runner.schedule import compile_all, drive, spend_rest
+from moeahv_jax.runner.start import start_batches
 from moeahv_jax.studies.cell_files import CellFile, CellFolder, cell_file
 
 K = TypeVar("K", bound=Hashable)
@@ -51,8 +55,27 @@ def _sameness(file: CellFile) -> Hashable:
     return file.prefix, problem, holds_users_code(file.algorithm) and id(file.algorithm)
 
 
+def _run_in_turn(jobs: Sequence[Job], plan: Plan, bar: ProgressBar) -> Iterator[tuple[int, Result]]:
+    """Each job's number and result. Each has its own time, and they still share programs."""
+    for batch in start_batches(jobs, plan, in_turn=True):
+        bar.describe("compiling")
+        compile_all([batch])
+        bar.describe()
+        for k, job in enumerate(batch.jobs):
+            batch.choose(k)
+            drive([batch], bar.advance)
+            spend_rest([batch], bar.advance)
+            result = replace(result_of_job(batch, k), run_seconds=batch.run_seconds)
+            check_precision(job, result)
+            yield job.number, result
+
+
 def run_cells(
-    cells: Mapping[K, Cell], seeds: np.ndarray, folder: PathLike | None, progress: bool | None
+    cells: Mapping[K, Cell],
+    seeds: np.ndarray,
+    folder: PathLike | None,
+    progress: bool | None,
+    fuse: bool | None = None,
 ) -> dict[K, Result]:
     """The result of each cell. With a folder, each is saved as it ends and is not run again."""
     files, firsts = _files(cells, seeds), dict[Hashable, K]()
@@ -67,17 +90,17 @@ def run_cells(
     for key in missing:
         problem, algorithm, budget = cells[key]
         groups.setdefault((id(algorithm), budget, problem.host and id(problem)), []).append(key)
-    experiments = []
+    checked = []
     for keys in groups.values():
         problems, (_, algorithm, budget) = [cells[key].problem for key in keys], cells[keys[0]]
-        plan = Plan(seeds, evaluations=budget)
-        experiments.append(Experiment(problems, [algorithm], plan, None, False, None))
+        plan = Plan(seeds, evaluations=budget, fuse=fuse)
+        checked.append((keys, make_jobs(problems, [algorithm], plan), plan))
 
     with ProgressBar(progress) as bar:
         work = sum(cells[key].evaluations - cells[key].algorithm.pop_size for key in missing)
         bar.begin(f"{len(missing)} cells", len(seeds) * work)
-        for keys, experiment in zip(groups.values(), experiments, strict=True):
-            for number, result in experiment.one_by_one(bar):
+        for keys, jobs, plan in checked:
+            for number, result in _run_in_turn(jobs, plan, bar):
                 results[keys[number]] = result
                 if store is not None:
                     store.save(files[keys[number]], result)

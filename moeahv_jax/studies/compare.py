@@ -279,7 +279,7 @@ def compare(
     """
     tasks = _labelled(problems, Problem, get_problem)
     methods = _labelled(algorithms, Algorithm, lambda name: factory_of(name)())
-    plan = as_plan([], seeds, None, evaluations, 0, None, 0)
+    plan = as_plan([], seeds, evaluations=evaluations)
     refs: dict[str, Any] = dict.fromkeys(tasks, ref)
     if isinstance(ref, Mapping):
         refs = dict.fromkeys(tasks) | {check_choice("problem", p, tasks): r for p, r in ref.items()}

@@ -84,7 +84,8 @@ def run_columns(
             if cell.refusal() is None:
                 cells[problem.name, column] = cell
     outcomes, numbers = {}, np.arange(seeds, dtype=np.uint32)
-    repeats = [run_cells(cells, numbers, folder, None) for folder in folders]
+    # All algorithms are timed in the compiled loop, so that their times can be compared.
+    repeats = [run_cells(cells, numbers, folder, None, fuse=True) for folder in folders]
     for pair, result in repeats[0].items():
         problem = cells[pair].problem
         hv, igd, _ = map(np.asarray, score(problem, result))

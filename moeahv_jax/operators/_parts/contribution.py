@@ -21,6 +21,11 @@ _MOST_EXACT_IN_4D = 400
 _RAYS = 128
 
 
+def contributions_are_costly(m: int) -> bool:
+    """Whether survival by contributions takes milliseconds even for a small population."""
+    return m > 3
+
+
 def is_exact(n: int, m: int, exact: bool | None) -> bool:
     """Whether the contributions of `n` individuals are exact, by the user's choice or the rule."""
     if exact and m * most_boxes(n, m) > MAX_WORK:

@@ -12,25 +12,28 @@ import jax
 import numpy as np
 
 from moeahv_jax._cache.jit import scoped_jit
+from moeahv_jax._util.checks import check_positive
 from moeahv_jax._util.processes import is_leader
 from moeahv_jax._util.stacks import rows_of
 from moeahv_jax.io import npz
 from moeahv_jax.io.atomic import PathLike, earlier_content
 from moeahv_jax.io.npz import CHECKPOINT_FORMAT
 from moeahv_jax.problems.host import Outcome, stacked
-from moeahv_jax.problems.identity import ambiguous_fingerprints
+from moeahv_jax.problems.identity import ambiguous_fingerprints, describe, outline
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.problems.spaces import Space
 from moeahv_jax.result import pack
-from moeahv_jax.runner.batch import Batch
+from moeahv_jax.runner.arguments import Plan
+from moeahv_jax.runner.batch import Batch, make_batches
 from moeahv_jax.runner.checkpoint.migration import migrated_settings
+from moeahv_jax.runner.checkpoint.resume import SavedJob, confirm_saved
 from moeahv_jax.runner.jobs import Job
 from moeahv_jax.runner.state import Snapshot
 
 _PROBES = 8
 # The names of a batch and of the parts of its snapshot, which are part of the format.
 _BATCH_PREFIX, _SAVED_NAMES = "fleet{}/", ("runs", "watch", "history", "spared")
-_minimised_values = scoped_jit(Problem._minimised_values)
+_evaluate = scoped_jit(Problem._minimised_values)
 
 
 @scoped_jit
@@ -71,14 +74,42 @@ def _difference(saved: Any, wanted: Any, where: str) -> str | None:
     return next(filter(None, (_difference(a, b, key) for key, a, b in pairs)), None)
 
 
+def _settings(jobs: Sequence[Job], plan: Plan) -> dict[str, Any]:
+    """What a checkpoint must have been made with. The budget and `fuse` are not among it."""
+    settings = {
+        "precision": str(jax.dtypes.canonicalize_dtype(float)),
+        "seeds": plan.seeds,
+        "jobs": [
+            {
+                "problem": outline(job.problem),
+                "algorithm": job.algorithm,
+                "initial": job.initial and job.initial.x,
+            }
+            for job in jobs
+        ],
+        "archive": plan.archive,
+        "history": plan.history,
+        "ref": np.asarray(plan.ref, float) if plan.history and plan.ref is not None else None,
+        "patience": plan.patience,
+        "tolerance": plan.tolerance if plan.patience else None,
+    }
+    return json.loads(json.dumps(describe(settings)))
+
+
 class Checkpoint:
     """A checkpoint file. Whatever is wrong with it or its place is raised before anything runs."""
 
     def __init__(
-        self, path: PathLike, interval: float, settings: dict[str, Any], problems: Sequence[Problem]
+        self,
+        path: PathLike,
+        interval: float,
+        problems: Sequence[Problem],
+        jobs: Sequence[Job],
+        plan: Plan,
     ) -> None:
-        self._path, self._interval, self._last = Path(path), interval, -np.inf
-        self._settings = json.loads(json.dumps(settings))
+        self._path, self._last = Path(path), -np.inf
+        self._interval = interval and check_positive("checkpoint_every", interval)
+        self._jobs, self._plan, self._settings = jobs, plan, _settings(jobs, plan)
         self._about: dict[str, Any] = {}
         self._arrays: npz.Arrays = {}
         if (content := earlier_content(path)) is not None:
@@ -108,7 +139,7 @@ class Checkpoint:
         prefix, x = f"probe{number}/", jax.device_get(_sample(problem.space))
         x = self._stored(x, prefix + "x") if self.resumes else x
         keys = np.arange(2 * _PROBES, dtype=np.uint32).reshape(-1, 2) if problem.noisy else None
-        values = jax.device_get(_minimised_values(problem, x, keys)[1:3])
+        values = jax.device_get(_evaluate(problem, x, keys)[1:3])
         for now, saved in zip(
             values, self._stored(values, prefix) if self.resumes else values, strict=True
         ):
@@ -125,15 +156,20 @@ class Checkpoint:
     def resumes(self) -> bool:
         return bool(self._about)
 
-    @property
-    def objective_counts(self) -> list[int]:
-        """The number of objectives of each job, which a problem on the host may not know yet."""
-        return self._about["n_obj"]
-
-    @property
-    def fingerprints(self) -> list[str | None]:
-        """Of the problem of each job."""
-        return [entry.get("fingerprint") for entry in np.ravel(self._about["results"])]
+    def resume(self) -> list[Batch]:
+        """The batches where they were, with values that belong to today's problems."""
+        pairs = zip(self._jobs, self._about["n_obj"], strict=True)
+        jobs = [job.with_n_obj(n_obj, self._plan) for job, n_obj in pairs]
+        self._restore(batches := make_batches(jobs, self._plan))
+        fingerprints = [entry.get("fingerprint") for entry in np.ravel(self._about["results"])]
+        confirm_saved(
+            [
+                SavedJob(batch, k, fingerprints[job.number])
+                for batch in batches
+                for k, job in enumerate(batch.jobs)
+            ]
+        )
+        return batches
 
     def _add_memory(self, batch: Batch, prefix: str) -> None:
         """Begin, from the saved populations, what algorithms did not remember in version 1."""
@@ -142,16 +178,15 @@ class Checkpoint:
             return
         populations = self._stored(state.population, path + "population/")
         for job in range(len(batch.jobs)):
-            batch.begin(job, rows_of(populations, batch.rows_of_job(job)), 0)
+            batch.begin(job, rows_of(populations, batch.stack.rows_of_job(job)), 0)
         for name, array in _named_leaves(batch.snapshot().runs.state.memory, path + "memory/"):
             self._arrays.setdefault(name, array)
 
-    def restore(self, batches: Sequence[Batch]) -> None:
-        """Put batches back where they were."""
+    def _restore(self, batches: Sequence[Batch]) -> None:
         self._recall(batches)
         for k, (batch, seconds) in enumerate(zip(batches, self._about["run_seconds"], strict=True)):
             blank, prefix = _as_saved(batch), _BATCH_PREFIX.format(k)
-            # Where spared calls were not counted, there were none.
+            # Where skipped calls were not counted, there were none.
             self._arrays.setdefault(f"{prefix}spared", np.zeros(batch.size, np.int32))
             if self._arrays["version"] == 1:
                 self._add_memory(batch, prefix)
@@ -174,7 +209,7 @@ class Checkpoint:
     def due(self) -> bool:
         return is_leader() and time.monotonic() - self._last >= self._interval
 
-    def save(self, batches: Sequence[Batch], results: Any, objective_counts: list[int]) -> None:
+    def save(self, batches: Sequence[Batch], results: Any) -> None:
         """Write the batches, and beside them the results so far, for `load`."""
         arrays, numbers = dict(self._probes), itertools.count()
         for k, batch in enumerate(batches):
@@ -194,7 +229,9 @@ class Checkpoint:
             arrays.update({prefix + name: array for name, array in own.items()})
             return about | {"prefix": prefix}
 
-        about = {"settings": self._settings, "results": entry(results), "n_obj": objective_counts}
+        counts = {job.number: batch.stack.n_obj for batch in batches for job in batch.jobs}
+        about = {"settings": self._settings, "results": entry(results)}
+        about["n_obj"] = [counts[job.number] for job in self._jobs]
         about["run_seconds"] = [batch.run_seconds for batch in batches]
         npz.write(self._path, CHECKPOINT_FORMAT, about, arrays)
         self._last = time.monotonic()

@@ -13,8 +13,35 @@ from moeahv_jax.operators.population import Population
 from moeahv_jax.problems.problem import Evaluation
 from moeahv_jax.runner.batch import Batch
 from moeahv_jax.runner.jobs import Job
+from moeahv_jax.runner.start import noise_of
 from moeahv_jax.runner.step import Run
-from moeahv_jax.runner.stored_values import agree, noise_of, values_again
+from moeahv_jax.runner.stored_values import agree, values_again
+
+
+def saved_individuals(runs: Run) -> tuple[Population, np.ndarray]:
+    """Stacked runs' population, then their archive, then any in memory; and the rows in use."""
+    remembered = jax.tree.leaves(runs.state.memory, is_leaf=lambda p: isinstance(p, Population))
+    parts = [p for p in (runs.state.population, runs.archive, *remembered) if type(p) is Population]
+    used = [p.feasible if p is runs.archive else np.ones(p.violation.shape, bool) for p in parts]
+    return jax.tree.map(lambda *a: np.concatenate(a, axis=1), *parts), np.concatenate(used, axis=1)
+
+
+def evaluated_again(
+    job: Job, seeds: np.ndarray, saved: Population, used: np.ndarray, size: int
+) -> Evaluation:
+    """Stacked individuals with fresh values in the used rows, of which `size` go at a time."""
+    problem, places = job.problem, np.nonzero(used)
+    x, f, violation = jax.tree.map(np.copy, saved)
+    again = Evaluation(problem.space._trim(x), f, violation, np.zeros(used.shape, bool))
+    keys = noise_of(problem, seeds, LARGEST_COUNT, used.shape[1])  # No step has that number.
+    for first in range(0, len(places[0]), size):
+        some = tuple(axis[first : first + size] for axis in places)
+        fresh = values_again(problem, rows_of(again.x, some), rows_of(keys, some), job.memo)
+        fresh = problem._minimised(fresh)
+        with np.errstate(over="ignore"):
+            for whole, part in zip(*map(jax.tree.leaves, (again, fresh)), strict=False):
+                whole[some] = part
+    return again._replace(x=x)
 
 
 class SavedJob(NamedTuple):
@@ -38,7 +65,7 @@ class SavedJob(NamedTuple):
 
     def individuals(self) -> tuple[Population, np.ndarray]:
         return saved_individuals(
-            rows_of(self.batch.snapshot().runs, self.batch.rows_of_job(self.k))
+            rows_of(self.batch.snapshot().runs, self.batch.stack.rows_of_job(self.k))
         )
 
 
@@ -50,7 +77,7 @@ def _evaluate_again(saved: SavedJob) -> None:
     """Go on from fresh values of a job's individuals, if any differs from the saved one."""
     batch, job, (stored, used) = saved.batch, saved.job, saved.individuals()
     fresh = evaluated_again(job, batch.plan.seeds, stored, used, batch.width * batch.pop_size)
-    batch.count_spared(batch.rows_of_job(saved.k), -fresh.simulated.sum(axis=1))
+    batch.count_skipped_calls(saved.k, -fresh.simulated.sum(axis=1))
     if wrong := (used & ~agree(stored[1:], fresh[1:3])).sum():
         random = job.problem.host and not job.problem.noisy
         warn(
@@ -82,29 +109,3 @@ def confirm_saved(saved: Sequence[SavedJob]) -> None:
         )
     for one in others:
         _evaluate_again(one)
-
-
-def saved_individuals(runs: Run) -> tuple[Population, np.ndarray]:
-    """Stacked runs' population, then their archive, then any in memory; and the rows in use."""
-    remembered = jax.tree.leaves(runs.state.memory, is_leaf=lambda p: isinstance(p, Population))
-    parts = [p for p in (runs.state.population, runs.archive, *remembered) if type(p) is Population]
-    used = [p.feasible if p is runs.archive else np.ones(p.violation.shape, bool) for p in parts]
-    return jax.tree.map(lambda *a: np.concatenate(a, axis=1), *parts), np.concatenate(used, axis=1)
-
-
-def evaluated_again(
-    job: Job, seeds: np.ndarray, saved: Population, used: np.ndarray, size: int
-) -> Evaluation:
-    """Stacked individuals with fresh values in the used rows, of which `size` go at a time."""
-    problem, places = job.problem, np.nonzero(used)
-    x, f, violation = jax.tree.map(np.copy, saved)
-    again = Evaluation(problem.space._trim(x), f, violation, np.zeros(used.shape, bool))
-    keys = noise_of(problem, seeds, LARGEST_COUNT, used.shape[1])  # No step has that number.
-    for first in range(0, len(places[0]), size):
-        some = tuple(axis[first : first + size] for axis in places)
-        fresh = values_again(problem, rows_of(again.x, some), rows_of(keys, some), job.memo)
-        fresh = problem._minimised(fresh)
-        with np.errstate(over="ignore"):
-            for whole, part in zip(*map(jax.tree.leaves, (again, fresh)), strict=False):
-                whole[some] = part
-    return again._replace(x=x)

@@ -1,0 +1,67 @@
+"""From the state of runs to the `Result` that the user sees."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from moeahv_jax._util.pytree import replace
+from moeahv_jax._util.signs import flip
+from moeahv_jax._util.stacks import rows_of
+from moeahv_jax.problems.precision import check_population
+from moeahv_jax.problems.problem import Problem
+from moeahv_jax.result import History, Result, archive_of
+from moeahv_jax.runner.batch import Batch
+from moeahv_jax.runner.jobs import Job
+from moeahv_jax.runner.step import Run
+
+
+def result_of(run: Run, history: History | None, problem: Problem, name: str) -> Result:
+    """A run, or a stack of runs, as the user sees it."""
+    if history is not None and not problem.has_front:
+        history = history._replace(igd=None)
+    trim = problem.space._trim
+    return Result(
+        x=trim(run.state.x),
+        f=problem._in_users_signs(run.state.f),
+        violation=run.state.violation,
+        evaluations=run.evaluations,
+        failures=run.failures,
+        history=history,
+        archive=run.archive
+        and archive_of(
+            trim(run.archive.x), flip(run.archive.f, problem.maximize), run.archive.feasible
+        ),
+        problem=problem.name,
+        algorithm=name,
+        maximize=problem.maximize,
+    )
+
+
+def result_of_job(batch: Batch, k: int) -> Result:
+    """The runs of a batch's job number `k` so far, as copies, since they may go on."""
+    job, own = batch.jobs[k], batch.stack.rows_of_job(k)
+    runs, _, history, skipped_calls = jax.tree.map(np.copy, rows_of(batch.snapshot(), own))
+    history = rows_of(history, np.s_[:, : 1 - (-batch.n_evals[own].max() // batch.pop_size)])
+    return replace(
+        result_of(runs, history, job.problem, job.algorithm.name),
+        seeds=batch.plan.seeds,
+        objective_calls=None if skipped_calls is None else runs.evaluations - skipped_calls,
+        compile_seconds=batch.compile_seconds / len(batch.jobs),
+        run_seconds=batch.run_seconds / len(batch.jobs),
+        _fingerprint=job.identity.fingerprint,
+    )
+
+
+def results_of(batches: Sequence[Batch]) -> list[Result]:
+    """The result so far of each job of a call, in the call's order."""
+    by_number = {
+        job.number: result_of_job(batch, k) for batch in batches for k, job in enumerate(batch.jobs)
+    }
+    return [by_number[number] for number in range(len(by_number))]
+
+
+def check_precision(job: Job, result: Result) -> None:
+    """Warn if the first run of a job's result suffers from float32."""
+    if job.identity.pure:
+        job.precision.check(check_population, job.problem, *rows_of((result.x, result.f), 0))
