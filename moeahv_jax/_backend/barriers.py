@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from moeahv_jax._backend.device import on_accelerator
 from moeahv_jax._backend.scope import vary_like_inputs
@@ -30,6 +30,14 @@ def materialise(arrays: T) -> T:
             vary_like_inputs(arrays), cpu=_through_branch, default=lax.optimization_barrier
         )
     return _through_branch(arrays)
+
+
+def in_kernel_of_its_own(counts: Array) -> Array:
+    """The same integers. A CPU does not merge a loop that holds this into one native function.
+
+    In such a function, sums round otherwise than they do in separate kernels. It can hold no sort.
+    """
+    return counts if on_accelerator() else lax.sort(jnp.stack([counts, counts], axis=-1))[..., 0]
 
 
 def vectorised(arrays: T) -> T:
