@@ -33,18 +33,17 @@ def indicator(
     def peer() -> Any:
         return [getattr(moocore, name)(one, **options) for one in points]
 
-    # A small batch is answered by NumPy twice, and only then compiled.
-    calls, values = zip(*(timed(ours) for _ in range(3)), strict=True)
+    first, values = timed(ours)
     expected = np.array(peer(), float)
     # moocore's contributions are differences of volumes in 4-D, and below 1.5e-8 it may give 0.
     tolerance = 2e-8 if name == "hv_contributions" and n > 1000 else 1e-12 * expected.max() + 1e-14
-    np.testing.assert_allclose(np.array(values[-1], float), expected, rtol=0, atol=tolerance)
+    np.testing.assert_allclose(np.array(values, float), expected, rtol=0, atol=tolerance)
     own, theirs = np.array(in_turns([ours, peer], 0.5, 2)) / sets
     return {
         "ours": own.tolist(),
         "peer": theirs.tolist(),
-        "first": [calls[0]],
-        "compile": [sum(calls) - 3 * own.min() * sets],
+        "first": [first],
+        "compile": [max(first - own.min() * sets, 0)],
         "memory": [peak_megabytes()],
     }
 

@@ -23,7 +23,6 @@ class Target(NamedTuple):
     memory: int  # The bytes of the device that JAX may use.
     varying: frozenset[Any] = frozenset()  # Under `shard_map`, the axes that inputs vary over.
     explicit: tuple[Any, ...] = ()  # The user's explicit axes that are left to XLA for now.
-    sums_in_order: bool = False
 
 
 # JAX's caches know nothing of this, so the keys in `_cache/programs.py` hold it.
@@ -89,11 +88,6 @@ def current_target() -> Target:
 def on_accelerator() -> bool:
     """Whether kernels take the accelerator form."""
     return current_target().accelerator
-
-
-def sums_in_order() -> bool:
-    """Whether sums must keep the order that NumPy's form has."""
-    return current_target().sums_in_order
 
 
 def per_backend(*, cpu: T, accelerator: T, numpy: T | None = None) -> T:

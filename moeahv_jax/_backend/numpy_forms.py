@@ -120,10 +120,6 @@ def overwrite(array: np.ndarray, index: np.ndarray, values: np.ndarray) -> np.nd
     return array
 
 
-def sums_in_order() -> bool:
-    return True
-
-
 prefix_min = np.minimum.accumulate
 
 

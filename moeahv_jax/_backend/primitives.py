@@ -15,7 +15,6 @@ def _either(module: str, name: str, jax_name: str = "") -> Callable[..., Any]:
 
 
 per_backend = _either("device", "per_backend")
-sums_in_order = _either("device", "sums_in_order")
 vectorised = _either("barriers", "vectorised")
 materialise = _either("barriers", "materialise")
 inner_lanes = _either("chunks", "inner_lanes")
@@ -62,15 +61,3 @@ def prefix_lowest(lowest: Sequence[Array]) -> list[Array]:
 def flagged_first(flags: Array) -> Array:
     """All places: those of set flags in order, and then the others."""
     return positions(xp.concatenate([flags, ~flags]), len(flags)) % len(flags)
-
-
-def total_of(terms: Array) -> Array:
-    """The sum of some floats; if `sums_in_order`, in an order that NumPy and a CPU both keep."""
-    if not sums_in_order():
-        return terms.sum()
-    # By halves, which zeros at the end do not change.
-    zeros = xp.zeros((1 << (terms.size - 1).bit_length()) - terms.size, terms.dtype)
-    terms = vectorised(xp.concatenate([terms.ravel(), zeros]))
-    while half := len(terms) // 2:
-        terms = terms[:half] + terms[half:]
-    return terms[0]

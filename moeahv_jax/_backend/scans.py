@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from moeahv_jax._backend.barriers import vectorised
 from moeahv_jax._backend.common import MAX, MIN, largest_value, merge_lowest, shift
-from moeahv_jax._backend.device import on_accelerator, per_backend, sums_in_order
+from moeahv_jax._backend.device import on_accelerator, per_backend
 from moeahv_jax._backend.indexing import add_at
 from moeahv_jax._backend.loops import scan
 from moeahv_jax._backend.pairs import (
@@ -117,7 +117,7 @@ def nearest_set(flags: Array) -> tuple[Array, Array]:
 
 def number_flags(flags: Array) -> tuple[Array, Array]:
     """Distinct numbers from 0 on for the set flags, in any order, and their count."""
-    if on_accelerator() or sums_in_order():
+    if on_accelerator():
         counts = prefix_sum(flags)
         return counts - 1, counts[-1]
     # `count_set_before` by columns, which vectorises.

@@ -25,7 +25,6 @@ from moeahv_jax._backend.primitives import (
     per_backend,
     population_count,
     reduce_pairs,
-    sums_in_order,
     take,
     tree_map,
     vectorised,
@@ -58,12 +57,13 @@ class Block(NamedTuple):
 def block_size(n: int, m: int, sets: int) -> int:
     """On a CPU, small enough that the narrow top and bottom of typical trees leave few lanes idle.
 
-    An accelerator has lanes to spare, and should visit a whole level of the tree at once.
+    An accelerator has lanes to spare, and should visit a whole level of the tree at once. NumPy
+    pays for each pass.
     """
     typical_boxes = n * 4 ** (m - 3)
-    blocks, for_one, for_all = per_backend(cpu=(32, 512, 512), accelerator=(8, 1 << 14, 1 << 18))
-    if sums_in_order():  # NumPy pays for each pass, and a program that rounds alike must follow it.
-        blocks, for_one, for_all = 4, 1024, 1024
+    blocks, for_one, for_all = per_backend(
+        cpu=(32, 512, 512), accelerator=(8, 1 << 14, 1 << 18), numpy=(4, 1024, 1024)
+    )
     for_one = min(most_boxes(n, m), for_one, max(16, 1 << (typical_boxes // blocks).bit_length()))
     return min(sets * for_one, for_all)
 

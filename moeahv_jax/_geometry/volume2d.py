@@ -1,7 +1,7 @@
 """Two objectives: a sweep along the first, with one strip between neighbouring points."""
 
 from moeahv_jax._backend.common import shift
-from moeahv_jax._backend.primitives import add_at, sort_rows, take, total_of, vectorised
+from moeahv_jax._backend.primitives import add_at, sort_rows, take, vectorised
 from moeahv_jax._geometry.grid import product
 from moeahv_jax._geometry.running import record_holders, running_min
 from moeahv_jax._util.arrays import Array, xp
@@ -17,7 +17,7 @@ def strips(points: Array, ref: Array, counted: Array) -> tuple[Array, Array, Arr
 def volume(points: Array, ref: Array, counted: Array) -> Array:
     """The area from the lowest point so far up to the reference, over all strips."""
     _, edges, y = strips(points, ref, counted)
-    return total_of(product(xp.diff(edges), ref[1] - running_min(y)))
+    return product(xp.diff(edges), ref[1] - running_min(y)).sum()
 
 
 def exclusive_areas(edges: Array, y: Array, ceiling: Array, labels: Array) -> Array:

@@ -14,7 +14,7 @@ The region that one point alone covers is made of the same strips, continued in 
 point up to the second, and of the strips that appear when c's top or cover is taken away.
 """
 
-from moeahv_jax._backend.primitives import add_at, min_at, take, total_of, tree_map
+from moeahv_jax._backend.primitives import add_at, min_at, take, tree_map
 from moeahv_jax._geometry.grid import Boxes, Grid, product
 from moeahv_jax._geometry.quadrant import lowest_before, lowest_below, sweeps_quadrants
 from moeahv_jax._util.arrays import Array, xp
@@ -56,7 +56,7 @@ def volume(grid: Grid) -> Array:
     (_, floor), upper, exists = tree_map(lambda a: a.reshape(2, -1), _strips(grid))
     (x, y, z), (end, wall, lid) = grid.levels, upper
     sides = take(x, end) - x[None, :-1], take(y, wall) - take(y, floor), z[-1] - take(z, lid)
-    return total_of(xp.where(exists, product(*sides), 0))
+    return xp.where(exists, product(*sides), 0).sum()
 
 
 def free_boxes(grid: Grid) -> Boxes:

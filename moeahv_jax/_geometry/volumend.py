@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from moeahv_jax._backend.primitives import add_at, sums_in_order, total_of, vectorised
+from moeahv_jax._backend.primitives import add_at, vectorised
 from moeahv_jax._geometry import with_derivative_rule
 from moeahv_jax._geometry.boxtree import Block, walk
 from moeahv_jax._geometry.grid import Boxes, Grid
@@ -28,7 +28,7 @@ def covered(block: Block, levels: tuple[Array, ...]) -> Array:
     lower = [offset + xp.maximum(rank, 0) for rank in block.above(block.killer)]
     gained = vectorised(Boxes(lower, upper, killed)).volumes([at.ravel() for at in levels])
     if sets == 1:
-        return total_of(gained)[None]
+        return gained.sum()[None]
     return add_at(xp.zeros(sets, gained.dtype), block.tree, gained)
 
 
@@ -67,9 +67,7 @@ def sum_over_boxes(term: Term, length: int, owners: bool, grid: Grid, values: An
     """
 
     def visit(total: Array, block: Block) -> Array:
-        terms = term(block, values)
-        # XLA would scatter straight into the total, which changes the order of the sums.
-        return total + (vectorised(terms) if sums_in_order() else terms)
+        return total + term(block, values)
 
     return walk(grid, visit, xp.zeros(length, values[0].dtype), owners=owners)
 

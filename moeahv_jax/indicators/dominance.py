@@ -26,12 +26,11 @@ def _front_seconds(n: int, m: int, k: int) -> float:
     return pairs_seconds(n * (min(n, 500) + n / 8 * (m > 3)), m)
 
 
-_DOMINATES = Kernel(_dominates, lambda n, m, k: 1e-5 * m, same_bits=True)
-_FRONT = Kernel(_front, _front_seconds, same_bits=True, unpad=first_rows, depth=1)
+_DOMINATES = Kernel(_dominates, lambda n, m, k: 1e-5 * m)
+_FRONT = Kernel(_front, _front_seconds, unpad=first_rows, depth=1)
 _RANK = Kernel(
     _rank,
     lambda n, m, k: pairs_seconds(n * n / 2 * (m > 3), m) + 3e-6 * n,
-    same_bits=True,
     unpad=lambda ranks, n: np.minimum(first_rows(ranks, n), n),
 )
 

@@ -7,12 +7,11 @@ from moeahv_jax._util.arrays import Array, Flags, Values
 from moeahv_jax.indicators._dispatch.apply import apply
 from moeahv_jax.indicators._dispatch.inputs import Kernel, Operand, first_rows
 
-_VOLUME = Kernel(volume_of_set, volume_seconds, volume_bytes, pooled_rows, same_bits=True, depth=1)
+_VOLUME = Kernel(volume_of_set, volume_seconds, volume_bytes, pooled_rows, depth=1)
 _CONTRIBUTIONS = Kernel(
     contributions_of_set,
     lambda n, m, k: 1.9 * volume_seconds(n, m),
     volume_bytes,
-    same_bits=True,
     unpad=first_rows,
     depth=2,
 )

@@ -24,9 +24,8 @@ INDICATORS = {
 
 
 @pytest.fixture(autouse=True)
-def _first_time(monkeypatch):
+def _default_form(monkeypatch):
     monkeypatch.delenv("MOEAHV_KERNELS", raising=False)
-    dispatch._repeats.clear()
 
 
 @pytest.mark.parametrize("m", [2, 3, 5])
@@ -49,8 +48,7 @@ def test_numpy_and_a_padded_size_give_what_tracing_gives(name, monkeypatch, comp
     sets[:, 4] = np.nan
     found = [function(sets, mask=mask)]
     assert not compiled
-    monkeypatch.setattr(dispatch, "_HANDED_OVER_SECONDS", 0)
-    monkeypatch.setattr(dispatch, "_KEPT_SECONDS", 0)
+    monkeypatch.setattr(dispatch, "_SECONDS_FOR_FEW", 0)
     found.append(function(sets, mask=mask))
     function(np.concatenate([sets, sets[:, :2]], axis=1))
     assert len(compiled) == 1
@@ -60,17 +58,14 @@ def test_numpy_and_a_padded_size_give_what_tracing_gives(name, monkeypatch, comp
         np.testing.assert_allclose(values, traced, rtol=1e-5, strict=True)
 
 
-@pytest.mark.optimised
-@pytest.mark.parametrize(("n", "m"), [(90, 2), (90, 3), (40, 5)])
-@pytest.mark.slow
-def test_a_batch_that_keeps_coming_gets_a_program_with_the_same_bits(n, m, precision, compiled):
-    sets = jax.device_put(oracles.assorted_sets(0, n, m)[: 4 if m < 4 else 1].astype(precision))
-    for name in ("hypervolume", "contributions"):
-        compiled.clear()
-        first, _ = (INDICATORS[name](sets) for _ in range(2))
-        assert not compiled
-        np.testing.assert_array_equal(INDICATORS[name](sets), first, strict=True)
-        assert len(compiled) == 1
+@pytest.mark.parametrize(("shape", "programs"), [((8, 90, 3), 0), ((33, 999, 2), 1)])
+def test_the_route_does_not_depend_on_earlier_calls(shape, programs, compiled):
+    sets = oracles.sphere(np.random.default_rng(0), *shape)
+    first = mo.hypervolume(sets, 1.1)
+    np.testing.assert_allclose(first, [moocore.hypervolume(one, ref=1.1) for one in sets], 1e-6)
+    for _ in range(10):
+        assert len(compiled) == programs
+        np.testing.assert_array_equal(mo.hypervolume(sets, 1.1), first, strict=True)
 
 
 def test_there_are_few_padded_sizes_and_round_numbers_are_among_them():
@@ -81,7 +76,7 @@ def test_there_are_few_padded_sizes_and_round_numbers_are_among_them():
 
 
 def test_padding_does_not_push_a_set_past_the_work_limit(monkeypatch):
-    monkeypatch.setattr(dispatch, "_HANDED_OVER_SECONDS", 0)
+    monkeypatch.setattr(dispatch, "_SECONDS_FOR_FEW", 0)
     points = oracles.sphere(np.random.default_rng(0), 11, 4)
     volume = mo.hypervolume(points, 1.1, max_work=most_boxes(11, 4))
     assert float(volume) == pytest.approx(moocore.hypervolume(points, ref=1.1), 1e-6)

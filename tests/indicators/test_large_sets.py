@@ -14,7 +14,7 @@ from moeahv_jax._backend import numpy_forms, sweeps
 from moeahv_jax._geometry.boxtree import walk
 from moeahv_jax._geometry.grid import make_grid
 from moeahv_jax._util.arrays import numpy_form
-from moeahv_jax.indicators._dispatch import apply, long_walks, real_work
+from moeahv_jax.indicators._dispatch import apply, segmented_walk, work_limit
 from tests import oracles
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -129,7 +129,7 @@ def test_the_number_of_boxes_is_estimated_well(n, m, owners):
         grid = make_grid(points, np.full(m, 1.1), np.ones(n, bool))
         boxes = walk(grid, lambda count, block: count + block.free.valid.sum(), 0, owners=owners)
         assert boxes > 20_000
-        assert 0.7 < real_work.count_boxes(grid, owners, np.inf) / boxes < 1.4
+        assert 0.7 < work_limit.count_boxes(grid, owners, np.inf) / boxes < 1.4
 
 
 def test_ordinary_sets_past_the_limit_of_their_shape_are_measured():
@@ -143,7 +143,7 @@ def test_ordinary_sets_past_the_limit_of_their_shape_are_measured():
 
 @pytest.mark.parametrize("name", ["hypervolume", "hv_contributions"])
 def test_long_work_goes_in_segments_and_shows_a_bar(name, monkeypatch, capsys):
-    monkeypatch.setattr(long_walks, "_SEGMENT_BOXES", 5000)
+    monkeypatch.setattr(segmented_walk, "_SEGMENT_BOXES", 5000)
     sets, ref = oracles.sphere(np.random.default_rng(0), 3, 280, 6), np.full(6, 1.1)
     sets[1, 0, 0] = np.nan
     found = getattr(mo, name)(sets, ref, max_work=2e6, progress=True)

@@ -1,7 +1,6 @@
 """Applying a kernel to the user's sets: in NumPy without JAX, or by way of `dispatch.py`."""
 
 import contextlib
-from collections import defaultdict
 from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import Any
@@ -17,20 +16,22 @@ from moeahv_jax.indicators._dispatch.work_limit import within_limit
 
 _dispatch = in_jax("moeahv_jax.indicators._dispatch.dispatch", "dispatch")
 _as_results = in_jax("moeahv_jax.indicators._dispatch.dispatch", "as_results")
-# Within `numpy_results`, the seconds that NumPy has spent on each kernel.
-_spent: ContextVar[dict[Any, float] | None] = ContextVar("spent", default=None)
+_numpy_results: ContextVar[bool] = ContextVar("numpy_results", default=False)
 # About what it takes to compile a kernel.
-COMPILE_SECONDS = 2.0
+_COMPILE_SECONDS = 2.0
 
 
 @contextlib.contextmanager
 def numpy_results() -> Iterator[None]:
-    """Results here are NumPy's, at the sets' own precision, and are compiled only if that pays."""
-    token = _spent.set(defaultdict(float))
+    """For calls that are made once. Their results are NumPy's, at the sets' own precision.
+
+    Such a call is compiled only if NumPy would take longer than the compiler.
+    """
+    token = _numpy_results.set(True)
     try:
         yield
     finally:
-        _spent.reset(token)
+        _numpy_results.reset(token)
 
 
 def run_in_numpy(call: Call) -> Any:
@@ -50,10 +51,8 @@ def run_in_numpy(call: Call) -> Any:
 
 def _on_host(call: Call) -> Any:
     """The results in NumPy, at the sets' own precision."""
-    if (spent := _spent.get()) is not None:
-        spent[call.kernel] += call.numpy_seconds
-        if spent[call.kernel] < COMPILE_SECONDS:
-            return run_in_numpy(call)
+    if _numpy_results.get() and call.numpy_seconds < _COMPILE_SECONDS:
+        return run_in_numpy(call)
     return tree_map(np.asarray, _dispatch(call, False, rounded=False))
 
 
@@ -66,7 +65,7 @@ def apply(*arguments: Any, progress: bool | None = None, **options: Any) -> Any:
 def _results(call: Call, progress: bool | None) -> Any:
     if is_traced(call.arrays, call.mask, call.maximize, call.shared):
         return _dispatch(call, True)
-    once = _spent.get() is not None
+    once = _numpy_results.get()
     if (thinned := thin(call)) is None:
         return _on_host(call) if once else _dispatch(call, False)
     if not once and thinned.needs_no_restoring():

@@ -1,9 +1,8 @@
-"""Which way a checked call takes under JAX: NumPy, a program for a padded size, or its own shape's.
+"""The route of a checked call: NumPy, a program for a padded size, or one for its own shape.
 
-The way depends on the arguments alone, except between two ways that give the same bits.
+The route follows from the arguments alone, never from earlier calls.
 """
 
-import collections
 import contextlib
 import math
 import os
@@ -18,17 +17,13 @@ from moeahv_jax._backend.device import choose_target
 from moeahv_jax._cache.program_keys import thread_settings
 from moeahv_jax._cache.recent import recall
 from moeahv_jax._geometry.work import PastWorkLimit
-from moeahv_jax.indicators._dispatch.apply import COMPILE_SECONDS, run_in_numpy
+from moeahv_jax.indicators._dispatch.apply import run_in_numpy
 from moeahv_jax.indicators._dispatch.inputs import Call, padded_size
 from moeahv_jax.indicators._dispatch.launch import call_again, launch
 
-# NumPy takes work up to these times: the longer if a program can take over from it unnoticed.
-_HANDED_OVER_SECONDS, _KEPT_SECONDS = 0.05, 0.01
-# A batch that comes so often is part of a loop.
-_BATCH_REPEATS = 3
-_MOST_PADDED_SETS, _MOST_REMEMBERED = 32, 4096
-
-_repeats: collections.Counter[Any] = collections.Counter()
+# The most time that NumPy may take, by the number of rows in all sets together.
+_FEW_ROWS, _SECONDS_FOR_FEW, _SECONDS_FOR_MANY = 4096, 0.05, 0.01
+_MOST_PADDED_SETS = 32
 
 
 def _padded(call: Call, size: int) -> Call:
@@ -40,17 +35,10 @@ def _padded(call: Call, size: int) -> Call:
     return call._replace(arrays=[points, *call.arrays[1:]], mask=mask)
 
 
-def _has_paid(call: Call) -> bool:
-    """Whether this shape has come often enough to be worth a program."""
-    if len(_repeats) > _MOST_REMEMBERED:
-        _repeats.clear()
-    key = call.kernel, call.batch, call.sizes, call.dtype
-    _repeats[key] += 1
-    if call.compile_soon:
-        return _repeats[key] > 1
-    if call.batch:
-        return _repeats[key] >= _BATCH_REPEATS
-    return _repeats[key] * call.numpy_seconds >= COMPILE_SECONDS
+def _is_small(call: Call) -> bool:
+    """Whether NumPy answers at once. Many rows are worth a program sooner than few."""
+    rows = math.prod(call.batch) * (call.sizes[0] + call.dropped_rows)
+    return call.numpy_seconds <= (_SECONDS_FOR_FEW if rows <= _FEW_ROWS else _SECONDS_FOR_MANY)
 
 
 def _signature(call: Call, returned: np.dtype, form: str | None) -> Hashable:
@@ -97,12 +85,9 @@ def dispatch(call: Call, traced: bool, rounded: bool = True) -> Any:
     def finished(values: Any) -> Any:
         return as_results(values, call) if rounded else values
 
-    n, on_cpu = call.sizes[0], not choose_target(resident).accelerator
-    same_bits = call.kernel.same_bits and on_cpu
-    if call.numpy_seconds <= (_HANDED_OVER_SECONDS if call.kernel.same_bits else _KEPT_SECONDS):
-        if same_bits and _has_paid(call):
-            return launch(call, returned, sums_in_order=True, key=key)
+    if _is_small(call):
         return finished(run_in_numpy(call))
+    n, on_cpu = call.sizes[0], not choose_target(resident).accelerator
     # Padding an array that is on a device would itself be compiled for each size.
     on_host = (on_cpu or not resident) and jax.sharding.get_abstract_mesh().empty
     if n and padded_size(n) > n and math.prod(call.batch) <= _MOST_PADDED_SETS and on_host:

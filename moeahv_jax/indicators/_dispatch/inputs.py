@@ -35,7 +35,6 @@ class Kernel(NamedTuple):
     numpy_seconds: Callable[[int, int, int], float] = lambda n, m, k: math.inf  # About, for a set.
     scratch: Callable[[int, int, int], int] = lambda n, m, k: linear_bytes(n, m)  # On a device.
     rows: Callable[[int, int], int] = lambda n, m: n  # What a set counts for in a chunk.
-    same_bits: bool = False  # Whether NumPy and a CPU's program round alike.
     # From the result for a set with more, masked rows, that for its first `n`.
     unpad: Callable[[Any, int], Any] = lambda result, n: result
     # A row that so many others dominate changes no result, and its own is 0. None for no such rule.
@@ -75,7 +74,7 @@ class Call(NamedTuple):
     maximize: Any
     shared: tuple[Any, ...]
     dtype: np.dtype  # The precision that the sets ask for.
-    compile_soon: bool = False  # Whether a program is worth it from the second call on.
+    dropped_rows: int = 0  # Those that thinning has taken out of each set.
 
     @property
     def sizes(self) -> tuple[int, int, int]:

@@ -12,7 +12,6 @@ from jax import Array
 
 from moeahv_jax._backend.barriers import materialise
 from moeahv_jax._backend.chunks import lanes_for, map_in_chunks
-from moeahv_jax._backend.device import current_target, target_context
 from moeahv_jax._backend.scope import mesh_of, scoped
 from moeahv_jax._backend.sharding import batch_sharding, over_shards
 from moeahv_jax._cache.programs import Program, prepare, recent_jit
@@ -94,7 +93,7 @@ def call_again(program: Program, call: Call) -> Any:
 
 
 @scoped
-def _launch(call: Call, returned: np.dtype, sums_in_order: bool, key: Hashable) -> Any:
+def _launch(call: Call, returned: np.dtype, key: Hashable) -> Any:
     n, m, k = call.sizes
     # The rows of a second set are only lanes of a reduction, with a few numbers each.
     lanes = lanes_for(call.kernel.rows(n, m) + k, call.kernel.scratch(n, m, k) + k * (32 + 8 * m))
@@ -106,15 +105,12 @@ def _launch(call: Call, returned: np.dtype, sums_in_order: bool, key: Hashable) 
     if is_traced(call.arrays[0]):
         call = call._replace(arrays=[materialise(call.arrays[0]), *call.arrays[1:]])
     arguments = _arguments(call)
-    with target_context(current_target()._replace(sums_in_order=sums_in_order)):
-        if is_traced(arguments) or not mesh_of(arguments).empty or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-            return recent_jit(indicator, arguments, static)(*arguments)
-        program = prepare(indicator, arguments, static)()
+    if is_traced(arguments) or not mesh_of(arguments).empty or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return recent_jit(indicator, arguments, static)(*arguments)
+    program = prepare(indicator, arguments, static)()
     return (program if key is None else remember(key, program))(*arguments)
 
 
-def launch(
-    call: Call, returned: np.dtype, sums_in_order: bool = False, key: Hashable = None
-) -> Any:
+def launch(call: Call, returned: np.dtype, key: Hashable = None) -> Any:
     """The kernel's results for all sets, in the call's dtype. A `key` remembers the program."""
-    return _at_precision(call, lambda: _launch(call, returned, sums_in_order, key))
+    return _at_precision(call, lambda: _launch(call, returned, key))

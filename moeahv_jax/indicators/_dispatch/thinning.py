@@ -182,7 +182,5 @@ def thin(call: Call) -> Thinned | None:
     for k, own in enumerate(rows):
         points[k, : len(own)], kept[k, : len(own)] = arrays[0][k].take(own, 0), True
     *arrays, kept = (a.reshape(call.batch + a.shape[1:]) for a in (points, *arrays[1:], kept))
-    smaller = call._replace(arrays=arrays, mask=kept, maximize=None)
-    # Where NumPy would take longer than the thinning did, a program is what makes it fast.
-    slow = smaller.numpy_seconds > max(2e-3, 1e-7 * n * sets)
-    return Thinned(smaller._replace(compile_soon=slow), rows, call)
+    smaller = call._replace(arrays=arrays, mask=kept, maximize=None, dropped_rows=n - size)
+    return Thinned(smaller, rows, call)
