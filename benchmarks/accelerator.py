@@ -11,7 +11,7 @@ import functools
 import os
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from importlib import metadata
 from typing import Any, NamedTuple
 from unittest import mock
@@ -23,13 +23,14 @@ import moeahv_jax as mo
 from benchmarks.cuda import compile_for_h100, count
 from benchmarks.loop_passes import LoopPasses
 from benchmarks.measuring import in_turns, publish, sphere, spread, timed
-from moeahv_jax.metrics import metrics_for
-from moeahv_jax.problems.identity import identity_of
-from moeahv_jax.runner import programs as program
 from moeahv_jax.runner.arguments import Plan
-from moeahv_jax.runner.fused import FusedBatch
-from moeahv_jax.runner.jobs import Job
+from moeahv_jax.runner.fused import Fused
+from moeahv_jax.runner.job_stack import JobStack
+from moeahv_jax.runner.jobs import make_jobs
 from moeahv_jax.runner.placement import choose_placement
+from moeahv_jax.runner.programs import loop_runs
+from moeahv_jax.runner.sizes import blank_snapshot
+from moeahv_jax.runner.state import BatchState
 
 MOST_SCRATCH, MOST_COMPILE_SECONDS = 2e9, 30
 # Generations are counted from populations of this age, in which several fronts are still usual.
@@ -91,17 +92,15 @@ def generation(algorithm: mo.Algorithm, name: str, runs: int = 1024) -> Work:
     return Work(jax.vmap(step), arguments, mean_volume)
 
 
-def program_of_minimize(runs: int, **options: Any) -> Work:
-    """All of MOEA-HV's runs on DTLZ2: their start, and any number of generations."""
-    problem = mo.get_problem("dtlz2")
-    algorithm, metrics = mo.moea_hv(), metrics_for(problem, None) if options else None
-    job = Job(problem, algorithm, identity_of(problem), metrics, False, algorithm.pop_size, None)
-    plan = Plan(np.arange(runs, dtype=np.uint32), 600, **options)
-    batch = FusedBatch([job], plan, choose_placement(spread=False))
-    batch.width = runs
-    arguments = jax.device_get(batch._arguments(batch._state.get(np.arange(runs), runs), 100))
-    advance = functools.partial(program.advance_runs, **options)
-    return Work(advance, lambda: arguments, lambda outputs: mean_volume(outputs[0].state))
+def program_of_minimize(seeds: int, names: Sequence[str] = ("dtlz2",), archive: int = 0) -> Work:
+    """The compiled loop of MOEA-HV: the start of its runs, and any number of generations."""
+    plan = Plan(np.arange(seeds, dtype=np.uint32), 600, archive=archive, history=archive > 0)
+    stack = JobStack(make_jobs([*map(mo.get_problem, names)], [mo.moea_hv()], plan), plan)
+    chunk = BatchState(blank_snapshot(stack)).get(np.arange(stack.size), stack.size)
+    fused = Fused(stack, choose_placement(spread=False), stack.size)
+    arguments = jax.device_get(fused.arguments(chunk, 100))
+    loop = functools.partial(loop_runs, archive=archive)
+    return Work(loop, lambda: arguments, lambda outputs: mean_volume(outputs[0].state))
 
 
 def gradient(function: Callable[..., Any]) -> Callable[..., Any]:

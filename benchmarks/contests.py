@@ -63,9 +63,10 @@ def peer_runs(peer: str, name: str, generations: int, seeds: list[int]) -> Sampl
 
 
 def batch(algorithm: str, name: str, generations: int, seeds: int, size: int = 100) -> mo.Result:
-    """One whole call of `minimize`."""
+    """One whole call of `minimize`, with the compiled loop."""
     problem, method = mo.get_problem(name), getattr(mo, algorithm)(size)
-    return mo.minimize(problem, method, generations=generations, seeds=range(seeds), progress=False)
+    options = {"generations": generations, "seeds": range(seeds), "progress": False}
+    return mo.minimize(problem, method, fuse=True, **options)
 
 
 def seconds_a_run(algorithm: str, name: str, generations: int, seeds: int) -> float:

@@ -1,8 +1,8 @@
 """Exact lexicographic ranks. Small sets count, for each row, the rows before it.
 
-An accelerator gives large sets to XLA's comparator sort. That is slow on a CPU, which has a sorting
-network and a radix sort. A CPU also looks at the first column alone, and pays for the others only
-if it leaves the order open.
+An accelerator gives large sets to XLA's comparator sort. That is slow on a CPU, which has a radix
+sort. A CPU also looks at the first column alone, and pays for the others only if it leaves the
+order open.
 """
 
 import functools
@@ -18,7 +18,6 @@ from moeahv_jax._backend.common import FEW_LANES, SUM
 from moeahv_jax._backend.device import on_accelerator, per_backend
 from moeahv_jax._backend.indexing import add_at, invert, take
 from moeahv_jax._backend.loops import scan, update_if, while_loop
-from moeahv_jax._backend.network import NETWORK_BYTES, sort_integers
 from moeahv_jax._backend.pairs import count_pairs, reduce_pairs
 from moeahv_jax._backend.sweeps import order_by_digits
 
@@ -135,23 +134,6 @@ def _rank_by_counting(keys: Array, all_keys: AllKeys) -> Array:
     return update_if(tied, lambda _: _rank_with_ties(all_keys()), ranks)
 
 
-def _order_by_network(keys: Array, bits: int) -> Array:
-    """A stable sort by so many leading bits, of which each integer holds some above its index."""
-    width, index_bits = 8 * keys.dtype.itemsize, (len(keys) - 1).bit_length()
-    digit_bits = width - index_bits
-    index, sign = jnp.arange(len(keys), dtype=keys.dtype), jnp.iinfo(keys.dtype).min
-    order = None
-    for skipped in reversed(range(0, min(width, bits), digit_bits)):
-        words = keys if order is None else take(keys, order)
-        # A later digit has no sign of its own, so its top bit is flipped to sort as one.
-        digits = ((words << skipped) ^ (sign if skipped else 0)) >> index_bits
-        packed = sort_integers(digits << index_bits | index)
-        places = (packed & ((1 << index_bits) - 1)).astype(jnp.int32)
-        order = places if order is None else take(order, places)
-    assert order is not None
-    return order
-
-
 def _order_by_radix(columns: Sequence[Array], bits: int) -> Array:
     """A stable sort of rows of signed integers, by at least so many leading bits of each."""
     n, width = len(columns[0]), 8 * columns[0].dtype.itemsize
@@ -197,8 +179,7 @@ def _order_by_sorting(keys: Array, all_keys: AllKeys) -> Array:
         return update_if(wrong.any(), lambda _: _order_by_radix(columns, 64), order)
 
     bits = _SPARE_BITS + 2 * len(keys).bit_length()
-    small = keys.size * keys.dtype.itemsize <= NETWORK_BYTES
-    order = _order_by_network(keys, bits) if small else _order_by_radix([keys], bits)
+    order = _order_by_radix([keys], bits)
     first = vectorised(take(keys, order))
     return update_if((first[1:] <= first[:-1]).any(), repair, order)
 

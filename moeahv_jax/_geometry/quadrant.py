@@ -17,9 +17,7 @@ from moeahv_jax._backend.primitives import (
     scan_lowest,
     take,
 )
-from moeahv_jax._util.arrays import Array, in_jax, xp
-
-_lowest_in_sweep = in_jax("moeahv_jax._backend.sweeps", "lowest_in_sweep")
+from moeahv_jax._util.arrays import Array, xp
 
 
 def pairs_limit() -> int:
@@ -108,20 +106,6 @@ def _by_blocks(a: Array, b: Array, values: Array, count: int, none: int) -> list
     )
 
 
-def sweeps_quadrants(n: int, count: int) -> bool:
-    """Whether a sweep finds the `count` lowest sooner than blocks do."""
-    return n > per_backend(cpu=pairs_limit() if count == 2 else 1 << 15, accelerator=n, numpy=n)
-
-
-def lowest_before(
-    a: Array, b: Array, values: Array, count: int, bounds: Sequence[Array]
-) -> list[Array]:
-    """`lowest_below` by a sweep, for corners at the rows' own `a` and each of `bounds` in `b`."""
-    order = invert(a)
-    swept = [take(column, order) for column in (b, values, xp.stack(bounds, axis=1))]
-    return [take(r, a).T.ravel().astype(values.dtype) for r in _lowest_in_sweep(*swept, count)]
-
-
 def lowest_below(
     ranks: Sequence[Array], values: Array, count: int = 1, corners: Sequence[Array] | None = None
 ) -> list[Array]:
@@ -133,8 +117,6 @@ def lowest_below(
     n = len(values)
     if n <= pairs_limit() or len(ranks) != 2:
         return lowest_by_pairs(ranks, values, corners or ranks, count, n)
-    if corners is None and sweeps_quadrants(n, count):
-        return lowest_before(ranks[0], ranks[1], values, count, ranks[1:])
     if corners is None:
         return _by_blocks(ranks[0], ranks[1], values, count, n)
     # The corners join as hidden rows, ahead of the rows that they tie with.

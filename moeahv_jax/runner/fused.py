@@ -26,7 +26,8 @@ class Fused:
         sizes = self._stack.pop_size, state_bytes, scratch_bytes
         return self._placement.chunk_width(self._runs, *sizes)
 
-    def _arguments(self, chunk: Chunk, evaluations: int) -> tuple[Any, ...]:
+    def arguments(self, chunk: Chunk, evaluations: int) -> tuple[Any, ...]:
+        """Those of `loop_runs`, on the devices."""
         settings = self._stack.settings(filled(chunk.rows, chunk.width))
         is_real = np.arange(chunk.width) < len(chunk.rows)
         by_run = self._placement.put((settings, chunk.runs, is_real), by_run=True)
@@ -36,7 +37,7 @@ class Fused:
         """The program for chunks like this one, whose last step may be `partial`."""
         loop = self._placement.prepare(
             programs.loop_runs,
-            *self._arguments(chunk, 0),
+            *self.arguments(chunk, 0),
             split_kernels=self._placement.has_idle_cores(self._runs),
             archive=self._stack.plan.archive,
             partial=partial,
@@ -51,7 +52,7 @@ class Fused:
         size, batch = self._stack.pop_size, self._stack.batch_size
         for chunk in chunks:
             reached = max(chunk.steps * batch, 0)
-            outputs = compiled["loop"](*self._arguments(chunk, n_evals - reached))
+            outputs = compiled["loop"](*self.arguments(chunk, n_evals - reached))
             runs, history = jax.block_until_ready(outputs[0]), jax.device_get(outputs[1])
             generations = () if history is None else range(reached // size, 1 - (-n_evals // size))
             records = {g: rows_of(history, np.s_[:, k]) for k, g in enumerate(generations)}

@@ -109,16 +109,13 @@ def test_each_sweep_is_one_native_loop_and_right():
 
     def swept(y, z, x):
         fronts = [sweeps.fronts_in_sweep(ranks) for ranks in ([y], [y, z])]
-        lowest = [sweeps.lowest_in_sweep(y, z, x[:, None], count) for count in (1, 2)]
-        return fronts, lowest, sweeps.order_by_digits(y, np.arange(3000, dtype=np.int32), x)
+        return fronts, sweeps.order_by_digits(y, np.arange(3000, dtype=np.int32), x)
 
     program = jax.jit(swept).lower(y, z, x).compile()
     text = program.as_text()
     assert len(re.findall(r" call\(.*xla_cpu_small_call", text)) == text.count(" while(") > 5
-    fronts, lowest, moved = program(y, z, x)
+    fronts, moved = program(y, z, x)
     np.testing.assert_array_equal(fronts, [numpy_forms.fronts_in_sweep(r) for r in ([y], [y, z])])
-    seen = np.sort(np.where(np.tri(3000, k=-1, dtype=bool) & (y[None] < x[:, None]), z, 3000))
-    np.testing.assert_array_equal(np.squeeze([*lowest[0], *lowest[1]]), seen.T[[0, 0, 1]])
     np.testing.assert_array_equal(moved, x[np.argsort(y)])
 
 

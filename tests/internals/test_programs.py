@@ -85,17 +85,17 @@ def outputs(script, *arguments, **settings):
 
 def test_the_next_process_compiles_the_users_objective_and_nothing_else(folder):
     first, twin = outputs(SCRIPT, "1", "1")
-    assert "jit(absorb_into_runs)" in first + twin
+    assert "jit(survive_runs)" in first + twin
     files = set(folder.iterdir())
     again, other_data = outputs(SCRIPT, "1", "100")
     assert again[0] == first[0] == twin[0]
-    assert again[1:] == other_data[1:] == ["jit(assess_for_runs)"]
+    assert again[1:] == other_data[1:] == ["jit(evaluate_runs)"]
     assert set(folder.iterdir()) == files
     assert stat.S_IMODE(folder.stat().st_mode) == 0o700
 
 
 def test_a_new_objective_compiles_only_itself_in_the_same_process(compiled):
-    for slope, expected in ((1, None), (2, ["jit(assess_for_runs)"]), (1, [])):
+    for slope, expected in ((1, None), (2, ["jit(evaluate_runs)"]), (1, [])):
         compiled.clear()
         problem = mo.Problem(lambda x, s=slope: [x[0], x[1] - s * x[0]], mo.Real([0, 0], 1))
         mo.minimize(problem, mo.nsga2(6), generations=1, seeds=range(3), archive=4)
@@ -103,19 +103,19 @@ def test_a_new_objective_compiles_only_itself_in_the_same_process(compiled):
 
 
 def test_only_our_own_programs_come_from_disk(folder, compiled):
-    def compiled_next_time(problem, algorithm, seeds=1):
+    def compiled_next_time(problem, algorithm, fuse=False):
         for _ in range(2):
             recent.forget()
             compiled.clear()
-            mo.minimize(problem, algorithm, generations=1, seeds=range(seeds))
+            mo.minimize(problem, algorithm, generations=1, fuse=fuse)
         return [name[4:-1] for name in compiled if "_runs" in name]
 
     ours, nsga2 = mo.get_problem("dtlz2", n_obj=2, n_var=2), mo.nsga2(2)
-    assert compiled_next_time(ours, nsga2) == compiled_next_time(ours, nsga2, 17) == []
+    assert compiled_next_time(ours, nsga2) == compiled_next_time(ours, nsga2, True) == []
     mutating = mo.nsga2(2, mutation=lambda key, x, space: x)
-    assert compiled_next_time(ours, mutating) == ["propose_for_runs"]
+    assert compiled_next_time(ours, mutating) == ["propose_runs"]
     files = set(folder.iterdir())
-    mo.minimize(mo.Problem(jnp.sin, ours.space), nsga2, generations=1, seeds=range(17))
+    mo.minimize(mo.Problem(jnp.sin, ours.space), nsga2, generations=1, fuse=True)
     assert set(folder.iterdir()) == files
 
 
@@ -165,7 +165,7 @@ def test_xla_heeds_our_options_and_one_that_it_lacks_costs_nothing():
         text = jax.jit(lambda x: jnp.sin(x) + 1).lower(np.ones(10**6)).compile(options).as_text()
         return "outer_dimension_partitions" in text
 
-    assert not splits(choose_placement().compiler_options(10**6))
+    assert not splits(choose_placement().compiler_options(split_kernels=False))
     assert splits(None) or core_count() == 1
     program = prepare(jnp.cos, (X,), {}, {"xla_no_such_option": 1})()
     np.testing.assert_allclose(program(X), np.cos(X), 1e-6)

@@ -6,11 +6,7 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
-from moeahv_jax.runner import programs as program
-from moeahv_jax.runner.arguments import Plan
-from moeahv_jax.runner.fused import FusedBatch
-from moeahv_jax.runner.jobs import Job
-from moeahv_jax.runner.placement import choose_placement
+from benchmarks.accelerator import program_of_minimize
 from tests.lowering import calls_outside
 
 ZDT1 = mo.get_problem("zdt1", n_var=6)
@@ -45,12 +41,12 @@ def test_padding_bits_changes_nothing():
     same_runs(together[0], mo.minimize(short, mo.nsga3(10), generations=30))
 
 
-@pytest.mark.parametrize(("seeds", "programs"), [(1, 5), (5, 1)], ids=["stepwise", "fused"])
-def test_params_and_kappa_are_swept_without_compiling_again(seeds, programs, compiled):
+@pytest.mark.parametrize(("fuse", "programs"), [(False, 5), (True, 1)], ids=["stepwise", "fused"])
+def test_params_and_kappa_are_swept_without_compiling_again(fuse, programs, compiled):
     problems = [mo.Problem(shifted, mo.Real([-4, -4], 4), params=c) for c in (1.0, -2.0)]
     algorithms = [mo.ibea(10, kappa) for kappa in (0.03, 5.0)]
-    table = mo.minimize(problems, algorithms, generations=60, seeds=range(seeds))
-    mo.minimize(problems[::-1], algorithms, generations=7, seeds=range(3, 3 + seeds))
+    table = mo.minimize(problems, algorithms, generations=60, seeds=range(2), fuse=fuse)
+    mo.minimize(problems[::-1], algorithms, generations=7, seeds=range(3, 5), fuse=fuse)
     assert len(compiled) == len(set(compiled)) == programs
     assert table[0][0].x.mean() > 0.2 > -0.5 > table[1][0].x.mean()
     assert not np.array_equal(table[0][0].x, table[0][1].x)
@@ -81,11 +77,8 @@ def test_history_follows_the_run_and_leaves_it_alone():
 
 
 def test_the_batched_program_and_the_indicators_stay_on_an_accelerator():
-    problems = [mo.get_problem(f"dtlz{k}") for k in (1, 2, 7)]
-    jobs = [Job(problem, mo.moea_hv(), None, None, False, 100, None) for problem in problems]
-    batch = FusedBatch(jobs, Plan(np.arange(4, dtype=np.uint32), 600), choose_placement())
-    arguments = batch._arguments(batch._state.get(np.arange(2), batch.width), 600)
-    assert calls_outside(program.advance_runs, *arguments) == []
+    work = program_of_minimize(4, [f"dtlz{k}" for k in (1, 2, 7)])
+    assert calls_outside(work.function, *work.arguments()) == []
 
     def indicators(f):
         by_ref = [function(f, 1.0) for function in (mo.hypervolume, mo.hv_contributions)]
@@ -108,6 +101,8 @@ def test_the_search_for_host_calls_finds_one():
         (("zdt1", mo.nsga3()), {}, "get_problem"),
         ((ZDT1, mo.nsga3), {}, r"moea_hv\(\)"),
         (([], mo.nsga3()), {}, "empty"),
+        ((ZDT1, mo.nsga3()), {"fuse": "yes"}, "fuse must be"),
+        ((mo.Problem(np.sin, ZDT1.space, host=True), mo.nsga3()), {"fuse": True}, "on the host"),
         ((ZDT1, mo.nsga3()), {"seeds": 5}, r"range\(5\)"),
         ((ZDT1, mo.nsga3()), {"seeds": []}, "empty"),
         ((ZDT1, mo.nsga3()), {"seeds": [-1]}, "at least 0"),

@@ -31,20 +31,20 @@ jax.distributed.initialize(
 )
 import moeahv_jax as mo
 from moeahv_jax.runner import placement
-from moeahv_jax.runner.batch import Batch
+from moeahv_jax.runner.state import BatchState
 
 if rank == 1 and not dies:
     placement.core_count = lambda: 3
-keep, rows, devices = Batch._keep, set(), set()
+put, rows, devices = BatchState.put, set(), set()
 
-def watched(batch, chunk, runs, n_evals):
-    if dies and rank == 1 and n_evals > 20:
+def watched(state, chunk):
+    if dies and rank == 1 and chunk.steps > 2:
         os._exit(9)
     rows.update(chunk.rows)
-    devices.update(runs.state.f.sharding.device_set)
-    return keep(batch, chunk, runs, n_evals)
+    devices.update(chunk.runs.state.f.sharding.device_set)
+    return put(state, chunk)
 
-Batch._keep = watched
+BatchState.put = watched
 problem, algorithm = mo.get_problem("zdt1", n_var=6), mo.nsga2(10)
 options = {"generations": 40, "seeds": range(7), "checkpoint_every": 0}
 result = mo.minimize(problem, algorithm, checkpoint=f"{folder}/state{rank}.npz", **options)

@@ -1,0 +1,120 @@
+"""Step by step or in one loop: the same bits, and no compiling after an ordinary change."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import moeahv_jax as mo
+from moeahv_jax.algorithms.catalog import ALGORITHMS
+
+BOX = mo.Real([0] * 4, 1)
+CENTRES = np.array([[10, 200, 90, 30], [240, 20, 130, 70], [120, 130, 250, 0]])
+
+
+def distances(x):
+    """Whole numbers, which no compiler can round in its own way."""
+    return (((256 * x).astype(int)[None] - CENTRES) ** 2).sum(axis=1).astype(x.dtype)
+
+
+def slanted(slope):
+    return lambda x: [x[0], 1 - slope * x[0] + x[1]]
+
+
+def contents(result, rows=slice(None)):
+    parts = result.x, result.f, result.evaluations, result.history and result.history.hv
+    return [part[rows] for part in parts if part is not None]
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if name == "nsga2" else pytest.param(name, marks=pytest.mark.slow)
+        for name in ALGORITHMS
+    ],
+)
+def test_a_seed_has_the_same_bits_in_both_ways_and_in_any_batch(name):
+    problem, algorithm = mo.Problem(distances, BOX), ALGORITHMS[name](10)
+    stepped = mo.minimize(problem, algorithm, generations=25, seeds=range(10), fuse=False)
+    fused = mo.minimize(problem, algorithm, generations=25, seeds=[9, 2, 4], fuse=True)
+    chex.assert_trees_all_equal(contents(stepped, [9, 2, 4]), contents(fused))
+    assert not np.array_equal(*fused.x[:2])
+
+
+@pytest.mark.optimised
+def test_our_own_objectives_round_alike_in_both_ways():
+    problems = [mo.get_problem("dtlz2", n_obj=2), mo.get_problem("zdt1")]
+    stepped = mo.minimize(problems, mo.nsga2(20), generations=9, seeds=range(10), fuse=False)
+    for problem, expected in zip(problems, stepped, strict=True):
+        fused = mo.minimize(problem, mo.nsga2(20), generations=9, seeds=[9], fuse=True)
+        chex.assert_trees_all_equal(contents(expected, [9]), contents(fused))
+
+
+def test_the_host_a_warm_start_a_history_and_a_partial_generation_take_the_same_step():
+    options = {"evaluations": 87, "initial": np.eye(4), "history": True, "ref": 3e5}
+    options |= {"seeds": range(3), "archive": 8}
+    stepped, fused, on_host = (
+        contents(
+            mo.minimize(mo.Problem(distances, BOX, host=host), mo.nsga2(6), fuse=fuse, **options)
+        )
+        for host, fuse in [(False, False), (False, True), (True, None)]
+    )
+    chex.assert_trees_all_equal(stepped, fused, on_host)
+    assert stepped[2].tolist() == [87] * 3
+
+
+@pytest.mark.parametrize("host", [False, True], ids=["jax", "host"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"initial": np.eye(4), "history": True, "ref": 9, "patience": 2, "evaluations": 21}],
+    ids=["plain", "with everything"],
+)
+def test_other_seeds_compile_nothing_and_another_objective_only_itself(host, options, compiled):
+    def call(slope, seeds):
+        compiled.clear()
+        problem = mo.Problem(slanted(slope), BOX, host=host)
+        mo.minimize(problem, mo.nsga2(6), generations=3, seeds=range(seeds), **options)
+        return set(compiled)
+
+    call(1, 1)
+    assert [call(1, seeds) for seeds in (4, 10, 30)] == [set()] * 3
+    assert call(2, 30) <= (set() if host else {"jit(evaluate_runs)", "jit(_minimised_values)"})
+
+
+def test_long_work_is_fused_unless_fuse_says_otherwise(compiled):
+    def fuses(**options):
+        compiled.clear()
+        problem = mo.Problem(slanted(len(calls) + 0.5), BOX)
+        calls.append(mo.minimize(problem, mo.nsga2(2), callback=lambda _: True, **options))
+        return "jit(loop_runs)" in compiled
+
+    calls = []
+    assert not fuses(generations=600, seeds=range(30))
+    assert fuses(generations=20_000, seeds=range(30))
+    assert not fuses(generations=20_000, seeds=range(30), fuse=False)
+    assert not fuses(time_limit=1)
+    assert fuses(generations=1, fuse=True)
+
+
+def test_a_checkpoint_of_one_way_goes_on_in_the_other(tmp_path):
+    def call(generations, fuse, **options):
+        options |= {"generations": generations, "seeds": range(3), "fuse": fuse}
+        return contents(mo.minimize(mo.Problem(distances, BOX), mo.nsga2(6), **options))
+
+    for generations, fuse in [(3, False), (6, True), (9, False)]:
+        resumed = call(generations, fuse, checkpoint=tmp_path / "state.npz")
+    chex.assert_trees_all_equal(resumed, call(9, True))
+
+
+def test_the_copies_that_fill_a_chunk_are_not_evaluated():
+    calls = []
+
+    def counted(x):
+        jax.debug.callback(lambda rows: calls.append(len(rows)), x)
+        return jnp.stack([x[:, 0], 1 - x[:, 0]], axis=1)
+
+    mo.minimize(mo.Problem(counted, BOX, vectorized=True), mo.nsga2(6), generations=2)
+    jax.effects_barrier()
+    assert calls == [6] * 3
