@@ -64,7 +64,7 @@ def runs(
     problem, algorithm = mo.get_problem("dtlz2", n_var=n_var), getattr(mo, name)(size)
     found = []
     for seeds, length in shapes:
-        options = {"generations": length, "seeds": range(seeds)}
+        options = {"generations": length, "seeds": range(seeds), "fuse": True}
         times = [mo.minimize(problem, algorithm, **options).run_seconds for _ in range(REPEATS)]
         found.append((times, peak_megabytes()))
     return found

@@ -317,9 +317,8 @@ class Algorithm(Module, abc.ABC, declared=True):
     def _survivors(self, key: Key, state: State, everyone: Population) -> tuple[Array, PyTree]:
         """The survivors' numbers or flags, and the next memory."""
         role, shown = f"{self.name}.survive", self._for_hooks(everyone)
-        if (
-            not self.handles_constraints
-        ):  # The penalties of parents and children must be comparable.
+        if not self.handles_constraints:
+            # The penalties of parents and children must be comparable.
             state = state._replace(population=jax.tree.map(lambda a: a[: self.pop_size], shown))
         outcome = self._call_hook(self.survive, key, state, shown)
         if not isinstance(outcome, tuple) or len(outcome) != 2:

@@ -47,9 +47,7 @@ _OPERATOR_STRIDE, _SOURCE_STRIDE = 0x6A09E667, 0xBB67AE85
 
 @pytree
 class Memory:
-    operator_credit: Array = saved_as(
-        "operator_ids"
-    )  # Of crossover, and of each differential step.
+    operator_credit: Array = saved_as("ways")  # Of crossover, and of each differential step.
     source_credit: Array = saved_as("sources")  # Of the population and the relaxed one, as parents.
     relaxed: op.Population | None = None  # It survives as if there were no constraints.
 

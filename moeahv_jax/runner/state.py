@@ -21,9 +21,8 @@ class Snapshot(NamedTuple):
     runs: Run
     stagnation: StagnationState | None
     history: History | None
-    skipped_calls: Any = (
-        None  # On the host, each run's evaluations less its calls of the objectives.
-    )
+    # On the host, each run's evaluations less its calls of the objectives.
+    skipped_calls: Any = None
 
 
 class Chunk(NamedTuple):

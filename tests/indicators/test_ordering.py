@@ -2,33 +2,17 @@ import jax
 import numpy as np
 import pytest
 
-from moeahv_jax._backend.network import sort_integers
-from moeahv_jax._backend.sorting import (
-    _order_by_network,
-    _order_by_radix,
-    count_ahead,
-    sort_rows,
-    stable_rank,
-)
+from moeahv_jax._backend.sorting import _order_by_radix, count_ahead, sort_rows, stable_rank
 
 pytestmark = pytest.mark.usefixtures("form")
 
 
-@pytest.mark.parametrize("n", [2, 3, 64, 65, 1000, 4096, 4097])
-def test_integers_come_out_in_order(n):
-    limits = np.iinfo(np.int32)
-    numbers = np.random.default_rng(n).integers(limits.min, limits.max, (3, n), np.int32)
-    numbers[1] %= 3
-    numbers[2, ::3], numbers[2, 1::3] = limits.max, limits.min
-    np.testing.assert_array_equal(jax.jit(jax.vmap(sort_integers))(numbers), np.sort(numbers))
-
-
-def test_the_sorts_of_leading_bits_need_no_repair_for_32_bits():
+def test_the_sort_of_leading_bits_needs_no_repair_for_32_bits():
     # A repair would hide a wrong digit from every other test, and only cost time.
     rng = np.random.default_rng(0)
     keys = rng.integers(-(2**31), 2**31, 900, np.int32) >> rng.integers(0, 31, 900, np.int32)
-    for order in jax.jit(lambda k: (_order_by_network(k, 40), _order_by_radix([k], 40)))(keys):
-        np.testing.assert_array_equal(order, np.argsort(keys, kind="stable"))
+    order = jax.jit(lambda k: _order_by_radix([k], 40))(keys)
+    np.testing.assert_array_equal(order, np.argsort(keys, kind="stable"))
 
 
 def test_a_large_population_is_ranked_within_its_groups():

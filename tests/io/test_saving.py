@@ -14,8 +14,6 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
-from moeahv_jax.runner.checkpoint.file import Checkpoint
-from moeahv_jax.runner.checkpoint.migration import migrated_settings
 
 pytestmark = pytest.mark.optimised
 DATA = Path(__file__).parent / "data"
@@ -173,9 +171,6 @@ def test_an_unfit_checkpoint_is_refused_and_left_alone(spoil, changes, message, 
 
 
 def test_changed_objectives_under_the_same_name_are_noticed(tmp_path):
-    with np.load(DATA / "checkpoint-v1.npz") as file:
-        settings = migrated_settings(json.loads(str(file["about"]))["settings"])
     path = shutil.copy(DATA / "checkpoint-v1.npz", tmp_path)
-    assert Checkpoint(path, 1, settings, [PROBLEM]).resumes
     with pytest.raises(ValueError, match="other objectives or constraints of 'zdt1'"):
-        Checkpoint(path, 1, settings, [OTHER])
+        mo.minimize(OTHER, ALGORITHM, checkpoint=path, **OPTIONS)

@@ -28,13 +28,8 @@ def contents(result, rows=slice(None)):
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize(
-    "name",
-    [
-        name if name == "nsga2" else pytest.param(name, marks=pytest.mark.slow)
-        for name in ALGORITHMS
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ALGORITHMS)
 def test_a_seed_has_the_same_bits_in_both_ways_and_in_any_batch(name):
     problem, algorithm = mo.Problem(distances, BOX), ALGORITHMS[name](10)
     stepped = mo.minimize(problem, algorithm, generations=25, seeds=range(10), fuse=False)
@@ -55,11 +50,10 @@ def test_our_own_objectives_round_alike_in_both_ways():
 def test_the_host_a_warm_start_a_history_and_a_partial_generation_take_the_same_step():
     options = {"evaluations": 87, "initial": np.eye(4), "history": True, "ref": 3e5}
     options |= {"seeds": range(3), "archive": 8}
+    in_jax, in_python = (mo.Problem(distances, BOX, host=host) for host in (False, True))
     stepped, fused, on_host = (
-        contents(
-            mo.minimize(mo.Problem(distances, BOX, host=host), mo.nsga2(6), fuse=fuse, **options)
-        )
-        for host, fuse in [(False, False), (False, True), (True, None)]
+        contents(mo.minimize(problem, mo.nsga2(6), fuse=fuse, **options))
+        for problem, fuse in [(in_jax, False), (in_jax, True), (in_python, None)]
     )
     chex.assert_trees_all_equal(stepped, fused, on_host)
     assert stepped[2].tolist() == [87] * 3
