@@ -38,12 +38,12 @@ def _key(seed: Array) -> Array:
 
 
 @sharded_by_compiler
-def draw_runs(seeds: Array, spaces: Space, *, count: int) -> Proposal:
+def draw_runs(spaces: Space, seeds: Array, *, count: int) -> Proposal:
     return jax.vmap(lambda seed, space: step.draw(_key(seed), space, count))(seeds, spaces)
 
 
 @sharded_by_compiler
-def noise_of_runs(seeds: Array, steps: Array, *, count: int) -> Array:
+def noise_of_runs(steps: Array, seeds: Array, *, count: int) -> Array:
     return jax.vmap(lambda seed, number: step.noise_keys(_key(seed), number, count))(seeds, steps)
 
 
@@ -137,7 +137,7 @@ def loop_runs(
         record = metrics and functools.partial(record_runs, metrics, own.job, real)
 
         def start() -> Run:
-            first = evaluate(draw_runs(own.seed, own.space, count=own.algorithm.pop_size))
+            first = evaluate(draw_runs(own.space, own.seed, count=own.algorithm.pop_size))
             return begin_runs(own, first, 0, archive=archive)
 
         def one_step(runs: Run, count: Array | None) -> Run:

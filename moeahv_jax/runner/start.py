@@ -23,26 +23,31 @@ from moeahv_jax.runner.batch import Batch, make_batches
 from moeahv_jax.runner.initial import InitialPopulation
 from moeahv_jax.runner.jobs import Job
 from moeahv_jax.runner.programs import draw_runs, noise_of_runs
-from moeahv_jax.runner.stored_values import agree, values_of
+from moeahv_jax.runner.stored_values import agree
 
 # The relative error of values that have been through a printed table.
 _STATED_DIGITS = 1e-3
 
 
-def _seed_by_seed(
-    function: Callable[..., Any], seeds: np.ndarray, shared: Any, **static: Any
-) -> Any:
-    """A function of stacked runs, on the host, by one program for any number of seeds."""
-    shared = stack([shared])
-    program = scoped(prepare)(function, (seeds[:1], shared), static)()
-    return concatenate([jax.device_get(program(seed, shared)) for seed in seeds[:, None]])
+def _seed_by_seed(function: Callable[..., Any], shared: Any, *stacked: Any, **static: Any) -> Any:
+    """`function(shared, *stacked)` as NumPy arrays, by one program for any number of seeds."""
+    runs = [rows_of(stacked, np.s_[k : k + 1]) for k in range(len(jax.tree.leaves(stacked)[0]))]
+    program = scoped(prepare)(function, (shared, *runs[0]), static)()
+    return concatenate([jax.device_get(program(shared, *run)) for run in runs])
+
+
+def _values(job: Job, x: Any, keys: Any) -> Evaluation:
+    """Those of candidates that are stacked by seed. The host gets all at once, for its executor."""
+    if job.problem.host:
+        return job.problem._values(x, keys, job.memo)
+    return _seed_by_seed(Problem._values, job.problem, x, keys)
 
 
 def noise_of(problem: Problem, seeds: np.ndarray, step: int, count: int) -> np.ndarray | None:
     """The data of the keys for each run's evaluations of a step, if the problem is noisy."""
     if not problem.noisy:
         return None
-    return _seed_by_seed(noise_of_runs, seeds, np.int32(step), count=count)
+    return _seed_by_seed(noise_of_runs, np.int32([step]), seeds, count=count)
 
 
 def _joined(first: Any, second: Any) -> Any:
@@ -70,21 +75,21 @@ def _first_values(job: Job, seeds: np.ndarray) -> Evaluation:
     Its `simulated` is for those whose values were not given.
     """
     problem, given, memo = job.problem, job.initial, job.memo
-    x, keys = _seed_by_seed(draw_runs, seeds, problem.space, count=job.algorithm.pop_size)
+    x, keys = _seed_by_seed(draw_runs, stack([problem.space]), seeds, count=job.algorithm.pop_size)
     if given is not None:
         x = _joined(given.x, rows_of(x, np.s_[:, given.rows :]))
     count = jax.tree.leaves(x)[0].shape[1]
     keys = keys if count == job.algorithm.pop_size else noise_of(problem, seeds, 0, count)
     if given is None or not given.known:
-        return values_of(problem, x, keys, memo)
+        return _values(job, x, keys)
     if job.identity.pure:
-        return _confirmed(problem.name, given, values_of(problem, x, keys, memo))
+        return _confirmed(problem.name, given, _values(job, x, keys))
     if memo is not None:
         _remember(memo, given)
     if given.known == count:
         return Evaluation(*given[:3])
     x, keys = rows_of((x, keys), np.s_[:, given.known :])
-    rest = values_of(problem, x, keys, memo)
+    rest = _values(job, x, keys)
     return Evaluation(*_joined(given[:3], rest[:3]), simulated=rest.simulated)  # type: ignore[misc]
 
 

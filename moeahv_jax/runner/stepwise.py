@@ -83,7 +83,7 @@ class Stepwise:
         settings, real = self._placement.put((settings, np.int32(len(chunk.rows))))
         evaluation = self._problems, settings.problem, real
         return {
-            "draw": (settings.seed, settings.space),
+            "draw": (settings.space, settings.seed),
             "begin": (settings.without_breeding(),),
             "propose": (settings.algorithm._without_survival(),),
             "survive": (settings.algorithm._without_breeding(),),

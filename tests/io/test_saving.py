@@ -171,6 +171,7 @@ def test_an_unfit_checkpoint_is_refused_and_left_alone(spoil, changes, message, 
 
 
 def test_changed_objectives_under_the_same_name_are_noticed(tmp_path):
-    path = shutil.copy(DATA / "checkpoint-v1.npz", tmp_path)
+    options = {"generations": 1, "checkpoint": tmp_path / "state.npz"}
+    mo.minimize(PROBLEM, ALGORITHM, **options)
     with pytest.raises(ValueError, match="other objectives or constraints of 'zdt1'"):
-        mo.minimize(OTHER, ALGORITHM, checkpoint=path, **OPTIONS)
+        mo.minimize(OTHER, ALGORITHM, **options)

@@ -74,7 +74,7 @@ def test_other_seeds_compile_nothing_and_another_objective_only_itself(host, opt
 
     call(1, 1)
     assert [call(1, seeds) for seeds in (4, 10, 30)] == [set()] * 3
-    assert call(2, 30) <= (set() if host else {"jit(evaluate_runs)", "jit(_minimised_values)"})
+    assert call(2, 30) <= (set() if host else {"jit(evaluate_runs)", "jit(_values)"})
 
 
 def test_long_work_is_fused_unless_fuse_says_otherwise(compiled):

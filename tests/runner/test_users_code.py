@@ -92,7 +92,7 @@ def test_operators_read_their_settings_anew_and_only_their_own_half_is_compiled(
         setting.write_text(str(value))
         compiled.clear()
         mo.minimize(LINE, algorithm, generations=1, seeds=[0, 1])
-    assert compiled == ["jit(propose_for_runs)"]
+    assert compiled == ["jit(propose_runs)"]
 
 
 def test_a_rule_for_the_derivative_and_an_optimiser_read_their_settings_anew(setting, compiled):
@@ -140,7 +140,7 @@ def test_a_trace_that_cannot_be_read_costs_only_time(setting, monkeypatch, compi
         compiled.clear()
         result = mo.minimize(problem, Still(2), generations=1, initial=result)
         np.testing.assert_array_equal(result.f, value * result.x)
-        assert "jit(assess_for_runs)" in compiled
+        assert "jit(evaluate_runs)" in compiled
 
 
 def test_callbacks_with_equal_traces_are_told_apart():

@@ -1,0 +1,99 @@
+"""The wait after an ordinary change, and the price of calling each step from Python.
+
+    python -m benchmarks.changes
+
+It rewrites a part of docs/performance.md. Every process has two cores, and nothing cached.
+"""
+
+import compileall
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+import moeahv_jax as mo
+from benchmarks.measuring import (
+    REPEATS,
+    ROOT,
+    in_child,
+    in_turns,
+    machine,
+    publish,
+    python,
+    spread,
+    timed,
+)
+from benchmarks.peer_runs import script
+
+# Each call differs from the one before: its seeds, the objective's weight, its variables.
+CHANGES = [
+    ("The first call", (1, 1.0, 12), 2),
+    *((f"Then {seeds} seeds", (seeds, 1.0, 12), 0.25) for seeds in (4, 10, 30)),
+    ("Then the objective edited", (30, 2.0, 12), 0.25),
+    ("Then another number of variables", (30, 2.0, 13), 0.8),
+]
+# The algorithm, the problem, the population, the seeds, the generations, and the target.
+STEPPED = [
+    ("nsga3", "dtlz2", 100, 32, 600, 1.5),
+    ("moea_hv", "dtlz2", 100, 32, 600, 1.5),
+    ("moea_hv_plus", "zdt1", 100, 32, 600, 1.5),
+    ("sms_emoa", "zdt1", 100, 32, 20, None),
+    ("moea_hv", "dtlz2", 100, 1, 600, None),
+    ("nsga3", "wfg4", 20, 32, 600, None),
+    ("nsga3", "dtlz2", 1000, 4, 50, None),
+]
+
+
+def own_problem(weight: float, n_var: int) -> mo.Problem:
+    def objectives(x: Any) -> Any:
+        distance = 1 + weight * jnp.sum((x[2:] - 0.5) ** 2)
+        return distance * jnp.stack([x[0] * x[1], x[0] * (1 - x[1]), 1 - x[0]])
+
+    return mo.Problem(objectives, mo.Real([0] * n_var, 1))
+
+
+def seconds_of_changes() -> list[float]:
+    def call(seeds: int, weight: float, n_var: int) -> mo.Result:
+        options = {"generations": 5, "seeds": range(seeds), "progress": False}
+        return mo.minimize(own_problem(weight, n_var), mo.moea_hv_plus(), **options)
+
+    return [timed(functools.partial(call, *arguments))[0] for _, arguments, _ in CHANGES]
+
+
+def seconds_both_ways(name: str, problem: str, size: int, seeds: int, generations: int) -> Any:
+    arguments = mo.get_problem(problem), getattr(mo, name)(size)
+    options = {"generations": generations, "seeds": range(seeds), "progress": False}
+    calls = [functools.partial(mo.minimize, *arguments, fuse=f, **options) for f in (False, True)]
+    np.testing.assert_array_equal(calls[0]().f, calls[1]().f)
+    return in_turns(calls, 0, 7)
+
+
+def verdict(found: float, target: float | None) -> list[str]:
+    return [f"{found:.2f}", "" if target is None else f"{target:g}" + " MISSED" * (found > target)]
+
+
+def waits() -> Iterator[list[str]]:
+    units, seconds = [], []
+    for _ in range(REPEATS):
+        units.append(timed(lambda: python(["-c", script("pymoo NSGA-III", range(1))], 2))[0])
+        seconds.append(in_child(seconds_of_changes, cores=2))
+    yield ["Call", "Time", f"Over pymoo's {spread(units)}", "Target"]
+    for (label, _, target), times in zip(CHANGES, zip(*seconds, strict=True), strict=True):
+        yield [label, spread(times), *verdict(float(np.median(times) / np.median(units)), target)]
+
+
+def prices() -> Iterator[list[str]]:
+    yield ["Work", "Individuals, seeds, generations", "Step by step", "One loop", "Ratio", "Target"]
+    for *work, target in STEPPED:
+        stepped, fused = in_child(seconds_both_ways, *work, cores=2)
+        labels = ", ".join(work[:2]), ", ".join(f"{size:,}" for size in work[2:])
+        ratio = float(np.median(stepped) / np.median(fused))
+        yield [*labels, spread(stepped), spread(fused), *verdict(ratio, target)]
+
+
+if __name__ == "__main__":
+    compileall.compile_dir(ROOT / "moeahv_jax", quiet=1)
+    tables = list(waits()), list(prices())
+    publish("performance.md", "changes", *tables, f"Measured on {machine('pymoo')}.")
