@@ -47,7 +47,7 @@ def noise_of(problem: Problem, seeds: np.ndarray, step: int, count: int) -> np.n
     """The data of the keys for each run's evaluations of a step, if the problem is noisy."""
     if not problem.noisy:
         return None
-    return _seed_by_seed(noise_of_runs, np.int32([step]), seeds, count=count)
+    return _seed_by_seed(noise_of_runs, np.array([step], np.int32), seeds, count=count)
 
 
 def _joined(first: Any, second: Any) -> Any:
