@@ -1,13 +1,15 @@
 """Ways to keep XLA from fusing a producer into its consumers."""
 
 import functools
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from moeahv_jax._backend.device import on_accelerator
+from moeahv_jax._backend.loops import branch
 from moeahv_jax._backend.scope import vary_like_inputs
 
 T = TypeVar("T")
@@ -32,12 +34,21 @@ def materialise(arrays: T) -> T:
     return _through_branch(arrays)
 
 
-def in_kernel_of_its_own(counts: Array) -> Array:
-    """The same integers. A CPU does not merge a loop that holds this into one native function.
+def isolated(counter: Array, function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)` in a loop with this counter, with the bits that it has on its own.
 
-    In such a function, sums round otherwise than they do in separate kernels. It can hold no sort.
+    A CPU's compiler would lift some of its work out of the loop, share some with the code beside
+    it, and merge the loop into one native function. Each of those changes how sums are rounded. A
+    branch that is always taken prevents the first two, and a sort in its condition the third.
     """
-    return counts if on_accelerator() else lax.sort(jnp.stack([counts, counts], axis=-1))[..., 0]
+    if on_accelerator():
+        return function(*arguments)
+    traced = jax.jit(lambda: function(*arguments))
+
+    def never() -> T:
+        return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), traced.eval_shape())
+
+    return branch(lax.sort(jnp.stack([counter, 0]))[1] >= 0, traced, never)
 
 
 def vectorised(arrays: T) -> T:

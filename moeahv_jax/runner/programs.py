@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from moeahv_jax._backend.barriers import in_kernel_of_its_own
+from moeahv_jax._backend.barriers import isolated
 from moeahv_jax._backend.device import on_accelerator
 from moeahv_jax._backend.loops import repeat
 from moeahv_jax._backend.scope import sharded_by_compiler
@@ -141,10 +141,9 @@ def loop_runs(
             return begin_runs(own, first, 0, archive=archive)
 
         def one_step(runs: Run, count: Array | None) -> Run:
-            children = evaluate(propose_runs(own.algorithm, runs), count)
-            runs = survive_runs(own.algorithm, runs, children, count)
-            # So that the step has the bits that it has when Python calls it.
-            return runs._replace(evaluations=in_kernel_of_its_own(runs.evaluations))
+            part = functools.partial(isolated, runs.evaluations[0])
+            children = evaluate(part(propose_runs, own.algorithm, runs), count)
+            return part(survive_runs, own.algorithm, runs, children, count)
 
         runs = lax.cond(fresh, start, lambda: runs)
         runs, history = step.loop(
