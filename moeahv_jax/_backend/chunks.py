@@ -62,7 +62,7 @@ def _in_chunks(of_stacked: Callable[..., T], arguments: Any, width: int) -> T:
         return _in_symbolic_chunks(of_stacked, arguments, width)
     if count <= width:
         return of_stacked(*arguments)
-    # A width that divides the batch spares a padded copy of it.
+    # A width that divides the batch avoids a padded copy of it.
     width = next((w for w in range(width, width // 2, -1) if count % w == 0), width)
     chunks = -(-count // width)
     width = -(-count // chunks)

@@ -90,7 +90,7 @@ def update_if(flag: Array, update: Callable[[T], T], value: T, *, cheap: bool = 
 def while_loop(pending: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
     """A while loop whose `step` leaves a finished state as it is.
 
-    That spares vmap from copying the whole state to hold finished lanes still.
+    Then vmap need not copy the whole state to hold finished lanes still.
     """
     return lax.while_loop(
         lambda state: batch_max(pending(state)),

@@ -1,7 +1,7 @@
 """Exact lexicographic ranks. Small sets count, for each row, the rows before it.
 
 An accelerator gives large sets to XLA's comparator sort. That is slow on a CPU, which has a radix
-sort. A CPU also looks at the first column alone, and pays for the others only if it leaves the
+sort. A CPU also looks at the first column alone, and sorts by the others only if it leaves the
 order open.
 """
 
@@ -46,7 +46,7 @@ def _to_keys(values: Array, counted: Array) -> Array:
     largest = jnp.iinfo(integer).max
     raw = lax.bitcast_convert_type(lax.stop_gradient(values), integer)
     keys = jnp.where(raw < 0, -(raw & largest), raw)
-    # These keys are bit patterns of NaN. Keeping them distinct spares masked sets the tie-break.
+    # These keys are bit patterns of NaN. Keeping them distinct saves a masked set the tie-break.
     spare = jnp.maximum(jnp.arange(1 - len(values), 1, dtype=integer), -(1 << 22))
     return jnp.where(counted, keys, largest + spare)
 
@@ -201,7 +201,7 @@ def rank_integers(keys: Array) -> Array:
 def sort_rows(points: Array, counted: Array, tied: bool = False) -> tuple[Array, Array]:
     """The rows in lexicographic order, those that do not count last, and each row's place in it.
 
-    `tied` says that ties are the rule, as in a population, and spares the attempt without them.
+    `tied` says that ties are the rule, as in a population, and skips the attempt without them.
     """
     columns = lax.stop_gradient(points).T
     # Rounding keeps the order, seldom ties a small set, and fits twice as many keys in a register.

@@ -57,8 +57,8 @@ class Block(NamedTuple):
 def block_size(n: int, m: int, sets: int) -> int:
     """On a CPU, small enough that the narrow top and bottom of typical trees leave few lanes idle.
 
-    An accelerator has lanes to spare, and should visit a whole level of the tree at once. NumPy
-    pays for each pass.
+    An accelerator has lanes to spare, and should visit a whole level of the tree at once. In
+    NumPy each pass has a high fixed cost.
     """
     typical_boxes = n * 4 ** (m - 3)
     blocks, for_one, for_all = per_backend(

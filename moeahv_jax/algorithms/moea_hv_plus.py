@@ -1,7 +1,5 @@
 """MOEA-HV+."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -76,57 +74,69 @@ class MoeaHvPlus(LowLevelAlgorithm):
         relaxed = population if self.constrained else None
         return Memory(jnp.array([0.7, 0.1, 0.1, 0.1]), jnp.array([0.5, 0.5]), relaxed)
 
-    def _plan(self, state: State) -> tuple[Array, Array]:
-        """The operator of each child, and whether its parents are of the relaxed population."""
-        n, memory = self.pop_size, state.memory
-        sources, relaxed = memory.source_credit, memory.relaxed
-        families = self.breeding.families(n)[1]
-        share = jnp.clip(
-            sources[1] / sources.sum(), self.least_of_a_source, 1 - self.least_of_a_source
-        )
-        source = shares.evenly_spread(families, state.steps, _SOURCE_STRIDE) < share
-        source = jnp.resize(source & (relaxed is not None), (n,))
+    def _from_relaxed(self, state: State) -> Array:
+        """For each child, whether its parents are of the relaxed population."""
+        n, credit, least = self.pop_size, state.memory.source_credit, self.least_of_a_source
+        share = jnp.clip(credit[1] / credit.sum(), least, 1 - least)
+        places = shares.evenly_spread(self.breeding.families(n)[1], state.steps, _SOURCE_STRIDE)
+        return jnp.resize((places < share) & (state.memory.relaxed is not None), (n,))
+
+    def _operator_ids(self, state: State) -> Array:
+        """For each child, the operator that makes it."""
         floors = jnp.array([self.least_crossed, *[self.least_stepped] * 3])
-        places = shares.evenly_spread(n, state.steps, _OPERATOR_STRIDE)
-        if relaxed is None:
+        places = shares.evenly_spread(self.pop_size, state.steps, _OPERATOR_STRIDE)
+        if state.memory.relaxed is None:
             places /= 1 - self.midpoints / (1 + state.steps / _MIDPOINTS_HALVED_AT)
         return shares.operator_ids_at(
-            places, shares.shares_of(memory.operator_credit, floors)
-        ), source
+            places, shares.shares_of(state.memory.operator_credit, floors)
+        )
+
+    def _mutate_relaxed_steps(self, key: Key, state: State, x: PyTree) -> PyTree:
+        """Steps cannot move a variable that has converged, perhaps in a local optimum."""
+        space, relaxed, mutation = state.space, state.memory.relaxed, self.breeding.mutation
+        if relaxed is None or mutation is None or not isinstance(space, Real):
+            return x
+        stepped = self._from_relaxed(state) & (self._operator_ids(state) != CROSSED)
+        chances = jnp.where(stepped, converged_share(space, relaxed.x), 0)
+        return with_mutants(key, space, x, mutation, chances)
 
     def propose(self, key: Key, state: State) -> PyTree:
         mating, varying, stepping, jumping = random.split(key, 4)
-        (operator_ids, source), space = self._plan(state), state.space
-        mates = Mates.of(state.population, state.memory.relaxed, self.pressure)
+        space, source, relaxed = state.space, self._from_relaxed(state), state.memory.relaxed
+        mates = Mates.of(state.population, relaxed, self.pressure)
         count, families = self.breeding.families(self.pop_size)
         parents = mates.families(mating, source[:families], count, self.local)
         x = self.breeding.breed(varying, space, mates.x, parents, self.pop_size)
         if self.breeding.mutation is None:
             return x
-        relaxed = state.memory.relaxed
-        x = with_steps(stepping, space, x, mates, operator_ids, source, relaxed is not None)
-        if relaxed is not None and isinstance(space, Real):
-            # Steps cannot move a variable that has converged, perhaps in a local optimum.
-            chances = jnp.where(
-                source & (operator_ids != CROSSED), converged_share(space, relaxed.x), 0
-            )
-            x = with_mutants(random.derive(key, 4), space, x, self.breeding.mutation, chances)
-        return jump(jumping, space, x, (1 + (relaxed is not None)) * self.jumps * usual_rate(space))
+        constrained = relaxed is not None
+        x = with_steps(stepping, space, x, mates, self._operator_ids(state), source, constrained)
+        x = self._mutate_relaxed_steps(random.derive(key, 4), state, x)
+        return jump(jumping, space, x, (1 + constrained) * self.jumps * usual_rate(space))
+
+    def _survive_relaxed(
+        self, key: Key, state: State, everyone: op.Population
+    ) -> tuple[op.Population, Array]:
+        """The next relaxed population, and the rewards of the children that came from it."""
+        n = self.pop_size
+        rivals = merge(state.memory.relaxed, jax.tree.map(lambda rows: rows[n:], everyone))
+        free = without_constraints(rivals)
+        free = demote_copies(free) if state.space._discrete else free
+        kept, lead = swap_survival(key, free, size=n, exact=self.exact)
+        rewards = (kept[n:] & self._from_relaxed(state)) * jnp.sqrt(lead)
+        return rivals.take(positions(kept, n)), rewards
 
     def survive(self, key: Key, state: State, everyone: op.Population) -> tuple[Array, Memory]:
-        n, (operator_ids, source), memory = self.pop_size, self._plan(state), state.memory
-        survival = functools.partial(swap_survival, key, size=n, exact=self.exact)
-        flags, lead = survival(everyone)
+        n, memory = self.pop_size, state.memory
+        flags, lead = swap_survival(key, everyone, size=n, exact=self.exact)
         rewards = flags[n:] * jnp.where(everyone.feasible[n:], jnp.sqrt(lead), _NEARER_TO_FEASIBLE)
         if memory.relaxed is not None:
-            rivals = merge(memory.relaxed, jax.tree.map(lambda rows: rows[n:], everyone))
-            free = without_constraints(rivals)
-            kept, lead = survival(demote_copies(free) if state.space._discrete else free)
-            rewards += (kept[n:] & source) * jnp.sqrt(lead)
-            sources = shares.update_credit(memory.source_credit, source, rewards)
-            sources = jnp.where(everyone.feasible.any(), sources, jnp.array([0.0, 1.0]))
-            memory = Memory(memory.operator_credit, sources, rivals.take(positions(kept, n)))
-        credit = shares.update_credit(memory.operator_credit, operator_ids, rewards)
+            relaxed, more = self._survive_relaxed(key, state, everyone)
+            rewards += more
+            credit = shares.update_credit(memory.source_credit, self._from_relaxed(state), rewards)
+            credit = jnp.where(everyone.feasible.any(), credit, jnp.array([0.0, 1.0]))
+            memory = replace(memory, source_credit=credit, relaxed=relaxed)
+        credit = shares.update_credit(memory.operator_credit, self._operator_ids(state), rewards)
         return flags, replace(memory, operator_credit=credit)
 
 

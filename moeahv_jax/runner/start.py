@@ -109,7 +109,7 @@ def start_batches(jobs: Sequence[Job], plan: Plan, in_turn: bool = False) -> lis
     if unknown := quoted(job.problem.name for job in jobs if job.initial and job.initial.free):
         note(
             f"{unknown} may have changed since the result in initial, so its individuals are "
-            "evaluated again, outside the budget; a version= in the Problem spares that"
+            "evaluated again, outside the budget; a version= in the Problem avoids that"
         )
     firsts, settled = [], []
     for job in jobs:

@@ -135,7 +135,7 @@ class CellFolder:
 
     def report(self, reused: int, cells: int) -> None:
         """Tell the user what has been found, and what it has taken."""
-        remedy = "a version= that names this Problem alone spares that"
+        remedy = "a version= that names this Problem alone avoids that"
         if self._evaluated:
             note(
                 f"{quoted(self._evaluated)} may have changed since the study was saved, so its "

@@ -59,6 +59,21 @@ def test_the_host_a_warm_start_a_history_and_a_partial_generation_take_the_same_
     assert stepped[2].tolist() == [87] * 3
 
 
+def test_both_ways_stop_record_and_draw_noise_alike():
+    def noisy(x, key):
+        return distances(x) + jax.random.randint(key, (3,), 0, 9), [x[0] - 0.5]
+
+    problem = mo.Problem(noisy, BOX, noisy=True, has_constraints=True)
+    options = {"evaluations": 1803, "seeds": range(3), "history": True, "ref": 3e5}
+    stepped, fused = (
+        contents(mo.minimize(problem, mo.nsga2(6), patience=140, tolerance=0.5, fuse=f, **options))
+        for f in (False, True)
+    )
+    chex.assert_trees_all_equal(stepped[:3], fused[:3])
+    np.testing.assert_array_equal(stepped[3], fused[3])
+    assert stepped[2].max() < 1803
+
+
 @pytest.mark.parametrize("host", [False, True], ids=["jax", "host"])
 @pytest.mark.parametrize(
     "options",

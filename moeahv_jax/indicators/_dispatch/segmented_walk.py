@@ -49,7 +49,7 @@ def _walk(grid: Grid, owners: bool, boxes: int, bar: ProgressBar) -> np.ndarray:
 
 
 def walk_with_bar(
-    call: Call, boxes: np.ndarray, spoilt: np.ndarray, progress: bool | None
+    call: Call, boxes: np.ndarray, nan_sets: np.ndarray, progress: bool | None
 ) -> np.ndarray:
     """The results of a thinned call whose sets have about so many boxes, or hold a NaN."""
     (points, refs, masks), owners = call.broadcast(), call.kernel.depth == 2
@@ -58,7 +58,7 @@ def walk_with_bar(
     with ProgressBar(progress) as bar, jax.core.eval_context(), jax.enable_x64(wide):
         bar.begin("contributions" if owners else "hypervolume", int(boxes.sum()))
         for at in np.ndindex(call.batch):
-            if not spoilt[at]:
+            if not nan_sets[at]:
                 with numpy_form():
                     grid = make_grid(points[at], refs[at], masks[at])
                 results[at] = _walk(grid, owners, int(boxes[at]), bar)

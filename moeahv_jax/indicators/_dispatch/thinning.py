@@ -102,7 +102,7 @@ def _relevant_rows(
         # Pivots pass over rows with NaN, one of which spoils a result as well as all of them do.
         left = points.take(rows, 0)
         nan = has_nan(left)
-        rows, spoiling = rows[~nan if ref is None else inside(left, ref, ~nan)], rows[nan][:1]
+        rows, with_nan = rows[~nan if ref is None else inside(left, ref, ~nan)], rows[nan][:1]
         if exactly and len(rows) <= _FEW_ROWS:
             ranks = _as_ranks(columns.take(rows, 1))
             beaten = _beats(ranks[:, :, None], ranks[:, None], 0)
@@ -110,7 +110,7 @@ def _relevant_rows(
         elif exactly and (size := len(rows) * len(columns)) <= _MOST_SORTED:
             grid = make_grid(points[rows], points[rows[0]], xp.ones(len(rows), bool))
             rows = rows[k_skyband(grid, depth, _MOST_COMPARISONS // size)[grid.place]]
-    return np.concatenate([rows, spoiling])
+    return np.concatenate([rows, with_nan])
 
 
 def _has_dominated_rows(call: Call) -> bool:

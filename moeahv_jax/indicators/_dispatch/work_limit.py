@@ -88,10 +88,10 @@ def within_limit(call: Call, run: Callable[[Call], Any], progress: bool | None) 
     points, *_, refs, masks = call.broadcast()
     with numpy_form():
         boxes = np.zeros(call.batch)
-        spoilt = np.isnan(refs).any(axis=-1) | (has_nan(points).T & masks).any(axis=-1)
+        nan_sets = np.isnan(refs).any(axis=-1) | (has_nan(points).T & masks).any(axis=-1)
     for at in np.ndindex(call.batch):
-        if not spoilt[at]:
+        if not nan_sets[at]:
             boxes[at] = _checked_boxes(call, points[at][masks[at]], refs[at], limit)
     if call.sizes[2] or boxes.sum() < 2**16:
         return run(without_limit(call))
-    return _walk_with_bar(call, boxes, spoilt, progress)
+    return _walk_with_bar(call, boxes, nan_sets, progress)

@@ -1,6 +1,6 @@
 """Which children could raise a population's hypervolume by taking one individual's place.
 
-Late in a run few can. Telling which costs about one pass of greedy removal, and spares many.
+Late in a run few can. Telling which costs about one pass of greedy removal, and saves many.
 """
 
 import functools

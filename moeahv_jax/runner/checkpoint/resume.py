@@ -105,7 +105,7 @@ def confirm_saved(saved: Sequence[SavedJob]) -> None:
         count = sum(one.individuals()[1].sum() for one in costly)
         note(
             f"{_names(costly)} may have changed since the checkpoint, so {count:,} saved "
-            "individuals are evaluated again; an unchanged version= in the Problem spares that"
+            "individuals are evaluated again; an unchanged version= in the Problem avoids that"
         )
     for one in others:
         _evaluate_again(one)
