@@ -32,10 +32,10 @@ class Work(NamedTuple):
     how: str = "under jit"
 
     def __str__(self) -> str:
-        return f"`{self.function}`, {self.sets:,} x {self.n:,}, {self.m}-D, {self.kind}, {self.how}"
+        return f"{self.function}, {self.sets:,} x {self.n:,}, {self.m}-D, {self.kind}, {self.how}"
 
     def measure(self) -> Timing:
-        if self.function == "nsga2":
+        if self.function == "nsga3":
             return self._runs()
         points = point_sets(self.kind, self.sets, self.n, self.m)
         ref = (1.1,) if self.function.startswith("h") else ()
@@ -53,11 +53,11 @@ class Work(NamedTuple):
         return in_turns([call], 1)[0] if warm else [first], float(np.sum(values))
 
     def _runs(self) -> Timing:
-        problem, algorithm = mo.get_problem(self.kind, n_obj=self.m), mo.nsga2(self.n)
+        problem, algorithm = mo.get_problem(self.kind, n_obj=self.m), mo.nsga3(self.n)
 
         def call() -> Any:
             seeds = range(self.sets)
-            return mo.minimize(problem, algorithm, generations=50, seeds=seeds, fuse=True).f
+            return mo.minimize(problem, algorithm, generations=300, seeds=seeds, fuse=True).f
 
         return in_turns([call], 1, 4)[0][1:], float(call().sum())
 
@@ -191,7 +191,7 @@ ROUTES = [
     Route(
         "Survival's leading fronts by peeling",
         "longest chains",
-        Work("nsga2", 32, 100, 3, "dtlz2", "warm"),
+        Work("nsga3", 32, 100, 3, "dtlz2", "warm"),
         "operators._parts.fronts._PEELING_LIMIT",
         0,
     ),
