@@ -1,6 +1,7 @@
 """JAX is imported only when it is needed."""
 
 import ast
+import importlib
 import subprocess
 import sys
 from pathlib import Path
@@ -82,8 +83,9 @@ def test_editors_see_the_names_that_users_get():
         if isinstance(node, ast.ImportFrom) and node.module.startswith("moeahv_jax")
         for alias in node.names
     }
-    homes = {name: getattr(getattr(mo, name), "__module__", "moeahv_jax") for name in mo.__all__}
-    assert seen == homes
+    assert seen.keys() == set(mo.__all__)
+    for name, module in seen.items():
+        assert getattr(importlib.import_module(module), name) is getattr(mo, name)
     assert set(mo.__all__) <= set(dir(mo))
     with pytest.raises(AttributeError, match="no attribute 'hypervolum'"):
         _ = mo.hypervolum

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from jax import Array
 
 from moeahv_jax import operators as op
-from moeahv_jax._cache.jit import scoped_jit
 from moeahv_jax._util import random
 from moeahv_jax._util.arrays import PyTree
 from moeahv_jax._util.random import Key
@@ -24,12 +23,6 @@ from moeahv_jax.operators._parts.variation import (
 from moeahv_jax.problems.spaces import Space
 
 Choose = Callable[[Array, op.Population, int], Array]
-
-
-# A step with a user's operator is traced at each call, and our selection within it need not be.
-@scoped_jit
-def _selected(selection: op.Selection, key: Key, population: op.Population, *, count: int) -> Array:
-    return selection._rows(key, population, count)
 
 
 class GeneticAlgorithm(LowLevelAlgorithm):
@@ -52,8 +45,7 @@ class GeneticAlgorithm(LowLevelAlgorithm):
 
     def _parents(self, key: Key, state: State) -> Array:
         shape = self._breeding.families(self.batch_size)
-        rows = _selected(self.selection, key, state.population, count=math.prod(shape))
-        return rows.reshape(shape)
+        return self.selection._rows(key, state.population, math.prod(shape)).reshape(shape)
 
     def propose(self, key: Key, state: State) -> PyTree:
         mating, varying = random.split(key)

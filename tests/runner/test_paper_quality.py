@@ -13,7 +13,7 @@ def test_default_moea_hv_reaches_the_papers_quality_with_three_programs(precisio
     rows = verdicts(20)
     assert len(rows) == 13
     assert [row for row in rows if not row.met] == []
-    assert compiled.count("jit(advance_runs)") == 3
+    assert compiled.count("jit(survive_runs)") == 3
 
 
 def test_the_score_is_the_protocols():

@@ -22,7 +22,8 @@ class Space(abc.ABC):
     """The set of candidates of a problem: the type of `Real` and its kin, and of a dict of them.
 
     Examples:
-        >>> isinstance(Binary(8), Space)
+        >>> import moeahv_jax as mo
+        >>> isinstance(mo.Binary(8), mo.Space)
         True
     """
 
@@ -46,8 +47,8 @@ class Space(abc.ABC):
             A stack of them, along a new leading axis.
 
         Examples:
-            >>> import jax
-            >>> Real([0, 0, 0], 1).sample(jax.random.key(0), 5).shape
+            >>> import jax, moeahv_jax as mo
+            >>> mo.Real([0, 0, 0], 1).sample(jax.random.key(0), 5).shape
             (5, 3)
         """
 
