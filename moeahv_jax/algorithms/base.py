@@ -16,7 +16,7 @@ from moeahv_jax._util.arrays import Candidates, PyTree, Values, as_array
 from moeahv_jax._util.checks import check_count, check_population_size
 from moeahv_jax._util.module import Module
 from moeahv_jax._util.pytree import static
-from moeahv_jax._util.random import Key, as_stream, is_key
+from moeahv_jax._util.random import Key, is_key
 from moeahv_jax.operators._parts import users
 from moeahv_jax.operators.base import Crossover, Mutation, Selection, Survival
 from moeahv_jax.operators.population import (
@@ -88,8 +88,8 @@ class Algorithm(Module, abc.ABC, declared=True):
         handles_padding: if True, a candidate may end in unused variables, so that problems of
             several sizes share a program. The first `space.size` variables are in use.
         needs_checks: if False, what the hooks return is used as it is, without clipping or checks.
-        plain_jax: if False, the hooks are traced as a part of the library's program. They get its
-            cheaper random streams as keys, which operators and `space.sample` accept and
+        plain_jax: if False, the hooks are traced as a part of the library's program. In a run they
+            get its cheaper random streams as keys, which operators and `space.sample` accept and
             `jax.random` does not, and they do not see the explicit axes of your mesh.
 
     Examples:
@@ -295,7 +295,7 @@ class Algorithm(Module, abc.ABC, declared=True):
     def _call_hook(self, hook: Callable[..., Any], key: Key, *arguments: Any) -> Any:
         if self.plain_jax:
             return users.call_users(hook, key, *arguments)
-        return hook(as_stream(key), *arguments)
+        return hook(key, *arguments)
 
     def _begin(self, key: Key, space: Space, population: Population) -> PyTree:
         memory = self._call_hook(self.start, key, space, self._for_hooks(population))
