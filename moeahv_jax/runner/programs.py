@@ -146,10 +146,9 @@ def loop_runs(
             return part(survive_runs, own.algorithm, runs, children, count)
 
         runs = lax.cond(fresh, start, lambda: runs)
-        runs, history = step.loop(
+        return step.loop(
             one_step, runs, own.algorithm, evaluations, record, HISTORY_CAPACITY, partial
         )
-        return runs, jax.tree.map(jnp.transpose, history)
 
     if mesh is not None:
         # Each device loops on its own, and waits for no other's slowest run.

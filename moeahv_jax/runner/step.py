@@ -123,7 +123,8 @@ def loop(
     """Repeat a step, of one run or of stacked ones, for a number of evaluations that may be traced.
 
     The step gets the `count` of its children to evaluate if the last one may be `partial`, and else
-    None. Entry `g` of the `capacity + 1` records is of the population after `g` more generations.
+    None. The records have a last axis of `capacity + 1`, whose entry `g` is of the population after
+    `g` more generations.
     """
     size, batch = algorithm.pop_size, algorithm.batch_size
 
@@ -139,8 +140,8 @@ def loop(
     def recorded(g: Array, carry: tuple[Run, Any]) -> tuple[Run, Any]:
         run = spend(jnp.where(g > 0, jnp.minimum(evaluations - (g - 1) * size, size), 0), carry[0])
         new = record(run.state.population)
-        return run, jax.tree.map(lambda all_, one: all_.at[g].set(one), carry[1], new)
+        return run, jax.tree.map(lambda all_, one: all_.at[..., g].set(one), carry[1], new)
 
     like = jax.eval_shape(record, run.state.population)
-    records = jax.tree.map(lambda one: jnp.zeros((capacity + 1, *one.shape), one.dtype), like)
+    records = jax.tree.map(lambda one: jnp.zeros((*one.shape, capacity + 1), one.dtype), like)
     return repeat(1 - (-evaluations // size), recorded, (run, records))

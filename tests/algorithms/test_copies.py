@@ -8,7 +8,6 @@ from pathlib import Path
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 
 import moeahv_jax as mo
@@ -68,13 +67,10 @@ def test_a_copy_gives_the_same_run_and_resumes_our_checkpoint(name, copies, tmp_
 
 
 class Outside(mo.Algorithm):
-    """It proposes candidates past the bounds, and keeps them."""
-
-    def start(self, key, space, population):
-        return {"got_a_jax_key": isinstance(key, jax.Array), "variables": space.n_var}
+    """It proposes candidates that show its number of variables and its kind of key."""
 
     def propose(self, key, state):
-        return state.x * 0 + state.memory["variables"]
+        return state.x * 0 + state.space.n_var - 0.25 * (not isinstance(key, jax.Array))
 
     def survive(self, key, state, everyone):
         return jnp.arange(2 * self.pop_size) >= self.pop_size, state.memory
@@ -87,11 +83,9 @@ def outside(**attributes):
 def test_each_attribute_changes_its_own_default():
     def observed(algorithm):
         problems = [mo.Problem(lambda x: x[:2], mo.Real([0] * n, 2.5)) for n in (2, 3)]
-        state = algorithm.init(jax.random.key(0), problems[0].space, np.eye(2), np.eye(2))
-        results = mo.minimize(problems, algorithm, generations=1)
-        return bool(state.memory["got_a_jax_key"]), [result.x.max() for result in results]
+        return [result.x.max() for result in mo.minimize(problems, algorithm, generations=1)]
 
-    assert observed(outside()) == (True, [2, 2.5])
-    assert observed(outside(plain_jax=False)) == (False, [2, 2.5])
-    assert observed(outside(needs_checks=False)) == (True, [2, 3])
-    assert observed(outside(handles_padding=True)) == (True, [2.5, 2.5])
+    assert observed(outside()) == [2, 2.5]
+    assert observed(outside(plain_jax=False)) == [1.75, 2.5]
+    assert observed(outside(needs_checks=False)) == [2, 3]
+    assert observed(outside(handles_padding=True)) == [2.5, 2.5]
