@@ -119,6 +119,13 @@ ROUTES = [
         always(10**9),
     ),
     Route(
+        "The ends of exclusive boxes by a Fenwick tree",
+        "blocks",
+        Work("hv_contributions", 1, 100_000, 3),
+        "_geometry.volume3d.sweeps_quadrants",
+        always(False),
+    ),
+    Route(
         "Sorting by counting",
         "a radix sort",
         Work("hypervolume", 4096, 30, 2),

@@ -9,13 +9,14 @@ that writes does its reading at the end of the pass before, and hands the values
 """
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from moeahv_jax._backend.barriers import vectorised
+from moeahv_jax._backend.common import merge_lowest
 from moeahv_jax._backend.scope import scoped, vary_like_inputs
 
 T = TypeVar("T")
@@ -128,3 +129,49 @@ def fronts_in_sweep(ranks: Sequence[Array]) -> Array:
     Those are one or two permutations, in int32.
     """
     return (_fronts_by_lowest if len(ranks) == 1 else _fronts_by_trees)(*vectorised(ranks))  # type: ignore[operator]
+
+
+def lowest_in_sweep(ranks: Array, values: Array, bounds: Array) -> list[Array]:
+    """For each of a row's `bounds`, the two lowest values of earlier rows of a lower rank.
+
+    The bounds are `(n, k)`, and so is each answer. The values are distinct but for n, which stands
+    for none. Entry i of a Fenwick tree holds the lowest of the `i & -i` ranks that end at i - 1.
+    """
+    n, k = bounds.shape
+
+    @sequential_vmap
+    @scoped
+    def sweep(ranks: Array, values: Array, bounds: Array) -> list[Array]:
+        none = jnp.int32(n)
+
+        def one_row(row: Array, state: tuple[list[Array], list[Array]]) -> Any:
+            (tree, answers), value = state, _at(values, row)
+
+            def gather(at: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+                return at[0] & (at[0] - 1), merge_lowest(at[1], [_at(t, at[0]) for t in tree])
+
+            def visiting(tree: list[Array], entry: Array) -> tuple[list[Array], Array, list[Array]]:
+                return tree, entry, [_at(t, entry) for t in tree]
+
+            def lower(at: tuple[list[Array], Array, list[Array]]) -> Any:
+                (tree, entry, _), held = at, merge_lowest(at[2], [value])
+                tree = [_put(t, entry, one) for t, one in zip(tree, held, strict=True)]
+                return visiting(tree, entry + (entry & -entry))
+
+            first = _at(ranks, row) + 1
+            for place in (row * k + asked for asked in range(k)):
+                start = _at(bounds, place), [none] * 2
+                found = _while(lambda at: at[0] > 0, gather, start)[1]
+                answers = [_put(a, place, one) for a, one in zip(answers, found, strict=True)]
+                first += found[0] >> 31  # It adds 0, and makes the writes wait for these reads.
+            # An entry that stays as it is hides the value from all that cover it.
+            tree = _while(
+                lambda at: (at[1] <= n) & (value < at[2][-1]), lower, visiting(tree, first)
+            )[0]
+            return tree, answers
+
+        start = [jnp.full(n + 1, none)] * 2, [jnp.zeros_like(bounds)] * 2
+        return _each_row(n, one_row, start)[1]
+
+    flat = [array.astype(jnp.int32).ravel() for array in (ranks, values, bounds)]
+    return [answers.reshape(n, k) for answers in sweep(*vectorised(flat))]

@@ -16,7 +16,7 @@ point up to the second, and of the strips that appear when c's top or cover is t
 
 from moeahv_jax._backend.primitives import add_at, min_at, take, tree_map
 from moeahv_jax._geometry.grid import Boxes, Grid, product
-from moeahv_jax._geometry.quadrant import lowest_below
+from moeahv_jax._geometry.quadrant import lowest_below, sweeps_quadrants, two_lowest_before
 from moeahv_jax._util.arrays import Array, xp
 
 
@@ -82,7 +82,14 @@ def exclusive_boxes(grid: Grid) -> tuple[Boxes, Array, Array]:
     exists = [y < top, (y < next_top) & (top < n), z < cover, (z < next_cover) & (cover < n)]
     valid = xp.append(xp.concatenate([grid.counted & flags for flags in exists]), True)
 
-    owner, end = lowest_below([y, z], grid.visible(0), 2, corners=[wall, lid])
+    if sweeps_quadrants(n):
+        under_tops = two_lowest_before(z, y, grid.visible(0), [top, next_top])
+        under_self = two_lowest_before(y, z, grid.visible(0), [cover, next_cover])
+        first = grid.visible(0).min(keepdims=True)
+        last = first, xp.where(x > first, grid.visible(0), n).min(keepdims=True)
+        owner, end = map(xp.concatenate, zip(under_tops, under_self, last, strict=True))
+    else:
+        owner, end = lowest_below([y, z], grid.visible(0), 2, corners=[wall, lid])
     lower = [
         xp.maximum(owner, xp.concatenate([x, x, x, x, near])),
         xp.maximum(take(xp.pad(y, (0, 1)), owner), _rank_of(grid, 1, 2, lid)),

@@ -109,13 +109,16 @@ def test_each_sweep_is_one_native_loop_and_right():
 
     def swept(y, z, x):
         fronts = [sweeps.fronts_in_sweep(ranks) for ranks in ([y], [y, z])]
-        return fronts, sweeps.order_by_digits(y, np.arange(3000, dtype=np.int32), x)
+        lowest = sweeps.lowest_in_sweep(y, z, x[:, None])
+        return fronts, lowest, sweeps.order_by_digits(y, np.arange(3000, dtype=np.int32), x)
 
     program = jax.jit(swept).lower(y, z, x).compile()
     text = program.as_text()
     assert len(re.findall(r" call\(.*xla_cpu_small_call", text)) == text.count(" while(") > 5
-    fronts, moved = program(y, z, x)
+    fronts, lowest, moved = program(y, z, x)
     np.testing.assert_array_equal(fronts, [numpy_forms.fronts_in_sweep(r) for r in ([y], [y, z])])
+    seen = np.sort(np.where(np.tri(3000, k=-1, dtype=bool) & (y[None] < x[:, None]), z, 3000))
+    np.testing.assert_array_equal(np.squeeze(lowest), seen.T[:2])
     np.testing.assert_array_equal(moved, x[np.argsort(y)])
 
 
