@@ -68,6 +68,17 @@ def test_the_route_does_not_depend_on_earlier_calls(shape, programs, compiled):
         np.testing.assert_array_equal(mo.hypervolume(sets, 1.1), first, strict=True)
 
 
+def test_a_small_cloud_stays_in_numpy_after_a_large_one_with_its_front(monkeypatch):
+    front = oracles.sphere(np.random.default_rng(0), 140, 4)
+    small, large = (np.concatenate([front, np.full((n, 4), 1.05)]) for n in (900, 9000))
+    calls, run = [], dispatch.run_in_numpy
+    monkeypatch.setattr(dispatch, "run_in_numpy", lambda call: calls.append(1) or run(call))
+    for points, in_numpy in [(small, 1), (large, 1), (small, 2)]:
+        volume = mo.hypervolume(points, 1.1)
+        assert float(volume) == pytest.approx(moocore.hypervolume(front, ref=1.1), 1e-6)
+        assert len(calls) == in_numpy
+
+
 def test_there_are_few_padded_sizes_and_round_numbers_are_among_them():
     sizes = [dispatch.padded_size(n) for n in range(1000, 10_001)]
     assert all(n <= size <= 1.5 * n for n, size in enumerate(sizes, 1000))

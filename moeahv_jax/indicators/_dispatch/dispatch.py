@@ -50,7 +50,7 @@ def _signature(call: Call, returned: np.dtype, form: str | None) -> Hashable:
     ]
     place = form, jax.default_device.value, jax.sharding.get_abstract_mesh()
     about = call.kernel.function, call.options, call.mask is None, call.dtype, returned
-    return about, *arrays, place, thread_settings()
+    return about, call.dropped_rows, *arrays, place, thread_settings()
 
 
 def as_results(values: Any, call: Call) -> Any:
