@@ -18,6 +18,7 @@ from moeahv_jax._util.module import Module
 from moeahv_jax._util.pytree import static
 from moeahv_jax._util.random import Key, is_key
 from moeahv_jax.operators._parts import users
+from moeahv_jax.operators._parts.far_points import demote_far_points, first_ranges
 from moeahv_jax.operators.base import Crossover, Mutation, Selection, Survival
 from moeahv_jax.operators.population import (
     Population,
@@ -38,6 +39,7 @@ class State(NamedTuple):
         population: `pop_size` individuals, with minimised objectives.
         steps: how many `tell` has made; in a chain, within the present stage.
         memory: whatever the algorithm keeps beside them.
+        first_ranges: each objective's range in the first population, without outliers.
 
     Examples:
         >>> import jax, moeahv_jax as mo
@@ -52,6 +54,7 @@ class State(NamedTuple):
     population: Population
     steps: Array
     memory: PyTree
+    first_ranges: Array | float = jnp.inf
 
     @property
     def x(self) -> PyTree:
@@ -340,6 +343,7 @@ class Algorithm(Module, abc.ABC, declared=True):
         """The next population and memory."""
         everyone = merge(state.population, children)
         rivals = demote_copies(everyone) if state.space._discrete else everyone
+        rivals = demote_far_points(rivals, state.population, state.first_ranges)
         rows, memory = self._survivors(key, state, rivals)
         return everyone.take(self._row_numbers(rows)), memory
 
@@ -389,7 +393,8 @@ def _init(algorithm: Algorithm, key: Key, space: Space, given: Population) -> St
     algorithm._check(space)
     space = jax.tree.map(jnp.asarray, space)
     population = _typed(space, algorithm.pop_size, given)
-    return State(space, population, jnp.int32(0), algorithm._begin(key, space, population))
+    memory = algorithm._begin(key, space, population)
+    return State(space, population, jnp.int32(0), memory, first_ranges(population))
 
 
 @scoped_jit
@@ -403,4 +408,4 @@ def _tell(algorithm: Algorithm, key: Key, state: State, given: Population) -> St
     if children.f.shape[1] != state.f.shape[1]:
         raise ValueError(f"f has shape {children.f.shape}; the population's is {state.f.shape}")
     population, memory = algorithm._survive(key, state, children)
-    return State(state.space, population, state.steps + 1, memory)
+    return state._replace(population=population, steps=state.steps + 1, memory=memory)

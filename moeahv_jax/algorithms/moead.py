@@ -1,20 +1,25 @@
 """MOEA/D."""
 
 import functools
+from collections.abc import Iterable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from moeahv_jax import operators as op
 from moeahv_jax._backend.barriers import materialise
-from moeahv_jax._backend.indexing import take
+from moeahv_jax._backend.indexing import invert, min_at, take
+from moeahv_jax._backend.scans import count_set_before, positions
+from moeahv_jax._backend.sorting import stable_rank
 from moeahv_jax._util import random
 from moeahv_jax._util.arrays import PyTree, Scalar, Values
 from moeahv_jax._util.checks import check_count, check_within
 from moeahv_jax._util.random import Key
 from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
 from moeahv_jax.operators._parts.directions import as_directions, check_directions, even_directions
+from moeahv_jax.operators._parts.niching import associate
 from moeahv_jax.operators._parts.variation import (
     POLYNOMIAL,
     SBX,
@@ -24,7 +29,7 @@ from moeahv_jax.operators._parts.variation import (
     Variation,
     as_breeding,
 )
-from moeahv_jax.operators.population import extent
+from moeahv_jax.operators.population import extent, merge
 from moeahv_jax.problems.spaces import Space
 
 _LEAST_WEIGHT, _ROWS_AT_ONCE = 1e-4, 256
@@ -35,6 +40,42 @@ _SCALED_FROM, _SCALED_WITHIN = 80, 20
 class Memory(NamedTuple):
     ideal: Array
     neighbours: Array  # Of each subproblem, itself first.
+    # The user's directions may leave out the front's corners, which its scale comes from. So the
+    # best individual along each axis is kept here, and has one of the children.
+    corners: op.Population | None = None
+
+
+def _chebyshev(columns: Iterable[Array], directions: Array) -> Array:
+    """The values of subproblems. Their directions broadcast against the columns of objectives."""
+    weights = 1 / jnp.maximum(directions, _LEAST_WEIGHT)
+    terms = (
+        f * w.reshape(*[1] * (f.ndim - 1), -1) for f, w in zip(columns, weights.T, strict=True)
+    )
+    return functools.reduce(jnp.maximum, terms)
+
+
+def _best(rows: op.Population, rivals: Array, directions: Array) -> Array:
+    """For each direction, the best in its column of `rivals`; least violation first."""
+    value = _chebyshev((take(f, rivals) for f in rows.f.T), directions)
+    violation = take(rows.violation, rivals)
+    cost = jnp.where((violation == 0).any(axis=0, keepdims=True), jnp.inf, violation)
+    best = jnp.argmin(materialise(jnp.where(violation == 0, value, cost)), axis=0)
+    return jnp.take_along_axis(rivals, best[None], axis=0)[0]
+
+
+def _assigned(children: op.Population, directions: Array) -> Array:
+    """A child for each subproblem: the best of those nearest to its direction, or a spare one.
+
+    It follows from their values, so the order of the children does not matter.
+    """
+    n, f = len(directions), jnp.where(children.feasible[:, None], children.f, 0)
+    line = associate(f, directions)[0]
+    value = _chebyshev(f.T, take(directions, line))
+    order = invert(stable_rank(line, children.violation, value, sum(f.T)))
+    place, lines = jnp.arange(n, dtype=jnp.int32), take(line, order)
+    first = min_at(jnp.full(n, n, jnp.int32), lines, place)
+    spare = take(positions(take(first, lines) != place, n), count_set_before(first == n))
+    return take(order, jnp.where(first < n, first, spare))
 
 
 class Moead(LowLevelAlgorithm):
@@ -58,7 +99,9 @@ class Moead(LowLevelAlgorithm):
             return jnp.argsort(gaps)[: self.n_neighbours].astype(jnp.int32)
 
         neighbours = lax.map(nearest, directions, batch_size=min(_ROWS_AT_ONCE, self.pop_size))
-        return Memory(extent(population.f, population.feasible)[0], neighbours)
+        corners = population.take(jnp.arange(directions.shape[1]) % self.pop_size)
+        ideal = extent(population.f, population.feasible)[0]
+        return Memory(ideal, neighbours, None if self.directions is None else corners)
 
     def propose(self, key: Key, state: State) -> PyTree:
         choosing, nearby, anywhere, varying = random.split(key, 4)
@@ -67,21 +110,32 @@ class Moead(LowLevelAlgorithm):
         near = jnp.take_along_axis(state.memory.neighbours.T, places, axis=0)
         far = random.below(anywhere, count * n, n).reshape(count, n)
         parents = jnp.where(random.uniform(choosing, n)[None] < self.local, near, far)
-        return self.breeding.breed(varying, state.space, state.x, parents, n)
+        if (corners := state.memory.corners) is None:
+            return self.breeding.breed(varying, state.space, state.x, parents, n)
+        # In turn, so that every subproblem still has children of its own.
+        turn = (jnp.arange(n) + state.steps) % n
+        parents = parents.at[0].set(jnp.where(turn < len(corners.f), n + turn, parents[0]))
+        return self.breeding.breed(varying, state.space, merge(state.x, corners.x), parents, n)
 
     def survive(self, key: Key, state: State, everyone: op.Population) -> tuple[Array, Memory]:
-        n, (ideal, neighbours) = self.pop_size, state.memory
+        n, (ideal, neighbours, corners) = self.pop_size, state.memory
         ideal = jnp.minimum(ideal, extent(everyone.f, everyone.feasible)[0])
-        span = extent(state.f, state.population.feasible)[1] - ideal
+        held = state.population if corners is None else corners
+        span = extent(held.f, held.feasible)[1] - ideal
         power = jnp.clip((state.steps.astype(span.dtype) - _SCALED_FROM) / _SCALED_WITHIN, 0, 1)
-        scaled = (everyone.f - ideal[None]) / (jnp.where(span > 0, span, 1) ** power)[None]
-        weights = 1 / jnp.maximum(self._directions(len(ideal)), _LEAST_WEIGHT)
-        rivals = jnp.concatenate([jnp.arange(n, dtype=jnp.int32)[None], n + neighbours.T])
-        terms = (take(f, rivals) * w[None] for f, w in zip(scaled.T, weights.T, strict=True))
-        value, violation = functools.reduce(jnp.maximum, terms), take(everyone.violation, rivals)
-        cost = jnp.where((violation == 0).any(axis=0)[None], jnp.inf, violation)
-        best = jnp.argmin(materialise(jnp.where(violation == 0, value, cost)), axis=0)
-        return jnp.take_along_axis(rivals, best[None], axis=0)[0], Memory(ideal, neighbours)
+        scale, directions = jnp.where(span > 0, span, 1) ** power, self._directions(len(ideal))
+
+        def scaled(rows: op.Population) -> op.Population:
+            return rows._replace(f=(rows.f - ideal[None]) / scale[None])
+
+        children = jax.tree.map(lambda rows: rows[n:], everyone)
+        near = n + take(_assigned(scaled(children), directions), neighbours.T)
+        rivals = jnp.concatenate([jnp.arange(n, dtype=jnp.int32)[None], near])
+        if corners is not None:
+            pool, m = merge(corners, everyone), len(ideal)
+            rows = jnp.broadcast_to(jnp.arange(len(pool.f))[:, None], (len(pool.f), m))
+            corners = pool.take(_best(scaled(pool), rows, jnp.eye(m)))
+        return _best(scaled(everyone), rivals, directions), Memory(ideal, neighbours, corners)
 
 
 def moead(
@@ -103,15 +157,17 @@ def moead(
     $$
 
     The scale is 1 at first, and between generations 80 and 100 becomes the population's range. Its
-    paper breeds and replaces one child after the other. Here each subproblem has a child of the
-    same population, and then takes the best of its own individual and its neighbours' children,
-    least violation first.
+    paper breeds and replaces one child after the other. Here a generation's children are assigned
+    to the subproblems by their directions, so `tell` takes them in any order. Each subproblem then
+    takes the best of its own individual and its neighbours' children, least violation first.
 
     Args:
         pop_size: the number of subproblems.
         n_neighbours: the size of a neighbourhood; by default a fifth of all, up to 20.
         local: the chance that a child's parents are neighbours, and not any individuals.
         directions: `(pop_size, m)`. The default is a Das-Dennis lattice, topped up in its gaps.
+            Yours may cover a part of the front, over which the population then spreads. The scale
+            is then the range of `m` further individuals, which are kept at the front's corners.
         crossover: as in `genetic_algorithm`.
         mutation: likewise.
         variation: your own `variation(key, a, b, space)` in the place of both.

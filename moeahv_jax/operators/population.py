@@ -21,6 +21,10 @@ from moeahv_jax.problems.problem import SKIPPED
 
 # The reference point, in every objective, for objectives that `rescale` has brought to [0, 1].
 REFERENCE = 2.0
+# Outliers lie beyond a gap: so many times as far as the rows below it, which are this share of all.
+_GAPS = ((11, 0.5), (2, 0.95))
+# The part of a scaled objective that is left to outliers.
+_OUTLIERS_ROOM = 0.05
 
 
 class Population(NamedTuple):
@@ -91,8 +95,14 @@ def without_constraints(population: Population) -> Population:
     return population._replace(violation=jnp.where(unknown, population.violation, 0))
 
 
+def demote(population: Population, flags: Array) -> Population:
+    """The population as survival should see it: the flagged rows beat only failures."""
+    last = jnp.maximum(population.violation, jnp.finfo(population.f.dtype).max)
+    return population._replace(violation=jnp.where(flags, last, population.violation))
+
+
 def demote_copies(population: Population) -> Population:
-    """The population as survival should see it: a copy of a candidate beats only failures."""
+    """Demote each row whose candidate an earlier row has too."""
     n = len(population.violation)
     # Two hashes stand in for the variables. Zeros add nothing, so neither does padding.
     hashes = [jnp.zeros(n, jnp.uint32)] * 2
@@ -103,8 +113,7 @@ def demote_copies(population: Population) -> Population:
         hashes = [h + random.row_hashes(words, 2 * k + j) for j, h in enumerate(hashes)]
     # The earlier row is the original, and of two that differ in outcome both stay.
     copy = count_ahead(jnp.arange(n, dtype=jnp.int32), *hashes, population.violation) > 0
-    last = jnp.maximum(population.violation, jnp.finfo(population.f.dtype).max)
-    return population._replace(violation=jnp.where(copy, last, population.violation))
+    return demote(population, copy)
 
 
 def merge(*parts: Any) -> Any:
@@ -148,25 +157,24 @@ def _around(values: Array, others: Array) -> tuple[Array, Array, Array]:
     return after, below, below - tenth
 
 
-def _without_gap(values: Array, among: Array) -> Array:
-    """Values from 0 to 1. Those beyond a wide gap, such as penalties, are squeezed in at the top.
+def bulk_end(values: Array, among: Array) -> Array:
+    """Of values from 0 to 1, the last one below a wide gap, such as a penalty makes; or else 1.
 
-    The gap is ten times the range below it. That holds half of the rows, and a quarter of them lie
-    in its upper nine tenths, which tells it from a crowd at a bound.
+    A quarter of the rows must lie in the upper nine tenths of the range below the gap, which tells
+    them from a crowd at a bound.
     """
     count = count_of(among)
     after, below, spread = _around(values, jnp.where(among, values, jnp.inf))
-    ends = (
-        among
-        & (after > 11 * values)
-        & (after <= 1)
-        & (2 * below >= count)
-        & (4 * spread >= count)
-        & (spread > 2)
-    )
-    top = jnp.where(ends, values, 1).min()
-    squeezed = 1 - 0.05 * jnp.log(values) / jnp.log(top)
-    return jnp.where(top == 1, values, jnp.where(values <= top, 0.95 * values / top, squeezed))
+    gaps = [(after > ratio * values) & (below >= share * count) for ratio, share in _GAPS]
+    ends = among & (after <= 1) & (4 * spread >= count) & (spread > 2)
+    return jnp.where(ends & functools.reduce(jnp.logical_or, gaps), values, 1).min()
+
+
+def _without_gap(values: Array, among: Array) -> Array:
+    """Values from 0 to 1, of which those past the bulk are squeezed in at the top."""
+    top, rest = bulk_end(values, among), 1 - _OUTLIERS_ROOM
+    squeezed = jnp.where(values <= top, rest * values / top, rest + _OUTLIERS_ROOM * values)
+    return jnp.where(top == 1, values, squeezed)
 
 
 def rescale(f: Array, among: Array) -> Array:
@@ -179,7 +187,9 @@ def rescale(f: Array, among: Array) -> Array:
 def rescale_robustly(f: Array, among: Array) -> Array:
     """`rescale`, in which outliers keep their order and do not crush the other rows together."""
     scaled = rescale(f, among)
-    crushed = (2 * ((scaled < 1 / 11) & among[:, None]).sum(axis=0) >= count_of(among)).any()
+    ratios, shares = np.array(_GAPS, scaled.dtype).T[..., None]
+    low = (ratios[..., None] * scaled[None] < 1) & among[None, :, None]
+    crushed = (low.sum(axis=1) >= shares * count_of(among)).any()
 
     def spread_out(scaled: Array) -> Array:
         return jax.vmap(_without_gap, (1, None), 1)(scaled, among)

@@ -30,6 +30,7 @@ from moeahv_jax.operators._parts.niching import (
     associate_with_lattice,
     fill_niches,
     normalise,
+    prefer_directions,
 )
 from moeahv_jax.operators.base import Survival
 from moeahv_jax.operators.population import REFERENCE, Population, extent, rescale_robustly
@@ -281,11 +282,12 @@ class NichingSurvival(Survival):
         ideal = jnp.minimum(memory, extent(everyone.f, everyone.feasible)[0])
         fronts = split(everyone, count)
         among = (fronts.kept | fronts.last_front) & everyone.feasible
-        points = normalise(everyone.f, among, ideal)
+        points, extremes = normalise(everyone.f, among, ideal)
         if self.directions is None:
             return fill_niches(key, fronts, *associate_with_lattice(points, count)), ideal
-        line, distance = associate(points, jnp.asarray(self.directions, float))
-        return fill_niches(key, fronts, line, distance, len(self.directions)), ideal
+        directions = jnp.asarray(self.directions, float)
+        fronts = prefer_directions(fronts, points, extremes, directions)
+        return fill_niches(key, fronts, *associate(points, directions), len(directions)), ideal
 
 
 def niching_survival(directions: Values | None = None) -> Survival:
@@ -303,6 +305,8 @@ def niching_survival(directions: Values | None = None) -> Survival:
         directions: `(k, m)` reference directions in normalised objective space. The default is the
             largest Das-Dennis lattice of at most as many points as survive, in two layers where one
             would have no interior point: 91 directions for 100 individuals and three objectives.
+            Directions that cover a part of the front are a preference. The survivors spread over
+            that part, except for the `m` extreme points, which hold the scale of the whole front.
 
     Returns:
         A `Survival`.

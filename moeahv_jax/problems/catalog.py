@@ -8,13 +8,23 @@ from moeahv_jax._util.checks import MOST_OBJECTIVES, MOST_VARIABLES, check_count
 from moeahv_jax._util.names import SUITE_OF, problem_name
 from moeahv_jax._util.pytree import replace
 from moeahv_jax.problems.problem import Problem
+from moeahv_jax.problems.suites.shifts import shifted
 
 
 # The same request gives the same functions, and so finds its compiled programs again.
 @functools.cache
-def _build(name: str, n_obj: int | None, n_var: int | None, *options: int) -> Problem:
+def _build(
+    name: str, n_obj: int | None, n_var: int | None, shift: int | None, *options: int
+) -> Problem:
     suite = importlib.import_module(f"{__package__}.suites.{SUITE_OF[name]}")
     problem, request = suite.build(name, n_obj, n_var, *options), (name, n_obj, n_var, *options)
+    if shift is not None:
+        optimum = hasattr(suite, "optimum") and suite.optimum(name, problem.n_obj)
+        if not optimum:
+            raise ValueError(
+                f"{name} has no shift; WFG, the DTLZ kinds and ZDT but for zdt5 have one"
+            )
+        problem, request = shifted(problem, optimum, shift), (*request, f"shift {shift}")
     # Named as ours, they need no tracing, and their programs may go to disk.
     functions = {role: f for role, f in vars(problem).items() if callable(f)}
     return replace(
@@ -23,7 +33,12 @@ def _build(name: str, n_obj: int | None, n_var: int | None, *options: int) -> Pr
 
 
 def get_problem(
-    name: str, *, n_obj: int | None = None, n_var: int | None = None, difficulty: int | None = None
+    name: str,
+    *,
+    n_obj: int | None = None,
+    n_var: int | None = None,
+    difficulty: int | None = None,
+    shift: int | None = None,
 ) -> Problem:
     """A problem by name.
 
@@ -37,6 +52,9 @@ def get_problem(
         n_obj: the number of objectives, where the problem scales. DTLZ and WFG have 3 by default.
         n_var: the number of variables. The default is the problem's usual one.
         difficulty: for DAS-CMOP, the number of its triple, from 1 to 16. The default is 8.
+        shift: a seed, which moves the optimum of each distance variable to a random place. The
+            front stays, and the name ends in `_shift` and the seed. It is for WFG, all kinds of
+            DTLZ, and ZDT but for `zdt5`.
 
     Returns:
         A `Problem`.
@@ -51,5 +69,6 @@ def get_problem(
         problem_name(name),
         None if n_obj is None else check_count("n_obj", n_obj, 2, MOST_OBJECTIVES),
         None if n_var is None else check_count("n_var", n_var, 1, MOST_VARIABLES),
+        None if shift is None else check_count("shift", shift, 0),
         *([] if difficulty is None else [check_count("difficulty", difficulty, 1, 16)]),
     )

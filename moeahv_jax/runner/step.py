@@ -53,6 +53,10 @@ def draw(key: Key, space: Space, count: int) -> Proposal:
     return Proposal(space.sample(_keys(key, 0)[0], count), noise_keys(key, 0, count))
 
 
+def _archived(key: Key, archive: Population | None, new: Population, state: State) -> Any:
+    return archive and update_archive(key, archive, new, state.population, state.first_ranges)
+
+
 def begin(
     key: Key, space: Space, algorithm: Algorithm, first: Population, known: Any, archive: int
 ) -> Run:
@@ -61,8 +65,8 @@ def begin(
     everyone = evaluated(*first)
     state = algorithm.init(beginning, space, *select_down(everyone, algorithm.pop_size))
     counted = jnp.arange(len(everyone.f)) >= known
-    kept = (
-        update_archive(archiving, empty_archive(everyone, archive), everyone) if archive else None
+    kept = _archived(
+        archiving, empty_archive(everyone, archive) if archive else None, everyone, state
     )
     failures = count_of(counted & jnp.isinf(everyone.violation))
     return Run(random.as_stream(key), state, jnp.int32(len(counted) - known), failures, kept)
@@ -102,12 +106,13 @@ def survive(
     evaluations = algorithm.batch_size if count is None else count
     counted = jnp.arange(algorithm.batch_size) < evaluations
     children = evaluated(children.x, children.f, jnp.where(counted, children.violation, jnp.inf))
+    state = algorithm.tell(telling, run.state, *children)
     return Run(
         run.key,
-        algorithm.tell(telling, run.state, *children),
+        state,
         run.evaluations + jnp.int32(evaluations),
         run.failures + count_of(counted & jnp.isinf(children.violation)),
-        None if run.archive is None else update_archive(archiving, run.archive, children),
+        _archived(archiving, run.archive, children, state),
     )
 
 

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from moeahv_jax._backend.loops import update_if
 from moeahv_jax._backend.pairs import count_of
@@ -11,6 +12,7 @@ from moeahv_jax._geometry.dominance import front_by_pairs
 from moeahv_jax._util.random import Key
 from moeahv_jax.operators._parts.contribution import thin_by_contribution
 from moeahv_jax.operators._parts.crowding import thin_by_crowding
+from moeahv_jax.operators._parts.far_points import demote_far_points
 from moeahv_jax.operators._parts.fronts import Split, split
 from moeahv_jax.operators.population import Population, merge, pick
 
@@ -24,10 +26,15 @@ def empty_archive(like: Population, size: int) -> Population:
     return Population(x, f, violation + jnp.inf)
 
 
-def update_archive(key: Key, archive: Population, new: Population) -> Population:
-    """Keep the feasible, non-dominated, distinct points; of too many, the top contributors."""
+def update_archive(
+    key: Key, archive: Population, new: Population, parents: Population, ranges: Array
+) -> Population:
+    """Keep the feasible, non-dominated, distinct points; of too many, the top contributors.
+
+    Far points are judged against the `parents`, as in survival.
+    """
     size, everyone = len(archive.f), merge(archive, new)
-    best = front_by_pairs(everyone.f, everyone.feasible)
+    best = front_by_pairs(everyone.f, demote_far_points(everyone, parents, ranges).feasible)
     index = jnp.arange(len(best), dtype=jnp.int32)
     best &= count_ahead(jnp.where(best, index, len(best)), *everyone.f.T) == 0
     crowd = Split(jnp.zeros_like(best), best, count_of(best) - size)

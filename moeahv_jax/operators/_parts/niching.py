@@ -12,7 +12,7 @@ from moeahv_jax._backend.device import per_backend
 from moeahv_jax._backend.indexing import add_at, min_at, take
 from moeahv_jax._backend.pairs import count_of, reduce_pairs
 from moeahv_jax._backend.scans import prefix_sum
-from moeahv_jax._backend.sorting import count_ahead
+from moeahv_jax._backend.sorting import count_ahead, stable_rank
 from moeahv_jax._geometry.gaps import squared
 from moeahv_jax._util import random
 from moeahv_jax._util.lattice import largest_lattice, most_divisions
@@ -36,8 +36,8 @@ def _solve_for_ones(matrix: Array) -> Array:
     return rows[:, -1]
 
 
-def normalise(f: Array, among: Array, ideal: Array) -> Array:
-    """Objectives from the ideal point, in units of the extreme points' hyperplane.
+def normalise(f: Array, among: Array, ideal: Array) -> tuple[Array, Array]:
+    """Objectives from the ideal point, in units of the extreme points' hyperplane; and their rows.
 
     Where that plane is singular or cuts an axis on the wrong side, the largest values serve.
     """
@@ -48,9 +48,31 @@ def normalise(f: Array, among: Array, ideal: Array) -> Array:
     weights = jnp.where(jnp.eye(m, dtype=bool), 1, _OFF_AXIS).astype(f.dtype)
     weighted = [weights[k][:, None] * shifted[None, :, k] for k in range(m)]
     achievement = jnp.where(among[None], functools.reduce(jnp.maximum, weighted), jnp.inf)
-    inverse = _solve_for_ones(take(scaled, jnp.argmin(achievement, axis=1)))
+    extremes = jnp.argmin(achievement, axis=1)
+    inverse = _solve_for_ones(take(scaled, extremes))
     usable = jnp.all((inverse > 0) & (inverse < 1e6))
-    return scaled * jnp.where(usable, inverse, 1)[None]
+    return scaled * jnp.where(usable, inverse, 1)[None], extremes
+
+
+def _shares(rows: Array) -> Array:
+    total = rows.sum(axis=1, keepdims=True)
+    return rows / jnp.where(total > 0, total, 1)
+
+
+def prefer_directions(split: Split, points: Array, extremes: Array, directions: Array) -> Split:
+    """Drop first those points of the last front that lie farthest outside the range of directions.
+
+    The extreme points stay, since without them the normalisation would follow the preferred part.
+    """
+    kept, last_front, excess = split
+    own, wanted = _shares(points), _shares(directions)
+    beyond = jnp.maximum(wanted.min(axis=0)[None] - own, own - wanted.max(axis=0)[None]).max(axis=1)
+    outside = last_front & (beyond > 0)
+    held = outside & (jnp.arange(len(points))[:, None] == extremes[None]).any(axis=1)
+    held &= count_of(held) < count_of(last_front) - excess
+    outside &= ~held
+    dropped = outside & (stable_rank(jnp.where(outside, -beyond, 1)) < excess)
+    return Split(kept | held, last_front & ~held & ~dropped, excess - count_of(dropped))
 
 
 def associate(points: Array, directions: Array) -> tuple[Array, Array]:

@@ -13,6 +13,8 @@ from moeahv_jax.problems.spaces import Real
 from moeahv_jax.problems.suites import dtlz
 from moeahv_jax.problems.suites.feasible_front import cosine, problem_of, sine
 
+optimum = dtlz.optimum
+
 
 def _squares(f: list[Any]) -> Any:
     return sum(value**2 for value in f)

@@ -15,6 +15,7 @@ from jax import Array
 from moeahv_jax._util.lattice import largest_lattice
 from moeahv_jax.problems.problem import KnownProblem, Problem
 from moeahv_jax.problems.spaces import Real
+from moeahv_jax.problems.suites.shifts import Optimum
 
 FRONT_POINTS = 10_000
 _DTLZ7_PIECES = ((0.0, 0.251412), (0.631627, 0.859401))
@@ -141,3 +142,10 @@ def build(name: str, n_obj: int | None, n_var: int | None) -> Problem:
         name=name,
         front=functools.partial(front, m),
     )
+
+
+def optimum(name: str, n_obj: int) -> Optimum:
+    """Where the named problem's distance variables are best."""
+    if name in ("dtlz6", "dtlz7"):
+        return Optimum(n_obj - 1, 0.0)
+    return Optimum(n_obj - 1, 0.5, bounded=False)

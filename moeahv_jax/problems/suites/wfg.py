@@ -18,6 +18,7 @@ from moeahv_jax.indicators.dominance import is_nondominated
 from moeahv_jax.problems.problem import KnownProblem, Problem
 from moeahv_jax.problems.spaces import Real
 from moeahv_jax.problems.suites.dtlz import FRONT_POINTS, nested_products, sphere, sphere_front
+from moeahv_jax.problems.suites.shifts import Optimum
 
 _OPTIMUM = 0.35
 
@@ -158,10 +159,14 @@ def _front(name: str, m: int) -> np.ndarray:
     return shape * np.arange(2.0, 2 * m + 1, 2)
 
 
+def _position_count(n_obj: int) -> int:
+    return max(4, 2 * (n_obj - 1))
+
+
 def build(name: str, n_obj: int | None, n_var: int | None) -> Problem:
     """The named problem, with three objectives and 20 distance variables unless told otherwise."""
     m = n_obj or 3
-    k = max(4, 2 * (m - 1))
+    k = _position_count(m)
     n_var = n_var or k + 20
     if n_var <= k or (name in ("wfg2", "wfg3") and n_var % 2):
         kind = "an even number of" if name in ("wfg2", "wfg3") else "one or more"
@@ -172,3 +177,8 @@ def build(name: str, n_obj: int | None, n_var: int | None) -> Problem:
         name=name,
         front=functools.partial(_front, name, m),
     )
+
+
+def optimum(name: str, n_obj: int) -> Optimum:
+    """Where the distance variables are best; those of WFG8 and WFG9 after their bias."""
+    return Optimum(_position_count(n_obj), _OPTIMUM)

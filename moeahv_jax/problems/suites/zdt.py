@@ -9,6 +9,7 @@ from jax import Array
 
 from moeahv_jax.problems.problem import KnownProblem, Problem
 from moeahv_jax.problems.spaces import Binary, Real, Space
+from moeahv_jax.problems.suites.shifts import Optimum
 
 _FRONT_POINTS = 10_000
 _ZDT6_LEAST_F1 = 0.280775
@@ -92,3 +93,8 @@ def build(name: str, n_obj: int | None, n_var: int | None) -> Problem:
     n_var = n_var or usual
     front = functools.partial(_front, name, n_var)
     return KnownProblem(objectives, _space(name, n_var), front=front)
+
+
+def optimum(name: str, n_obj: int) -> Optimum | None:
+    """Where the named problem's distance variables are best, if they are real."""
+    return {"zdt4": Optimum(1, 0.5, bounded=False), "zdt5": None}.get(name, Optimum(1, 0.0))

@@ -1,0 +1,84 @@
+"""Far points that are best by a rounding error in one objective, which nothing dominates.
+
+They are found by alpha-dominance, in which each objective takes on a small part of the others.
+"""
+
+import math
+
+import jax
+import numpy as np
+import jax.numpy as jnp
+from jax import Array, lax
+
+from moeahv_jax._backend.barriers import materialise
+from moeahv_jax._backend.pairs import count_pairs
+from moeahv_jax._geometry.dominance import no_worse
+from moeahv_jax.operators.population import (
+    Population,
+    bulk_end,
+    demote,
+    extent,
+    rescale,
+    without_constraints,
+)
+
+# The gain in one objective that a loss in another outweighs, each in its own scale; and the largest
+# gain that any loss outweighs, so that the first point on a new part of the front stays. Both grow
+# from the first value to the second with the objectives, as dominance then removes less and less.
+_RATES, _LARGEST_GAINS, _OBJECTIVES = (1e-5, 1e-3), (1e-3, 3e-2), (3, 8)
+# A larger population lends only some of its rows, which keeps the work linear.
+_MOST_RIVALS = 512
+
+
+def first_ranges(first: Population) -> Array:
+    """The range of each objective without outliers such as penalties; infinite if there is none."""
+    known = without_constraints(first).feasible
+    low, high = extent(first.f, known)
+    share = jax.vmap(bulk_end, (1, None))(rescale(first.f, known), known)
+    return jnp.where(high > low, (high - low) * share, jnp.inf)
+
+
+def _spread(parents: Population) -> tuple[Array, Array, Array]:
+    """The least, the mean and the largest feasible value of each objective, or 0."""
+    f, counted = parents.f, jnp.broadcast_to(parents.feasible[:, None], parents.f.shape)
+    starts = tuple(jnp.asarray(start, f.dtype) for start in (jnp.inf, -jnp.inf, 0, 0))
+    terms = f, f, f / len(f), jnp.asarray(1 / len(f), f.dtype)
+    low, high, total, share = lax.reduce(
+        tuple(jnp.where(counted, term, start) for term, start in zip(terms, starts, strict=True)),
+        starts,
+        lambda a, b: (jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1]), a[2] + b[2], a[3] + b[3]),
+        (0,),
+    )
+    mean = total / jnp.where(share > 0, share, 1)
+    return jnp.minimum(low, mean), mean, jnp.maximum(high, mean)
+
+
+def demote_far_points(rows: Population, parents: Population, ranges: Array) -> Population:
+    """Demote each row that beats some parent only by gains that its losses outweigh.
+
+    The scales are the parents', who hold no far points since those are demoted as children. A gain
+    is measured against their range, but at most against the first population's `ranges`, so that
+    a penalty among them does not make real gains look small.
+    """
+    parents = jax.tree.map(lambda a: a[:: -(-len(a) // _MOST_RIVALS)], parents._replace(x=None))
+    low, mean, high = _spread(parents)
+    rate, largest_gain = (
+        math.exp(np.interp(len(low), _OBJECTIVES, np.log(ends))) for ends in (_RATES, _LARGEST_GAINS)
+    )
+    gain_scale = jnp.minimum(high - low, ranges)
+    loss_scale = jnp.where(mean > low, mean - low, jnp.inf)
+
+    def columns(some: Population) -> tuple[list[Array], list[Array], Array]:
+        f = [jnp.where(some.feasible, column, low[k]) for k, column in enumerate(some.f.T)]
+        loss = sum(jnp.maximum(column - low[k], 0) / loss_scale[k] for k, column in enumerate(f))
+        loss = jnp.minimum(rate * loss, largest_gain)
+        return f, [column + gain_scale[k] * loss for k, column in enumerate(f)], loss
+
+    f, bounded, loss = materialise(columns(rows))
+    *rivals, rivals_loss = columns(parents)
+
+    def outweighs(rival: tuple[list[Array], list[Array], Array]) -> Array:
+        return no_worse(rival[1], bounded) & ~no_worse(rival[0], f) & (rival[2] < loss)
+
+    rivals = materialise((*rivals, jnp.where(parents.feasible, rivals_loss, jnp.inf)))
+    return demote(rows, count_pairs(outweighs, loss, rivals) > 0)
