@@ -1,6 +1,6 @@
 """MOEA-HV+ on hard problems, against the best of pymoo's algorithms and of our own.
 
-    python -m benchmarks.hard [constrained] [awkward] [large]
+    python -m benchmarks.hard [moved] [constrained] [awkward] [large]
 
 It rewrites tables of docs/moea-hv-plus.md. `awkward` takes a problem from `coco-experiment` if that
 is installed.
@@ -17,7 +17,7 @@ import numpy as np
 import moeahv_jax as mo
 from benchmarks import rivals
 from benchmarks.measuring import publish
-from benchmarks.plus import PAGE, box_around, fronts_of, run, volumes
+from benchmarks.plus import MOVED, PAGE, box_around, fronts_of, problem_of, run, volumes
 from moeahv_jax._util.names import ALGORITHM_NAMES, SUITE_OF
 
 BUDGET, SEEDS, FIRST_SEEDS, AIM = 30_000, 20, 4, 0.98
@@ -40,7 +40,7 @@ def scores(method: str, names: Sequence[str], seeds: int) -> Scores:
         fronts = {name: fronts_of(result) for name, result in results.items()}
     shares = {}
     for name in names:
-        true = mo.get_problem(name).pareto_front()
+        true = problem_of(name).pareto_front()
         ref = box_around([true])[0]
         shares[method, name] = volumes(fronts[name], ref, moocore.hypervolume(true, ref=ref))
     return shares
@@ -52,26 +52,32 @@ def ratio(ours: float, best: float) -> str:
     )
 
 
-def constrained() -> None:
+def _contest(table: str, names: Sequence[str], rivals: Sequence[str], shown: Sequence[str]) -> None:
     """A rival gets all seeds on a problem if any of its first runs there would beat the aim."""
-    found = scores("moea_hv_plus", PROBLEMS, SEEDS)
-    for method in (*OURS, *THEIRS):
-        found |= scores(method, PROBLEMS, FIRST_SEEDS)
-        close = [
-            n for n in PROBLEMS if AIM * found[method, n].max() > found["moea_hv_plus", n].mean()
-        ]
+    found = scores("moea_hv_plus", names, SEEDS)
+    for method in rivals:
+        found |= scores(method, names, FIRST_SEEDS)
+        close = [n for n in names if AIM * found[method, n].max() > found["moea_hv_plus", n].mean()]
         found |= scores(method, close, SEEDS) if close else {}
 
     def cell(method: str, name: str) -> str:
         return f"{found[method, name].mean():.3f}" + "†" * (len(found[method, name]) == SEEDS)
 
-    rows = [["", "MOEA-HV+", *THEIRS, "sms_emoa", "Best of ours", "", "Of the best"]]
-    for name in PROBLEMS:
-        means = {method: found[method, name].mean() for method in (*OURS, *THEIRS)}
+    rows = [["", "MOEA-HV+", *shown, "Best of ours", "", "Of the best"]]
+    for name in names:
+        means = {method: found[method, name].mean() for method in rivals}
         own, plus = max(OURS, key=means.__getitem__), found["moea_hv_plus", name].mean()
-        cells = [cell(method, name) for method in (*THEIRS, "sms_emoa", own)]
+        cells = [cell(method, name) for method in (*shown, own)]
         rows.append([name, f"{plus:.3f}", *cells, own, ratio(plus, max(means.values()))])
-    publish(PAGE, "constrained", rows)
+    publish(PAGE, table, rows)
+
+
+def moved() -> None:
+    _contest("moved", [*MOVED, "wfg1"], OURS, ["moea_hv"])
+
+
+def constrained() -> None:
+    _contest("constrained", PROBLEMS, [*OURS, *THEIRS], [*THEIRS, "sms_emoa"])
 
 
 def _penalised() -> mo.Problem:
@@ -146,6 +152,6 @@ def large() -> None:
 
 
 if __name__ == "__main__":
-    PARTS = {"constrained": constrained, "awkward": awkward, "large": large}
+    PARTS = {"moved": moved, "constrained": constrained, "awkward": awkward, "large": large}
     for part in sys.argv[1:] or PARTS:
         PARTS[part]()

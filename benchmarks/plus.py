@@ -32,14 +32,19 @@ ABLATIONS = {
     "no relaxed population": {"constrained": False},
 }
 ABLATED = ("zdt5", "dtlz3", "wfg6", "mw11", "dascmop2")
+WFG = [f"wfg{k}" for k in range(1, 10)]
+MOVED = [f"{name}_shift1" for name in (*PAPER_PROBLEMS, *WFG, "c1dtlz1") if name != "zdt5"]
 FROM_PYMOO = ("kursawe", "truss2d", "carside")
-FURTHER = (*(f"wfg{k}" for k in range(1, 10)), "inverted_dtlz1", "welded_beam", "weld_path")
+FURTHER = (*WFG, "inverted_dtlz1", "welded_beam", "weld_path")
 FURTHER += ("bnh", "tnk", "osy", *FROM_PYMOO)
 FURTHER_BUDGET, FURTHER_SEEDS = 30_000, 5
 
 
 def problem_of(name: str) -> mo.Problem:
-    return mo.from_pymoo(get_problem(name)) if name in FROM_PYMOO else mo.get_problem(name)
+    if name in FROM_PYMOO:
+        return mo.from_pymoo(get_problem(name))
+    name, _, shift = name.partition("_shift")
+    return mo.get_problem(name, shift=int(shift) if shift else None)
 
 
 def run(
@@ -62,7 +67,7 @@ def volumes(fronts: Sequence[np.ndarray], ref: np.ndarray, unit: float) -> np.nd
 
 
 def box_of(name: str) -> tuple[np.ndarray, float]:
-    return metrics_for(mo.get_problem(name), None)[:2]
+    return metrics_for(problem_of(name), None)[:2]
 
 
 def box_around(fronts: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:

@@ -6,8 +6,8 @@ They are found by alpha-dominance, in which each objective takes on a small part
 import math
 
 import jax
-import numpy as np
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from moeahv_jax._backend.barriers import materialise
@@ -63,7 +63,8 @@ def demote_far_points(rows: Population, parents: Population, ranges: Array) -> P
     parents = jax.tree.map(lambda a: a[:: -(-len(a) // _MOST_RIVALS)], parents._replace(x=None))
     low, mean, high = _spread(parents)
     rate, largest_gain = (
-        math.exp(np.interp(len(low), _OBJECTIVES, np.log(ends))) for ends in (_RATES, _LARGEST_GAINS)
+        math.exp(np.interp(len(low), _OBJECTIVES, np.log(ends)))
+        for ends in (_RATES, _LARGEST_GAINS)
     )
     gain_scale = jnp.minimum(high - low, ranges)
     loss_scale = jnp.where(mean > low, mean - low, jnp.inf)

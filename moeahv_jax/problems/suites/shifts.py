@@ -24,7 +24,7 @@ class Optimum(NamedTuple):
 
 def _to_original(x: Array, new: Any, low: Any, high: Any, old: Optimum) -> Array:
     """The distance variables at which the original problem has the same values."""
-    best, offset = low + old.share * (high - low), x - new
+    best, offset = low + old.share * (high - low), x - new.astype(x.dtype)
     if not old.bounded:
         return best + offset
     # Each side of the new optimum is stretched over a side of the old one.
