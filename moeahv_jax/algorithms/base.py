@@ -54,7 +54,7 @@ class State(NamedTuple):
     population: Population
     steps: Array
     memory: PyTree
-    first_ranges: Array | float = jnp.inf
+    first_ranges: Any = jnp.inf
 
     @property
     def x(self) -> PyTree:

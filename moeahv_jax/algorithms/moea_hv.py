@@ -4,8 +4,8 @@ from typing import Any
 
 from jax import Array
 
-from moeahv_jax._util.arrays import Values, is_traced
-from moeahv_jax._util.checks import LARGEST_COUNT, check_count
+from moeahv_jax._util.arrays import Scalar, Values, is_traced
+from moeahv_jax._util.checks import LARGEST_COUNT, check_count, check_within
 from moeahv_jax._util.pytree import replace
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.algorithms.chain import chain
@@ -19,9 +19,6 @@ from moeahv_jax.operators._parts.variation import (
     Variation,
 )
 
-# If fitness decided every tournament, one run in five would lose a piece of DTLZ7's front early on.
-_FITNESS_TOURNAMENT_SHARE = 0.4
-
 
 def moea_hv(
     pop_size: int = 100,
@@ -30,6 +27,7 @@ def moea_hv(
     survival: str = "contribution",
     indicator: str = "hypervolume",
     *,
+    pressure: Scalar = 0.4,
     directions: Values | None = None,
     exact: bool | None = None,
     crossover: CrossoverLike = SBX,
@@ -53,9 +51,11 @@ def moea_hv(
         kappa: the paper's k, the scale of IBEA's fitness.
         ibea_generations: the length of the first stage. A run's `generations` counts both.
         survival: the first stage removes the least hypervolume `"contribution"`, or the least
-            IBEA `"fitness"`. In both cases four tournaments in ten go by front and then by
-            fitness, and the others by violation alone.
+            IBEA `"fitness"`.
         indicator: `"hypervolume"` or `"epsilon"`, as in `ibea`.
+        pressure: the share of the first stage's tournaments that go by front and then by fitness.
+            The others go by violation alone. 1 is nearest to the paper, but one run in five then
+            loses a piece of DTLZ7's front.
         directions: as in `nsga3`.
         exact: whether contributions are exact or estimated, as in `ibea`.
         crossover: as in `genetic_algorithm`.
@@ -96,6 +96,7 @@ def moea_hv(
         exact=exact,
         **breeding,
     )
-    first = replace(first, selection=replace(first.selection, prob=_FITNESS_TOURNAMENT_SHARE))  # type: ignore[attr-defined]
+    pressure = check_within("pressure", pressure, 0, 1)
+    first = replace(first, selection=replace(first.selection, prob=pressure))  # type: ignore[attr-defined]
     second = nsga3(pop_size, directions=directions, **breeding)
     return replace(chain(first, second, switch_at=ibea_generations), name="moea_hv")

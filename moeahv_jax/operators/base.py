@@ -158,8 +158,11 @@ class Mutation(Operator):
         return _vary(self, _checked(key), space, (stack,), batch=batch)
 
     @abc.abstractmethod
+    def _mutants(self, key: Key, space: Space, x: PyTree, after_crossover: bool = False) -> PyTree:
+        """Of a stack, which one of the library's crossovers may have made with the same key."""
+
     def _children(self, key: Key, space: Space, parents: Sequence[PyTree]) -> PyTree:
-        """The mutants of the only parents."""
+        return self._mutants(key, space, *parents)
 
 
 @scoped_jit

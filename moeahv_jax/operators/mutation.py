@@ -1,7 +1,7 @@
 """Mutation, for each kind of variable. It draws from the second stream of its key."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,6 +32,7 @@ class Strength(NamedTuple):
     eta: Scalar
     rate: Array
     usual: bool  # Whether one variable a row mutates, on average.
+    after_crossover: bool
 
 
 def usual_rate(space: Space) -> Array:
@@ -107,10 +108,12 @@ def _subset(space: Subset, key: Key, x: Array, strength: Strength) -> Array:
 
 @_mutate.register
 def _permutation(space: Permutation, key: Key, x: Array, strength: Strength) -> Array:
-    """Crossing disturbs much already, so the half that it takes mutate a third as often."""
     *_, deciding, mutating = random.split(key, 4)
     size = space.size.astype(jnp.int32)
-    chance = size * strength.rate / jnp.where(genetic.crossed_orders(key, len(x)), 3, 1)
+    chance = size * strength.rate
+    if strength.usual and strength.after_crossover:
+        # Crossing disturbs much already, so the half that it takes mutate a third as often.
+        chance /= jnp.where(genetic.crossed_orders(key, len(x)), 3, 1)
     mutates = random.uniform(deciding, len(x))[:, None] < chance
     return jnp.where(mutates, genetic.rearrange(mutating, x, size), x)
 
@@ -124,9 +127,9 @@ class PolynomialMutation(Mutation):
     eta: Scalar
     prob: Scalar | None
 
-    def _children(self, key: Key, space: Space, parents: Sequence[PyTree]) -> PyTree:
+    def _mutants(self, key: Key, space: Space, x: PyTree, after_crossover: bool = False) -> PyTree:
         rate = usual_rate(space) if self.prob is None else jnp.asarray(self.prob, jnp.float32)
-        return _mutate(space, key, parents[0], Strength(self.eta, rate, self.prob is None))
+        return _mutate(space, key, x, Strength(self.eta, rate, self.prob is None, after_crossover))
 
 
 def polynomial_mutation(eta: Scalar = 20.0, prob: Scalar | None = None) -> Mutation:
@@ -143,7 +146,8 @@ def polynomial_mutation(eta: Scalar = 20.0, prob: Scalar | None = None) -> Mutat
 
     Args:
         eta: the distribution index; the larger, the smaller the moves.
-        prob: the chance of each variable. The default is one over their number.
+        prob: the chance of each variable. The default is one over their number, and a third of that
+            for a permutation that an algorithm has just crossed.
 
     Returns:
         A `Mutation`.

@@ -101,19 +101,27 @@ def demote(population: Population, flags: Array) -> Population:
     return population._replace(violation=jnp.where(flags, last, population.violation))
 
 
-def demote_copies(population: Population) -> Population:
-    """Demote each row whose candidate an earlier row has too."""
-    n = len(population.violation)
-    # Two hashes stand in for the variables. Zeros add nothing, so neither does padding.
+def _hashes(x: PyTree) -> list[Array]:
+    """Two numbers that stand in for each candidate. Zeros add nothing, so neither does padding."""
+    n = len(jax.tree.leaves(x)[0])
     hashes = [jnp.zeros(n, jnp.uint32)] * 2
-    for k, part in enumerate(jax.tree.leaves(population.x)):
+    for k, part in enumerate(jax.tree.leaves(x)):
         words = part.reshape(n, -1)
         if jnp.issubdtype(words.dtype, jnp.floating):
             words = lax.bitcast_convert_type(words, jnp.uint32).reshape(n, -1)
         hashes = [h + random.row_hashes(words, 2 * k + j) for j, h in enumerate(hashes)]
-    # The earlier row is the original, and of two that differ in outcome both stay.
-    copy = count_ahead(jnp.arange(n, dtype=jnp.int32), *hashes, population.violation) > 0
-    return demote(population, copy)
+    return hashes
+
+
+def is_copy(x: PyTree, *outcomes: Array) -> Array:
+    """For each candidate, whether an earlier one is the same, and has the same `outcomes`."""
+    hashes = _hashes(x)
+    return count_ahead(jnp.arange(len(hashes[0]), dtype=jnp.int32), *hashes, *outcomes) > 0
+
+
+def demote_copies(population: Population) -> Population:
+    """Demote the copies. Of two that differ in violation, both stay."""
+    return demote(population, is_copy(population.x, population.violation))
 
 
 def merge(*parts: Any) -> Any:

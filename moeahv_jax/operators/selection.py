@@ -102,12 +102,9 @@ class Mates(NamedTuple):
         gaps = squared([take(column, others) - take(column, to)[None] for column in self.f.T])
         return jnp.take_along_axis(others, jnp.argmin(gaps, axis=0)[None], axis=0)[0]
 
-    def families(self, key: Key, source: Array, count: int, local: Scalar) -> Array:
-        """A column of `count` parents for each source. In some, the last is a neighbour."""
-        mating, choosing, searching = random.split(key, 3)
-        parents = self.chosen(mating, jnp.tile(source, count)).reshape(count, -1)
-        nearby = random.uniform(choosing, len(source)) < local
-        return parents.at[-1].set(jnp.where(nearby, self.near(searching, parents[0]), parents[-1]))
+    def families(self, key: Key, source: Array, count: int, families: int) -> Array:
+        """A column of `count` parents for each of the first sources."""
+        return self.chosen(key, jnp.tile(source[:families], count)).reshape(count, families)
 
 
 class Tournament(Selection):

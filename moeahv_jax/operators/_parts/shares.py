@@ -3,6 +3,8 @@
 A child's operator depends on the step's number and on no key, so that `tell` knows it too.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,32 +16,27 @@ _GOLDEN = np.uint32(0x9E3779B9)
 _LEARNING_RATE = 0.1
 
 
-def evenly_spread(count: int, step: Array, stride: int) -> Array:
-    """Numbers in [0, 1) that fill it evenly, and move on with each step. `stride` is odd."""
-    words = (
-        jnp.arange(count, dtype=jnp.uint32) * np.uint32(stride) + step.astype(jnp.uint32) * _GOLDEN
-    )
-    return (words >> 8).astype(jnp.float32) / 2**24
+class AdaptiveShares(NamedTuple):
+    """Each operator gets its floor, and of the rest a part that grows with its credit."""
+
+    floors: tuple[Scalar, ...]
+    power: Scalar  # Of the credit. The higher it is, the more goes to the best operator.
+    stride: int  # An odd number. Two choices that must be independent have different ones.
+
+    def choose(self, credit: Array, step: Array, count: int) -> Array:
+        """The operator of each of `count` children. They mix evenly, and move on with each step."""
+        words = jnp.arange(count, dtype=jnp.uint32) * np.uint32(self.stride)
+        places = ((words + step.astype(jnp.uint32) * _GOLDEN) >> 8).astype(jnp.float32) / 2**24
+        floors, weights = jnp.array(self.floors), credit**self.power
+        shares = floors + (1 - floors.sum()) * weights / weights.sum()
+        ends = [shares[: k + 1].sum() for k in range(len(shares) - 1)]
+        return sum((places >= end).astype(jnp.int32) for end in ends)  # type: ignore[return-value]
 
 
-def shares_of(credit: Array, floors: Array) -> Array:
-    """Each operator gets its floor, and of the rest a part in proportion to its credit."""
-    return floors + (1 - floors.sum()) * credit / credit.sum()
-
-
-def operator_ids_at(places: Array, shares: Array) -> Array:
-    """The operator at each place in [0, 1), and `len(shares)` past their sum."""
-    ends = [shares[: k + 1].sum() for k in range(len(shares))]
-    return sum((places >= end).astype(jnp.int32) for end in ends)  # type: ignore[return-value]
-
-
-def update_credit(
-    credit: Array, operator_ids: Array, rewards: Array, rate: Scalar = _LEARNING_RATE
-) -> Array:
+def update_credit(credit: Array, operator_ids: Array, rewards: Array) -> Array:
     """The credit, moved towards each operator's part of the mean rewards if there were any."""
     made = operator_ids[None] == jnp.arange(len(credit))[:, None]
     means = jnp.where(made, rewards[None], 0).sum(axis=1) / jnp.maximum(made.sum(axis=1), 1)
     total = means.sum()
-    return jnp.where(
-        total > 0, credit + rate * (means / jnp.where(total > 0, total, 1) - credit), credit
-    )
+    parts = means / jnp.where(total > 0, total, 1)
+    return jnp.where(total > 0, credit + _LEARNING_RATE * (parts - credit), credit)

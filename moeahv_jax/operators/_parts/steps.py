@@ -1,4 +1,4 @@
-"""Further kinds of children: differential steps, midpoints, and jumps, which explore."""
+"""Further kinds of children: differential steps, and jumps, which explore."""
 
 from typing import Any
 
@@ -6,35 +6,41 @@ import jax.numpy as jnp
 from jax import Array
 
 from moeahv_jax._backend.indexing import take
-from moeahv_jax._backend.pairs import count_of
 from moeahv_jax._util import random
+from moeahv_jax._util.arrays import Scalar
 from moeahv_jax._util.random import Key
-from moeahv_jax.operators.base import Mutation
 from moeahv_jax.operators.crossover import some_variables
 from moeahv_jax.operators.selection import Mates
 from moeahv_jax.problems.spaces import Binary, Bounded, Mixed, Real, Space
 
 # The operators that make a child. A step is by the difference of two neighbours, of any two
 # individuals, or of any two in a few variables only.
-CROSSED, LOCAL, GLOBAL, SPARSE, MIDPOINT = range(5)
+CROSSED, LOCAL, GLOBAL, SPARSE = range(4)
 
-_LONGEST_BURST, _SPARSE_SHARE = 8, 0.15
-# The deviation of a variable that has converged, as a share of its range.
-_CONVERGED = 0.03
+_LONGEST_BURST, _SPARSE_SHARE = 8, 0.2
 
 
 def _by_row(values: Array, like: Array) -> Array:
     return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
-def _exchanged(key: Key, space: Binary, x: Array) -> Array:
-    """A set and a clear bit change places, which keeps a count or a load about as it is."""
+def with_exchanges(key: Key, space: Space, x: Any, parents: Any, flags: Array) -> Any:
+    """Flagged children get a parent's bits, in which a set and a clear one change places.
+
+    That is the local step of bits: it keeps a count or a load about as it is.
+    """
+    if isinstance(space, Mixed):
+        return {
+            k: with_exchanges(s, part, x[k], parents[k], flags) for k, part, s in space.keyed(key)
+        }
+    if not isinstance(space, Binary):
+        return x
     draws, place = space._shares(key, len(x)), jnp.arange(space.n_var)[None]
-    ends = (
-        jnp.where(flags, draws, 0).argmax(axis=1)[:, None]
-        for flags in (x, ~x & (place < space.size))
+    first, second = (
+        jnp.where(among, draws, 0).argmax(axis=1)[:, None]
+        for among in (parents, ~parents & (place < space.size))
     )
-    return x ^ (place == next(ends)) ^ (place == next(ends))
+    return jnp.where(flags[:, None], parents ^ (place == first) ^ (place == second), x)
 
 
 def with_steps(
@@ -44,31 +50,23 @@ def with_steps(
     mates: Mates,
     operator_ids: Array,
     source: Array,
-    long_steps: bool,
+    longest: Scalar,
 ) -> Any:
-    """Change children's reals unless their operator is `CROSSED`, and bits if it is `LOCAL`."""
+    """The children, whose real variables make a step unless their operator is `CROSSED`."""
     basing, pairing, drawing, scaling, crossing = random.split(key, 5)
     n, base = len(operator_ids), mates.chosen(basing, source)
     near = mates.near(pairing, jnp.tile(base, 2)).reshape(2, n)
     first, second, third = mates.anyone(drawing, jnp.tile(source, 3)).reshape(3, n)
-    u, local, sparse, halfway = (
-        random.uniform(scaling, n),
-        operator_ids == LOCAL,
-        operator_ids == SPARSE,
-        operator_ids == MIDPOINT,
-    )
+    u, local, sparse = random.uniform(scaling, n), operator_ids == LOCAL, operator_ids == SPARSE
     start = jnp.where(sparse, third, base)
-    ends = jnp.where(local[None], near, jnp.stack([first, jnp.where(halfway, base, second)]))
-    # A whole difference leads from one local optimum to another, and half of it between them.
-    scale = jnp.where(local, u, jnp.where(sparse & (u < 0.5), 1, 0.5))
-    if long_steps:  # They carry a population past its own extent, and over infeasible gaps.
-        scale = jnp.where(operator_ids == GLOBAL, 0.5 + 0.7 * u, scale)
+    ends = jnp.where(local[None], near, jnp.stack([first, second]))
+    # A whole difference leads from one local optimum to another. Half of it draws a population
+    # together, and more than all of it carries one past its own extent, over infeasible gaps.
+    scale = jnp.where(local, u, jnp.where(sparse, 1, 0.4 + (longest - 0.4) * u))
 
     def stepped(key: Key, space: Space, x: Any, parents: Any) -> Any:
         if isinstance(space, Mixed):
             return {k: stepped(own, part, x[k], parents[k]) for k, part, own in space.keyed(key)}
-        if isinstance(space, Binary):
-            return jnp.where(local[:, None], _exchanged(key, space, take(parents, base)), x)
         if not isinstance(space, Real):
             return x
         difference = jnp.subtract(*(space._to_scale(take(parents, end)) for end in ends))
@@ -81,29 +79,19 @@ def with_steps(
     return stepped(crossing, space, x, mates.x)
 
 
-def converged_share(space: Real, x: Array) -> Array:
-    """The share of the variables in which a population has all but converged."""
-    low, high = space._scaled_limits()
-    narrow = (space._to_scale(x).std(axis=0, keepdims=True) < _CONVERGED * (high - low)).ravel()
-    return jnp.divide(count_of(narrow & (jnp.arange(space.n_var) < space.size)), space.size)
+def with_jumps(key: Key, space: Space, x: Any, chances: Array, whole: Any = None) -> Any:
+    """Each row, with its chance, has a variable drawn afresh, or a run of bits flipped.
 
-
-def with_mutants(key: Key, space: Real, x: Array, mutation: Mutation, chances: Array) -> Array:
-    """The children, each mutated with its own chance."""
-    choosing, mutating = random.split(key)
-    chosen = random.uniform(choosing, len(x)) < chances
-    return jnp.where(_by_row(chosen, x), mutation._children(mutating, space, [x]), x)
-
-
-def jump(key: Key, space: Space, x: Any, chance: Array) -> Any:
-    """With a chance for each variable, a row has one drawn afresh, or a run of bits flipped."""
+    The parts of a space of `whole` variables share that chance by their sizes.
+    """
+    whole = space.size if whole is None else whole
     if isinstance(space, Mixed):
-        return {k: jump(stream, part, x[k], chance) for k, part, stream in space.keyed(key)}
+        return {k: with_jumps(own, part, x[k], chances, whole) for k, part, own in space.keyed(key)}
     if not isinstance(space, Binary | Bounded):
         return x
     choosing, placing, drawing = random.split(key, 3)
     rows, place = len(x), jnp.arange(space.n_var)[None]
-    chosen = random.uniform(choosing, rows)[:, None] < chance * space.size
+    chosen = (random.uniform(choosing, rows) * whole < chances * space.size)[:, None]
     start = random.below(placing, rows, space.size)[:, None]
     if isinstance(space, Binary):
         end = jnp.minimum(

@@ -26,6 +26,8 @@ from moeahv_jax.operators._parts.fronts import admit_in_groups
 from moeahv_jax.operators.population import Population
 
 _NEAREST_REFERENCE = 0.15
+# The reward of a child that survives while it is infeasible.
+_NEARER_TO_FEASIBLE = 0.3
 
 
 class SwapGains(NamedTuple):
@@ -102,7 +104,10 @@ def swap_gains(everyone: Population, size: int, reference: Scalar) -> SwapGains:
 def swap_survival(
     key: Key, everyone: Population, size: int, exact: bool | None
 ) -> tuple[Array, Array]:
-    """Flags for the survivors when the promising children come in groups; and each child's lead."""
+    """Flags for the survivors when the promising children come in groups, and each child's reward.
+
+    A surviving child earns the more, the further it is ahead of the population.
+    """
     # Nearer than an even front's spacing, the reference point would let its rim wear away.
     reference = 1 + max(_NEAREST_REFERENCE, 1 / max(most_divisions(everyone.f.shape[1], size), 1))
     promising, lead = swap_gains(everyone, size, reference)
@@ -111,4 +116,6 @@ def swap_survival(
     )
     # Groups cost more with more objectives, and buy less.
     groups = {2: 10, 3: 5}.get(everyone.f.shape[1], 2)
-    return admit_in_groups(thin, everyone, size, groups, promising), lead
+    flags = admit_in_groups(thin, everyone, size, groups, promising)
+    rewards = jnp.where(everyone.feasible[size:], jnp.sqrt(lead), _NEARER_TO_FEASIBLE)
+    return flags, flags[size:] * rewards

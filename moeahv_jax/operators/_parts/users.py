@@ -118,8 +118,8 @@ class UsersCrossover(Crossover):
 class UsersMutation(Mutation):
     function: Callable[..., Any]
 
-    def _children(self, key: Key, space: Space, parents: Sequence[PyTree]) -> PyTree:
-        return _child_by_child("mutation", self.function, random.split(key)[1], space, *parents)
+    def _mutants(self, key: Key, space: Space, x: PyTree, after_crossover: bool = False) -> PyTree:
+        return _child_by_child("mutation", self.function, random.split(key)[1], space, x)
 
 
 _STAND_INS: dict[type, Any] = {

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from moeahv_jax._util.arrays import PyTree
+from moeahv_jax._util.arrays import PyTree, Scalar
+from moeahv_jax._util.pytree import replace
 from moeahv_jax._util.random import Key
-from moeahv_jax.operators._parts.users import as_operator
+from moeahv_jax.operators._parts.users import UsersCrossover, as_operator
 from moeahv_jax.operators.base import Crossover, Mutation
 from moeahv_jax.operators.crossover import sbx
-from moeahv_jax.operators.mutation import polynomial_mutation
+from moeahv_jax.operators.mutation import PolynomialMutation, polynomial_mutation, usual_rate
 from moeahv_jax.operators.population import pick
-from moeahv_jax.problems.spaces import Space
+from moeahv_jax.problems.spaces import Real, Space
 
 Variation = Callable[[Array, PyTree, PyTree, Space], PyTree]
 CrossoverLike = Crossover | Variation | None
@@ -34,15 +35,40 @@ class Breeding(NamedTuple):
             return 1, count
         return self.crossover.n_parents, -(-count // self.crossover._n_children)
 
-    def breed(self, key: Key, space: Space, x: PyTree, parents: Array, count: int) -> PyTree:
-        """`count` children of the rows of `x`. The first of each family come first."""
+    def cross(self, key: Key, space: Space, x: PyTree, parents: Array) -> PyTree:
+        """The children of the rows of `x`. The first of each family come first."""
         family = [pick(x, rows) for rows in parents]
-        children = (
-            family[0] if self.crossover is None else self.crossover._children(key, space, family)
-        )
-        if self.mutation is not None:
-            children = self.mutation._children(key, space, [children])
+        return family[0] if self.crossover is None else self.crossover._children(key, space, family)
+
+    def mutate(self, key: Key, space: Space, children: PyTree) -> PyTree:
+        """The mutants of what `cross` has made with the same key."""
+        if self.mutation is None:
+            return children
+        crossed = not isinstance(self.crossover, UsersCrossover | None)
+        return self.mutation._mutants(key, space, children, after_crossover=crossed)
+
+    def breed(self, key: Key, space: Space, x: PyTree, parents: Array, count: int) -> PyTree:
+        """`count` children, crossed and then mutated."""
+        children = self.mutate(key, space, self.cross(key, space, x, parents))
         return jax.tree.map(lambda rows: rows[:count], children)
+
+
+def wider_and_rarer(breeding: Breeding, space: Space, rate: Scalar) -> Breeding:
+    """For real variables, polynomial mutation of no stated `prob` gets half its index.
+
+    It then changes `rate` variables of a child. That leaves local optima sooner, and spoils fewer
+    children whose variables have converged.
+    """
+    usual = breeding.mutation
+    if (
+        not isinstance(usual, PolynomialMutation)
+        or usual.prob is not None
+        or not isinstance(space, Real)
+    ):
+        return breeding
+    return breeding._replace(
+        mutation=replace(usual, eta=usual.eta / 2, prob=rate * usual_rate(space))
+    )
 
 
 def as_breeding(crossover: Any, mutation: Any, variation: Any = None) -> Breeding:
