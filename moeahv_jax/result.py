@@ -350,6 +350,8 @@ def load(path: Source) -> Result | Any:
         'nsga3'
     """
     kind, about, arrays = npz.read(path, (RESULT_FORMAT, CHECKPOINT_FORMAT))
+    if "unstarted" in about:
+        raise ValueError(f"{name_of(path)} has no result yet; resume the call that has written it")
 
     def one(entry: Any) -> Any:
         if isinstance(entry, list):

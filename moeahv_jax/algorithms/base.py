@@ -7,14 +7,16 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from moeahv_jax._backend.scans import positions
 from moeahv_jax._cache.jit import scoped_jit
 from moeahv_jax._cache.own_code import holds_users_code
-from moeahv_jax._util.arrays import Candidates, PyTree, Values, as_array
+from moeahv_jax._util.arrays import Candidates, PyTree, Values, as_array, is_traced, own_transfers
 from moeahv_jax._util.checks import check_count, check_population_size
 from moeahv_jax._util.module import Module
+from moeahv_jax._util.notices import warn
 from moeahv_jax._util.pytree import static
 from moeahv_jax._util.random import Key, is_key
 from moeahv_jax.operators._parts import users
@@ -159,7 +161,8 @@ class Algorithm(Module, abc.ABC, declared=True):
         Args:
             key: a JAX random key.
             state: as `propose` saw it.
-            everyone: the population and then the children.
+            everyone: the population and then the children. Far points that are best by a rounding
+                error, and copies in a discrete space, count as the most infeasible.
 
         Returns:
             The numbers of the `pop_size` rows that survive, or a flag for each row; and the next
@@ -213,7 +216,10 @@ class Algorithm(Module, abc.ABC, declared=True):
         """
         check_bounds(space := as_space(space))
         algorithm = self.without_constraints() if violation is None else self
-        return _init(algorithm._without_breeding(), key, space, _as_arrays(x, f, violation))
+        given = _as_arrays(x, f, violation)
+        state = _init(algorithm._without_breeding(), key, space, given)
+        _warn_of_strays("init", state.space, given.x)
+        return state
 
     def ask(self, key: Key, state: State) -> PyTree:
         """The next candidates to evaluate.
@@ -245,7 +251,8 @@ class Algorithm(Module, abc.ABC, declared=True):
         Args:
             key: a JAX random key.
             state: what `init` or `tell` returned.
-            x: the candidates that `ask` returned.
+            x: the candidates that `ask` returned. `gde3`, `smpso`, `mo_cma_es` and `moea_hv_plus`
+                pair them with their origins by row, and so need them in the same order.
             f: `(batch_size, m)`, their objectives to minimise.
             violation: one for each candidate, 0 if it is feasible. Left out, all are.
 
@@ -261,7 +268,10 @@ class Algorithm(Module, abc.ABC, declared=True):
             >>> int(algorithm.tell(key, state, x, f=x).steps)
             1
         """
-        return _tell(self._without_breeding(), key, state, _as_arrays(x, f, violation))
+        given = _as_arrays(x, f, violation)
+        state = _tell(self._without_breeding(), key, state, given)
+        _warn_of_strays("tell", state.space, given.x)
+        return state
 
     def _check_fields(self) -> None:
         Module._check_fields(self)
@@ -297,7 +307,7 @@ class Algorithm(Module, abc.ABC, declared=True):
 
     def _call_hook(self, hook: Callable[..., Any], key: Key, *arguments: Any) -> Any:
         if self.plain_jax:
-            return users.call_users(hook, key, *arguments)
+            return users.call_users(f"{self.name}.{hook.__name__}", hook, key, *arguments)
         return hook(key, *arguments)
 
     def _begin(self, key: Key, space: Space, population: Population) -> PyTree:
@@ -385,6 +395,26 @@ def _typed(space: Space, count: int, given: Population) -> Population:
     if len(given.f) != count:
         raise ValueError(f"f must have shape ({count}, m) with m >= 2, got {given.f.shape}")
     return evaluated(x, given.f, given.violation)
+
+
+@scoped_jit
+def _contained(space: Space, x: PyTree) -> Array:
+    def rounded(one: Any, part: Array) -> Array:
+        return part.astype(one.dtype) if jnp.issubdtype(one.dtype, jnp.floating) else part
+
+    return space._contains(jax.tree.map(rounded, candidate_like(space), x))
+
+
+def _warn_of_strays(role: str, space: Space, x: PyTree) -> None:
+    if is_traced(space, x):
+        return
+    with own_transfers():
+        strays = np.flatnonzero(~np.asarray(_contained(space, x)))
+    if len(strays):
+        warn(
+            f"{role} got {len(strays)} candidate(s) outside the space or its bounds, first in row "
+            f"{strays[0]}. They compete as they are; clip them before you evaluate them"
+        )
 
 
 # The three steps are compiled here, so that they are fast when called bare.

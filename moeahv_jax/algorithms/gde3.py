@@ -1,9 +1,11 @@
 """GDE3."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from moeahv_jax import operators as op
+from moeahv_jax._backend.loops import select
 from moeahv_jax._geometry.dominance import beats, no_worse
 from moeahv_jax._util import random
 from moeahv_jax._util.arrays import PyTree, Scalar
@@ -11,17 +13,22 @@ from moeahv_jax._util.random import Key
 from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
 from moeahv_jax.operators._parts.variation import POLYNOMIAL, Breeding, MutationLike, as_breeding
 from moeahv_jax.operators.selection import distinct_others
-from moeahv_jax.problems.spaces import Space
 
 
 class Gde3(LowLevelAlgorithm):
     breeding: Breeding
 
     def propose(self, key: Key, state: State) -> PyTree:
-        mating, varying = random.split(key)
-        n, breeding = self.pop_size, self._for(state.space)
+        (mating, varying), n, space = random.split(key), self.pop_size, state.space
         parents = distinct_others(mating, jnp.arange(n), n, 3)
-        return breeding.breed(varying, state.space, state.x, parents, n)
+        trials = self.breeding.breed(varying, space, state.x, parents, n)
+        if self.breeding.mutation is not None:
+            return trials
+        # No difference moves a variable in which all agree, or brings back a lost discrete value.
+        varied = sum((x != x[:1]).any(axis=0).sum() for x in jax.tree.leaves(state.x))
+        chance = 1 if space._discrete else 1 - varied / space.size
+        mutants = self.breeding._replace(mutation=POLYNOMIAL).mutate(varying, space, trials)
+        return jax.vmap(select)(random.uniform(random.derive(key, 0), n) < chance, mutants, trials)
 
     def survive(self, key: Key, state: State, everyone: op.Population) -> tuple[Array, PyTree]:
         (target, trial), violations = (
@@ -36,12 +43,6 @@ class Gde3(LowLevelAlgorithm):
         rows = op.crowding_survival()(key, everyone._replace(violation=left), self.pop_size)
         return rows, state.memory
 
-    def _for(self, space: Space) -> Breeding:
-        """Crossover alone brings back no value of a discrete variable that has died out."""
-        if self.breeding.mutation is None and space._discrete:
-            return self.breeding._replace(mutation=POLYNOMIAL)
-        return self.breeding
-
 
 def gde3(
     pop_size: int = 100, *, scale: Scalar = 0.5, prob: Scalar = 0.2, mutation: MutationLike = None
@@ -50,7 +51,8 @@ def gde3(
 
     Each individual has one trial, by `operators.differential` with three random others. Where one
     of the two dominates the other, or has less violation, it alone stays. The rest are thinned by
-    front and by crowding distance, which is computed once and not after each removal.
+    front and by crowding distance, which is computed once and not after each removal. A trial
+    is paired with its individual by row, so `tell` needs them in the order of `ask`.
 
     A trial takes some variables from its individual, and the others from the mutant
 
@@ -63,7 +65,8 @@ def gde3(
         scale: the weight of a difference, known as F.
         prob: the chance that a variable is taken from the mutant, known as CR. A low one suits
             variables that act alone, and one near 1 those that interact.
-        mutation: applied to each trial. By default only spaces with discrete variables get one.
+        mutation: applied to each trial. By default only spaces with discrete variables get one, and
+            in others a share of the trials, that of the variables in which all individuals agree.
 
     Returns:
         An `Algorithm`.

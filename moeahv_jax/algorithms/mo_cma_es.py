@@ -98,6 +98,7 @@ def mo_cma_es(pop_size: int = 100, *, exact: bool | None = None) -> Algorithm:
     better half survives, and a child that outranks its parent is a success. A child beyond the
     bounds is evaluated at the nearest point inside and ranked with a small penalty. It learns
     rotated and ill-conditioned problems, on which crossover stalls, and takes `Real` spaces only.
+    A child is paired with its parent by row, so `tell` needs them in the order of `ask`.
 
     In $d$ variables, the step size $\sigma$ follows the smoothed rate of success $s$:
 

@@ -71,7 +71,7 @@ def _assigned(children: op.Population, directions: Array) -> Array:
     n, f = len(directions), jnp.where(children.feasible[:, None], children.f, 0)
     line = associate(f, directions)[0]
     value = _chebyshev(f.T, take(directions, line))
-    order = invert(stable_rank(line, children.violation, value, sum(f.T)))
+    order = invert(stable_rank(line, children.violation, value, f.sum(axis=1)))
     place, lines = jnp.arange(n, dtype=jnp.int32), take(line, order)
     first = min_at(jnp.full(n, n, jnp.int32), lines, place)
     spare = take(positions(take(first, lines) != place, n), count_set_before(first == n))

@@ -87,7 +87,8 @@ def smpso(
     and $r_2$ in [0, 1], $w$ is the inertia, and $\chi$ is Clerc's constriction. The leader is the
     less crowded of two non-dominated individuals, and every sixth particle mutates. The population
     that you see is the archive of leaders, which takes in a whole generation at once. It takes
-    `Real` spaces only.
+    `Real` spaces only. Row `k` of the children is particle `k`, so `tell` needs them in the order
+    of `ask`.
 
     Args:
         pop_size: the number of particles, and of leaders.

@@ -36,6 +36,7 @@ def compare(
     mutation_prob: options.MutationProb = None,
     n_obj: options.NObj = None,
     n_var: options.NVar = None,
+    shift: options.Shift = None,
     reference: options.Reference = None,
     measure: Annotated[
         str, typer.Option(help="hv, igd or igd_plus, or several with commas.")
@@ -59,7 +60,9 @@ def compare(
     if out is not None:
         check_writable(out)
     names = [algorithm_name(name) for name in options.listed(algorithms or ["moea_hv,nsga3"])]
-    chosen = [find_problem(name, n_obj, n_var, pop_size) for name in options.listed(problems)]
+    chosen = [
+        find_problem(name, n_obj, n_var, shift, pop_size) for name in options.listed(problems)
+    ]
     operators = options.operators_of(crossover_eta, crossover_prob, mutation_eta, mutation_prob)
     study = mo.compare(
         chosen,

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 Seeds = Annotated[int, typer.Option(min=1, help="The number of runs; seeds count from 0.")]
 PopSize = Annotated[int, typer.Option(help="Individuals in a population.")]
 NObj = Annotated[int | None, typer.Option(help="Objectives, for test problems that scale.")]
+Shift = Annotated[int | None, typer.Option(help="A seed that moves a test problem's optimum.")]
 NVar = Annotated[int | None, typer.Option(help="Variables, for test problems that scale.")]
 Reference = Annotated[
     str | None,

@@ -33,7 +33,9 @@ def _import(path: Path) -> ModuleType:
     return _modules[str(path)]
 
 
-def find_problem(text: str, n_obj: int | None, n_var: int | None, pop_size: int) -> "mo.Problem":
+def find_problem(
+    text: str, n_obj: int | None, n_var: int | None, shift: int | None, pop_size: int
+) -> "mo.Problem":
     """A problem by name, or from `FILE.py:NAME`: a `Problem`, or a function that returns one."""
     file, _, name = (text + ":problem" if text.endswith(".py") else text).rpartition(":")
     if not file.endswith(".py"):
@@ -41,9 +43,9 @@ def find_problem(text: str, n_obj: int | None, n_var: int | None, pop_size: int)
         name = problem_name(text)
         check_population_size(pop_size, n_var or 1)
         check_count("--n-obj", 2 if n_obj is None else n_obj, 2, MOST_OBJECTIVES)
-        return mo.get_problem(name, n_obj=n_obj, n_var=n_var)
-    if n_obj is not None or n_var is not None:
-        raise ValueError(f"--n-obj and --n-var are for test problems, not for {file}")
+        return mo.get_problem(name, n_obj=n_obj, n_var=n_var, shift=shift)
+    if (n_obj, n_var, shift) != (None, None, None):
+        raise ValueError(f"--shift, --n-obj and --n-var are for test problems, not for {file}")
     public = {k: v for k, v in vars(_import(Path(file))).items() if not k.startswith("__")}
     found = public[check_choice(f"name in {file}:", name, public)]
     code = getattr(found, "__code__", None)

@@ -71,6 +71,9 @@ def run(
     ] = None,
     pop_size: options.PopSize = 100,
     kappa: Annotated[float | None, typer.Option(help="The scale of IBEA's fitness.")] = None,
+    pressure: Annotated[
+        float | None, typer.Option(help="The share of MOEA-HV's tournaments that go by fitness.")
+    ] = None,
     survival: Annotated[str | None, typer.Option(help="contribution or fitness.")] = None,
     indicator: Annotated[str | None, typer.Option(help="hypervolume or epsilon.")] = None,
     crossover_eta: options.CrossoverEta = None,
@@ -79,6 +82,7 @@ def run(
     mutation_prob: options.MutationProb = None,
     n_obj: options.NObj = None,
     n_var: options.NVar = None,
+    shift: options.Shift = None,
     reference: options.Reference = None,
     initial: Annotated[Path | None, typer.Option(help="A saved result to start from.")] = None,
     archive: Annotated[int, typer.Option(help="How many of the best points seen to keep.")] = 0,
@@ -96,12 +100,13 @@ def run(
     algorithm = algorithm_name(algorithm)
     if out is not None:
         _check_out(out, len(problems), checkpoint)
-    chosen = [find_problem(name, n_obj, n_var, pop_size) for name in problems]
+    chosen = [find_problem(name, n_obj, n_var, shift, pop_size) for name in problems]
     ref = options.as_reference(reference, chosen)
     method = options.build_algorithm(
         algorithm,
         pop_size=pop_size,
         kappa=kappa,
+        pressure=pressure,
         survival=survival,
         indicator=indicator,
         **options.operators_of(crossover_eta, crossover_prob, mutation_eta, mutation_prob),

@@ -14,7 +14,7 @@ from moeahv_jax.io.atomic import PathLike, replacing
 from moeahv_jax.io.decoding import Source, name_of
 
 RESULT_FORMAT, CHECKPOINT_FORMAT = "moeahv_jax.result", "moeahv_jax.checkpoint"
-VERSIONS = {RESULT_FORMAT: 2, CHECKPOINT_FORMAT: 2}
+VERSIONS = {RESULT_FORMAT: 2, CHECKPOINT_FORMAT: 3}
 
 Arrays = dict[str, np.ndarray]
 _DAMAGE = (

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from moeahv_jax._util.arrays import PyTree
-from moeahv_jax.problems.mistakes import constraint_values, explaining
+from moeahv_jax.problems.mistakes import check_rows, constraint_values, explaining
 
 Function = Callable[..., Any]
 
@@ -108,9 +108,7 @@ class Functions(NamedTuple):
         f = call.numbers("objectives", returned)
         if call.stack and f.shape == () and call.numpy is np and np.isnan(f):
             return np.full(call.stack, np.nan), violation
-        if call.stack and (f.ndim != 2 or len(f) != call.stack[0]):
-            raise ValueError(
-                f"vectorized objectives must map {call.stack[0]} candidates to as many rows, got "
-                f"shape {f.shape}; join columns with stack(columns, axis=-1)"
-            )
+        if call.stack:
+            listed = call.numpy is np and isinstance(returned, list | tuple)
+            check_rows(self.objectives, f.shape, call.stack[0], listed)
         return f, violation

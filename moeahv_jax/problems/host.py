@@ -4,7 +4,8 @@ import contextlib
 import functools
 import hashlib
 import itertools
-from collections.abc import Iterable, Iterator
+import traceback
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
@@ -28,13 +29,18 @@ class Outcome(NamedTuple):
     simulated: bool  # Whether the objectives were called for it.
 
 
-class Memo(dict[bytes, Outcome]):
-    """The outcomes of the candidates of a discrete space so far, by `names_of`.
+Answers = Iterator[Outcome | Exception]
 
-    A random function must not be memoized, so a few repeats are simulated after all.
+
+class Memo(dict[bytes, Outcome]):
+    """The outcomes of candidates so far, by `names_of`.
+
+    A random function must not be memoized, so a few repeats are simulated after all. A memo that is
+    not `lasting` only holds the finished part of a stack, for the case that an exception ends it.
     """
 
-    def __init__(self, problem_name: str) -> None:
+    def __init__(self, problem_name: str, lasting: bool = True) -> None:
+        self.lasting = lasting
         self._problem_name, self._repeats, self._next_check = problem_name, 0, 1
         self.is_random = False
 
@@ -80,8 +86,11 @@ def _rows(x: PyTree, index: Any) -> PyTree:
 
 
 def names_of(x: PyTree) -> list[bytes]:
-    """A hash of each of a stack of discrete candidates."""
-    rows = np.hstack([np.asarray(a, np.int32).reshape(len(a), -1) for a in jax.tree.leaves(x)])
+    """A hash of each of a stack of candidates."""
+    parts = [np.ascontiguousarray(a).reshape(len(a), -1) for a in jax.tree.leaves(x)]
+    rows = np.hstack(
+        [a.astype(float).view("i4") if a.dtype.kind == "f" else a.astype("i4") for a in parts]
+    )
     return [hashlib.blake2b(row.tobytes(), digest_size=16).digest() for row in rows]
 
 
@@ -123,13 +132,27 @@ class Simulator(NamedTuple):
         violation += self.functions.separate_violation(call) if early is None else 0
         return Outcome(f, float(violation), True)
 
-    def one_by_one(self, x: PyTree, keys: Any, executor: Executor | None) -> Iterator[Outcome]:
+    def _one_or_error(self, task: tuple[PyTree, np.ndarray | None]) -> Outcome | Exception:
+        """An exception that left an executor's `map` would take the later outcomes with it."""
+        try:
+            return self._one(task)
+        except Exception as error:
+            # Its traceback would not leave another process.
+            error.add_note(
+                "".join(["In the executor:\n", *traceback.format_tb(error.__traceback__)])
+            )
+            return error
+
+    def one_by_one(self, x: PyTree, keys: Any, executor: Executor | None) -> Answers:
         tasks = list(
             zip(_one_by_one(x), itertools.repeat(None) if keys is None else keys, strict=False)
         )
-        one = functools.partial(Simulator._one, self)
+        if executor is None:
+            return map(self._one, tasks)
         # Some executors, such as Dask's client, hand out futures.
-        answers: Iterable[Any] = map(one, tasks) if executor is None else executor.map(one, tasks)
+        answers: Iterable[Any] = executor.map(
+            functools.partial(Simulator._one_or_error, self), tasks
+        )
         return (answer.result() if hasattr(answer, "result") else answer for answer in answers)
 
     def at_once(self, x: PyTree, keys: Any) -> Iterator[Outcome]:
@@ -148,6 +171,48 @@ class Simulator(NamedTuple):
         yield from outcomes
 
 
+def _memoized(of: Callable[[Any], Answers], names: list[bytes], memo: Memo) -> Answers:
+    """`of(rows)` evaluates only those candidates that are new, or due for a check."""
+    new, wanted = set[bytes](), []
+    for name in names:
+        wanted.append((name not in memo and name not in new) or memo.is_due_for_check(name))
+        new.add(name)
+    fresh, now = of(np.flatnonzero(wanted)), dict[bytes, Outcome]()
+    for name, is_wanted in zip(names, wanted, strict=True):
+        earlier = now.get(name) or memo.get(name)
+        if not is_wanted:
+            yield (
+                earlier._replace(simulated=False)
+                if earlier
+                else KeyError("its original has raised")
+            )
+            continue
+        if isinstance(outcome := next(fresh), Exception):
+            yield outcome
+            continue
+        if earlier is None:
+            (memo if len(memo) < _MOST_REMEMBERED else now)[name] = outcome
+        else:
+            memo.check(earlier, outcome)
+        # A check must not change a run by its rounding.
+        kept = outcome if earlier is None or memo.is_random else earlier
+        yield kept._replace(simulated=outcome.simulated)
+
+
+def _resumed(of: Callable[[Any], Answers], names: list[bytes], memo: Memo) -> Answers:
+    """`of(rows)` evaluates only those that were not finished when an exception ended this stack."""
+    earlier = [memo.get(name) for name in names]
+    fresh, failed = of(np.flatnonzero([one is None for one in earlier])), False
+    for name, one in zip(names, earlier, strict=True):
+        if isinstance(outcome := one or next(fresh), Outcome):
+            memo[name] = outcome
+        else:
+            failed = True
+        yield outcome
+    for name in () if failed else set(names):
+        del memo[name]
+
+
 def outcomes(
     simulator: Simulator,
     space: Space,
@@ -156,39 +221,23 @@ def outcomes(
     executor: Executor | None,
     stack_size: int | None,
     memo: Memo | None,
-) -> Iterator[Outcome]:
+) -> Answers:
     """Of a stack of candidates, in order. Vectorized functions get `stack_size` at a time."""
 
-    def of(x: PyTree) -> Iterator[Outcome]:
-        x, count = _widened(space, x), len(jax.tree.leaves(x)[0])
+    def of(rows: Any) -> Answers:
+        some, own = _rows((x, keys), rows)
+        some, count = _widened(space, some), len(jax.tree.leaves(some)[0])
         if stack_size is None:
-            yield from simulator.one_by_one(x, keys, executor)
+            yield from simulator.one_by_one(some, own, executor)
         for first in range(0, count, stack_size) if stack_size else ():
             yield from simulator.at_once(
-                *_rows((x, keys), np.s_[first : first + (stack_size or 0)])
+                *_rows((some, own), np.s_[first : first + (stack_size or 0)])
             )
 
     if memo is None or memo.is_random:
-        yield from of(x)
-        return
-    names, new, wanted = names_of(x), set[bytes](), []
-    for name in names:
-        wanted.append((name not in memo and name not in new) or memo.is_due_for_check(name))
-        new.add(name)
-    fresh, now = of(_rows(x, np.flatnonzero(wanted))), dict[bytes, Outcome]()
-    for name, is_wanted in zip(names, wanted, strict=True):
-        earlier = now.get(name) or memo.get(name)
-        if earlier is not None and not is_wanted:
-            yield earlier._replace(simulated=False)
-            continue
-        outcome = next(fresh)
-        if earlier is None:
-            (memo if len(memo) < _MOST_REMEMBERED else now)[name] = outcome
-        else:
-            memo.check(earlier, outcome)
-        # A check must not change a run by its rounding.
-        kept = outcome if earlier is None or memo.is_random else earlier
-        yield kept._replace(simulated=outcome.simulated)
+        yield from of(np.s_[:])
+    else:
+        yield from (_memoized if memo.lasting else _resumed)(of, names_of((x, keys)), memo)
 
 
 def stacked(done: list[Outcome], n_obj: int | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -210,14 +259,18 @@ def stacked(done: list[Outcome], n_obj: int | None) -> tuple[np.ndarray, np.ndar
     )
 
 
-def collect(x: PyTree, results: Iterable[Outcome], n_obj: int | None) -> tuple[np.ndarray, ...]:
-    """Outcomes as arrays. An exception leaves with those before it, as `evaluated`."""
-    done: list[Outcome] = []
+def collect(x: PyTree, answers: Answers, n_obj: int | None) -> tuple[np.ndarray, ...]:
+    """Outcomes as arrays. The first exception leaves with all finished ones, as `evaluated`."""
+    done: list[Any] = []
     try:
-        done.extend(results)
+        done.extend(answers)
+        for answer in done:
+            if isinstance(answer, Exception):
+                raise answer
     except BaseException as error:
         with contextlib.suppress(ValueError, AttributeError):
-            rows = _rows(x, np.s_[: len(done)])
-            error.evaluated = (rows, *stacked(done, n_obj)[:2])  # type: ignore[attr-defined]
+            rows = np.flatnonzero([isinstance(answer, Outcome) for answer in done])
+            values = stacked([done[row] for row in rows], n_obj)[:2]
+            error.evaluated = (_rows(x, rows), *values)  # type: ignore[attr-defined]
         raise
     return stacked(done, n_obj)

@@ -75,6 +75,29 @@ def check_objectives_shape(shape: tuple[int, ...], stated: int | None) -> int:
     return check_count("the number of objectives", shape[0], 2, MOST_OBJECTIVES)
 
 
+def check_rows(function: Any, shape: tuple[int, ...], count: int, listed: bool) -> None:
+    """Refuse vectorized objectives that have no row for each of `count` candidates.
+
+    A host function's square list could hold rows or columns, so another size of stack decides.
+    """
+    rows = len(shape) == 2 and shape[0] == count
+    if listed and len(shape) == 2 and count in shape:
+        if shape[0] != shape[1]:
+            remember(("returns rows", function), [rows])
+        elif (known := recall(("returns rows", function))) is not None:
+            (rows,) = known
+        else:
+            warn(
+                f"the vectorized objectives gave a list of {count} for {count} candidates, which "
+                "is read as a row for each. If it holds columns, return stack(columns, axis=-1)"
+            )
+    if not rows:
+        raise ValueError(
+            f"vectorized objectives must map {count} candidates to as many rows, got "
+            f"{'columns of ' * listed}shape {shape}; join columns with stack(columns, axis=-1)"
+        )
+
+
 def check_takes_key(function: Any) -> None:
     """Refuse a noisy function that has no place for its key."""
     with contextlib.suppress(ValueError):  # Not every callable has a signature.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from moeahv_jax._util.notices import warn
 from moeahv_jax._util.stacks import signature
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.metrics import Metrics, metrics_for
@@ -62,7 +63,12 @@ def _first_cost(given: InitialPopulation | None, is_result: bool, size: int, pla
     if given is not None and is_result and not plan.affords(cost):
         # Evaluating a result again is our precaution, and must not fail the call.
         cost = given._replace(free=True).cost(size)
-    plan.budget(cost, size)  # It refuses a budget that is too small.
+    generations, rest = plan.budget(cost, size)  # It refuses a budget that is too small.
+    if given is None and generations == 0 and plan.generations != 0 and 2 * rest < size:
+        warn(
+            f"the first population takes {cost:,} of the {plan.evaluations:,} evaluations, so this "
+            "is a random search; give the algorithm a smaller pop_size, or raise evaluations"
+        )
     return cost
 
 
@@ -91,7 +97,8 @@ def make_jobs(
         if plan.history and np.ndim(plan.ref):
             problem = problem._with_n_obj(len(plan.ref))
         metrics, precision = _metrics(problem, plan), PrecisionChecks()
-        memo = Memo(problem.name) if problem.memoize else None
+        kept = problem.memoize or (problem.host and problem.version is not None)
+        memo = Memo(problem.name, lasting=problem.memoize) if kept else None
         for algorithm in algorithms:
             algorithm._check(problem.space)
             cost = _first_cost(given, isinstance(initial, Result), algorithm.pop_size, plan)

@@ -144,7 +144,11 @@ def minimize(
         store = Checkpoint(checkpoint, checkpoint_every, problems, jobs, plan)
 
     # Make the batches.
-    batches = store.resume() if store is not None and store.resumes else start_batches(jobs, plan)
+    if store is not None and store.resumes:
+        batches = store.resume()
+    else:
+        with store.keeping_outcomes() if store else contextlib.nullcontext():
+            batches = start_batches(jobs, plan)
 
     # Step them.
     def so_far() -> Results:
@@ -183,9 +187,10 @@ def _step(
             finished = drive(batches, bar.advance, save, callback)
             save(now=True)
             # A checkpoint stays at the last whole generation, from which a longer run goes on.
-            store = None
+            rest, store = store.keeping_outcomes() if store else contextlib.nullcontext(), None
             if finished:
-                spend_rest(batches, bar.advance)
+                with rest:
+                    spend_rest(batches, bar.advance)
     except BaseException as error:
         if all(batch.n_evals.min() >= 0 for batch in batches):  # Every run has a population.
             with contextlib.suppress(AttributeError):

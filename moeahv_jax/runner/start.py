@@ -84,7 +84,7 @@ def _first_values(job: Job, seeds: np.ndarray) -> Evaluation:
         return _values(job, x, keys)
     if job.identity.pure:
         return _confirmed(problem.name, given, _values(job, x, keys))
-    if memo is not None:
+    if memo is not None and memo.lasting:
         _remember(memo, given)
     if given.known == count:
         return Evaluation(*given[:3])

@@ -31,7 +31,7 @@ from moeahv_jax.runner.jobs import specialised
 from moeahv_jax.runner.stored_values import holds_values_of
 
 # Raise this when a change to an algorithm or a random stream outdates the cells on users' disks.
-_EDITION = 5
+_EDITION = 6
 
 
 def _trace_of_step(problem: Problem, algorithm: Algorithm, n_obj: int) -> Trace:

@@ -22,10 +22,12 @@ from moeahv_jax.studies.paper import PAPER_ALGORITHMS, misses_part_of_front, pap
 
 # The paper describes the HV indicator, and ran on a platform whose IBEA has this one.
 EPSILON_IBEA = "ibea epsilon"
+# Fitness decides every tournament, as the paper describes it.
+FULL_PRESSURE = "moea_hv pressure=1"
 KAPPAS = tuple(f"k={0.03 + 0.005 * step:.3f}" for step in range(7))
 # The columns of each experiment. The tests of a side study hold the others against its first.
 EXPERIMENTS = {
-    "tables": (PAPER_ALGORITHMS[0], EPSILON_IBEA, *PAPER_ALGORITHMS[1:]),
+    "tables": (PAPER_ALGORITHMS[0], EPSILON_IBEA, *PAPER_ALGORITHMS[1:], FULL_PRESSURE),
     "kappa": KAPPAS,
     "sort": ("ibea", "sorted ibea"),
     "order": ("moea_hv", "ibea", "reversed"),
@@ -62,6 +64,8 @@ def _setting(column: str, n_obj: int) -> tuple[Algorithm, int]:
         return ibea(indicator="epsilon"), 500
     if column == "sorted ibea":
         return ibea(dominance_sort=True), 500
+    if column == FULL_PRESSURE:
+        return moea_hv(size, pressure=1), 600
     if column == "reversed":
         return chain(*moea_hv(size).stages[::-1], switch_at=500), 600  # type: ignore[attr-defined]
     name = column.split()[0]

@@ -76,10 +76,10 @@ def demote_far_points(rows: Population, parents: Population, ranges: Array) -> P
         return f, [column + gain_scale[k] * loss for k, column in enumerate(f)], loss
 
     f, bounded, loss = materialise(columns(rows))
-    *rivals, rivals_loss = columns(parents)
+    *theirs, their_loss = columns(parents)
 
     def outweighs(rival: tuple[list[Array], list[Array], Array]) -> Array:
         return no_worse(rival[1], bounded) & ~no_worse(rival[0], f) & (rival[2] < loss)
 
-    rivals = materialise((*rivals, jnp.where(parents.feasible, rivals_loss, jnp.inf)))
+    rivals = materialise((*theirs, jnp.where(parents.feasible, their_loss, jnp.inf)))
     return demote(rows, count_pairs(outweighs, loss, rivals) > 0)

@@ -1,10 +1,14 @@
 """Users' code in the place of ours. Bounds, feasibility and failures remain the library's job."""
 
+import inspect
+import pickle
+import random as python_random
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from moeahv_jax._backend.indexing import invert, take
@@ -13,9 +17,12 @@ from moeahv_jax._backend.scans import positions
 from moeahv_jax._backend.scope import on_users_mesh
 from moeahv_jax._backend.sorting import stable_rank
 from moeahv_jax._cache.own_code import holds_users_code
+from moeahv_jax._cache.recent import recall, remember
+from moeahv_jax._cache.traces import trace_of
 from moeahv_jax._util import random
 from moeahv_jax._util.arrays import PyTree
 from moeahv_jax._util.module import Module, as_pytree
+from moeahv_jax._util.notices import warn
 from moeahv_jax._util.pytree import replace
 from moeahv_jax._util.random import Key
 from moeahv_jax.operators.base import Crossover, Mutation, Selection, Survival
@@ -25,9 +32,39 @@ from moeahv_jax.problems.spaces import Space
 T = TypeVar("T", bound=Module)
 
 
-def call_users(function: Callable[..., Any], key: Key, *arguments: Any) -> Any:
+def _check_repeatable(role: str, function: Any, call: Callable[..., Any], *arguments: Any) -> None:
+    """Warn if a call of a user's function traces to something else each time.
+
+    That takes two more traces, so code that has passed is not checked again.
+    """
+    while hasattr(function, "func"):
+        function = function.func
+    function = inspect.unwrap(function)
+    key: Any = "repeatable", getattr(function, "__code__", type(function))
+    if recall(key):
+        return
+
+    def traced() -> tuple[str, bytes]:
+        # A new function each time, since JAX would keep the trace of the same one. Two draws may be
+        # equal by chance, which the global generators' states are not.
+        digest = trace_of(jax.make_jaxpr(lambda: call(*arguments))()).digest()
+        return digest, pickle.dumps((python_random.getstate(), np.random.get_state()))
+
+    if traced() == traced():
+        remember(key, True)
+    else:
+        warn(
+            f"{role} draws random numbers outside JAX, or changes as it is called. It is traced "
+            "once, so every call would get the same draw; draw with jax.random from its `key`"
+        )
+
+
+def call_users(role: str, function: Callable[..., Any], key: Key, *arguments: Any) -> Any:
     """A user's function of a key and some arrays."""
-    return on_users_mesh(function)(random.as_jax_key(key), *arguments)
+    call, key = on_users_mesh(function), random.as_jax_key(key)
+    returned = call(key, *arguments)
+    _check_repeatable(role, function, call, key, *arguments)
+    return returned
 
 
 def penalised(population: Population) -> Population:
@@ -83,15 +120,17 @@ def _child_by_child(
 ) -> PyTree:
     numbers = jnp.arange(len(jax.tree.leaves(parents)[0]))
     keys = jax.vmap(lambda number: random.as_jax_key(random.derive(key, number)))(numbers)
-    each = jax.vmap(function, (0, *[0] * len(parents), None))
-    return valid_children(role, space, on_users_mesh(each)(keys, *parents, space), parents[0])
+    each = on_users_mesh(jax.vmap(function, (0, *[0] * len(parents), None)))
+    children = valid_children(role, space, each(keys, *parents, space), parents[0])
+    _check_repeatable(role, function, each, keys, *parents, space)
+    return children
 
 
 class UsersSelection(Selection):
     function: Callable[..., Any]
 
     def _rows(self, key: Key, population: Population, count: int) -> Array:
-        rows = call_users(lambda k, p: self.function(k, p, count), key, penalised(population))
+        rows = call_users("selection", self.function, key, penalised(population), count)
         return as_rows("selection", rows, count, len(population.f))
 
 
@@ -101,7 +140,7 @@ class UsersSurvival(Survival):
     def _flags(
         self, key: Key, everyone: Population, count: int, memory: PyTree
     ) -> tuple[Array, PyTree]:
-        rows = call_users(lambda k, p: self.function(k, p, count), key, penalised(everyone))
+        rows = call_users("survival", self.function, key, penalised(everyone), count)
         chosen = _flags_of(as_rows("survival", rows, count, len(everyone.f)), len(everyone.f))
         return stable_rank(everyone.violation, ~chosen) < count, memory
 

@@ -51,12 +51,12 @@ def _as_saved(batch: Batch) -> dict[str, Any]:
     return dict(zip(_SAVED_NAMES, batch.snapshot(), strict=True))
 
 
-def _memoizing(batches: Sequence[Batch]) -> dict[str, Job]:
+def _memoizing(jobs: Sequence[Job]) -> dict[str, Job]:
     """By the prefix of its arrays, a job of each problem whose memoized outcomes are saved.
 
     They are too many to evaluate again, so the problem needs a fingerprint of its own.
     """
-    jobs = [job for batch in batches for job in batch.jobs if job.memo is not None]
+    jobs = [job for job in jobs if job.memo is not None]
     fingerprints = [job.identity.fingerprint for job in jobs]
     unfit = {None, *ambiguous_fingerprints([job.problem for job in jobs], fingerprints)}
     pairs = zip(fingerprints, jobs, strict=True)
@@ -115,11 +115,11 @@ class Checkpoint:
         if (content := earlier_content(path)) is not None:
             _, self._about, self._arrays = npz.read(content, [CHECKPOINT_FORMAT])
             saved = self._about.get("settings")
-            if self._arrays["version"] == 1:
-                with contextlib.suppress(KeyError, TypeError, ValueError):  # It differs, then.
-                    saved = migrated_settings(saved)  # type: ignore[arg-type]
+            with contextlib.suppress(KeyError, TypeError, ValueError):  # It differs, then.
+                saved = migrated_settings(saved, int(self._arrays["version"]))  # type: ignore[arg-type]
             if difference := _difference(saved, self._settings, "the call"):
                 raise self._refusal(f"was made with other settings: {difference}")
+            self._recall()
         self._probes = dict(itertools.chain(*map(self._probe, itertools.count(), problems)))
 
     def _refusal(self, cause: str) -> ValueError:
@@ -154,7 +154,8 @@ class Checkpoint:
 
     @property
     def resumes(self) -> bool:
-        return bool(self._about)
+        """Whether the file holds runs. One of a failed start holds only its finished outcomes."""
+        return bool(self._about) and "unstarted" not in self._about
 
     def resume(self) -> list[Batch]:
         """The batches where they were, with values that belong to today's problems."""
@@ -171,25 +172,25 @@ class Checkpoint:
         )
         return batches
 
-    def _add_memory(self, batch: Batch, prefix: str) -> None:
-        """Begin, from the saved populations, what algorithms did not remember in version 1."""
+    def _complete_state(self, batch: Batch, prefix: str) -> None:
+        """Begin, from the saved populations, what a state did not hold in an earlier version."""
         state, path = batch.snapshot().runs.state, prefix + "runs/state/"
-        if all(name in self._arrays for name, _ in _named_leaves(state.memory, path + "memory/")):
-            return
         populations = self._stored(state.population, path + "population/")
         for job in range(len(batch.jobs)):
             batch.begin(job, rows_of(populations, batch.stack.rows_of_job(job)), 0)
-        for name, array in _named_leaves(batch.snapshot().runs.state.memory, path + "memory/"):
+        state = batch.snapshot().runs.state
+        for name, array in _named_leaves(
+            {"memory": state.memory, "first_ranges": state.first_ranges}, path
+        ):
             self._arrays.setdefault(name, array)
 
     def _restore(self, batches: Sequence[Batch]) -> None:
-        self._recall(batches)
         for k, (batch, seconds) in enumerate(zip(batches, self._about["run_seconds"], strict=True)):
             blank, prefix = _as_saved(batch), _BATCH_PREFIX.format(k)
             # Where skipped calls were not counted, there were none.
             self._arrays.setdefault(f"{prefix}spared", np.zeros(batch.size, np.int32))
-            if self._arrays["version"] == 1:
-                self._add_memory(batch, prefix)
+            if self._arrays["version"] < npz.VERSIONS[CHECKPOINT_FORMAT]:
+                self._complete_state(batch, prefix)
             saved = self._stored(blank, prefix)
             batch.restore(Snapshot(*(saved[name] for name in _SAVED_NAMES)), seconds)
             if (n_evals := batch.n_evals.max()) > batch.generations * batch.pop_size + batch.rest:
@@ -198,9 +199,9 @@ class Checkpoint:
                     f"past the {batch.generations:,} of this call"
                 )
 
-    def _recall(self, batches: Sequence[Batch]) -> None:
+    def _recall(self) -> None:
         """Take in the outcomes that problems had memoized under their present fingerprints."""
-        for prefix, job in _memoizing(batches).items():
+        for prefix, job in _memoizing(self._jobs).items():
             if job.memo is not None and (saved := npz.under(prefix, self._arrays)):
                 outcomes = map(Outcome, saved["f"], saved["violation"], itertools.repeat(False))
                 job.memo.update(zip(map(bytes, saved["names"]), outcomes, strict=True))
@@ -209,18 +210,38 @@ class Checkpoint:
     def due(self) -> bool:
         return is_leader() and time.monotonic() - self._last >= self._interval
 
-    def save(self, batches: Sequence[Batch], results: Any) -> None:
-        """Write the batches, and beside them the results so far, for `load`."""
-        arrays, numbers = dict(self._probes), itertools.count()
-        for k, batch in enumerate(batches):
-            arrays.update(_named_leaves(_as_saved(batch), _BATCH_PREFIX.format(k)))
-        for prefix, job in _memoizing(batches).items():
+    def _outcomes(self) -> npz.Arrays:
+        """Those that the problems' memos hold."""
+        arrays: npz.Arrays = {}
+        for prefix, job in _memoizing(self._jobs).items():
             if job.memo and not job.memo.is_random:
                 with contextlib.suppress(ValueError):  # An outcome of a wrong shape ends the runs.
                     f, violation, _ = stacked(list(job.memo.values()), job.problem.n_obj)
                     names = np.frombuffer(b"".join(job.memo), np.uint8).reshape(len(f), -1)
                     seen = {"names": names, "f": f, "violation": violation}
                     arrays.update(_named_leaves(seen, prefix))
+        return arrays
+
+    @contextlib.contextmanager
+    def keeping_outcomes(self) -> Iterator[None]:
+        """For work during which the runs are not saved: an exception adds the memos to the file."""
+        try:
+            yield
+        except BaseException:
+            if outcomes := self._outcomes():
+                about, arrays = {"settings": self._settings, "unstarted": True}, npz.Arrays()
+                if (content := earlier_content(self._path)) is not None:
+                    _, about, arrays = npz.read(content, [CHECKPOINT_FORMAT])
+                version = int(arrays.pop("version", 0))
+                arrays = {k: a for k, a in arrays.items() if k not in ("format", "about")}
+                npz.write(self._path, CHECKPOINT_FORMAT, about, arrays | outcomes, version)
+            raise
+
+    def save(self, batches: Sequence[Batch], results: Any) -> None:
+        """Write the batches, and beside them the results so far, for `load`."""
+        arrays, numbers = self._probes | self._outcomes(), itertools.count()
+        for k, batch in enumerate(batches):
+            arrays.update(_named_leaves(_as_saved(batch), _BATCH_PREFIX.format(k)))
 
         def entry(result: Any) -> Any:
             if isinstance(result, list):

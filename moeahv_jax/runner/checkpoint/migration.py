@@ -1,6 +1,7 @@
-"""The settings in a checkpoint of version 1, in today's terms.
+"""The settings in a checkpoint of an earlier version, in today's terms.
 
 Version 1 lists the arguments of each algorithm's class. They are now those of its operators.
+Version 2 lists the numbers that MOEA-HV+ was tuned to, which no call could choose.
 """
 
 from typing import Any
@@ -11,6 +12,15 @@ from moeahv_jax.algorithms.chain import chain
 from moeahv_jax.problems.identity import describe
 
 _ARGUMENTS = ("pop_size", "kappa", "indicator", "survival", "dominance_sort", "exact", "samples")
+_TUNED = (
+    "local",
+    "least_crossed",
+    "least_stepped",
+    "least_of_a_source",
+    "midpoints",
+    "jumps",
+    "pressure",
+)
 
 
 class _Described:
@@ -44,11 +54,19 @@ def _with_directions(new: dict[str, Any], old: dict[str, Any]) -> dict[str, Any]
     return new
 
 
-def migrated_settings(settings: dict[str, Any]) -> dict[str, Any]:
+def _without_tuning(old: dict[str, Any]) -> dict[str, Any]:
+    if "stages" in old:
+        return old | {"stages": list(map(_without_tuning, old["stages"]))}
+    return {k: v for k, v in old.items() if k not in _TUNED or not old.keys() >= set(_TUNED)}
+
+
+def migrated_settings(settings: dict[str, Any], version: int) -> dict[str, Any]:
     """The settings that the same call would save today."""
-    jobs = [
-        job
-        | {"algorithm": _with_directions(describe(_rebuilt(job["algorithm"])), job["algorithm"])}
-        for job in settings["jobs"]
-    ]
+
+    def migrated(old: dict[str, Any]) -> dict[str, Any]:
+        if version == 1:
+            return _with_directions(describe(_rebuilt(old)), old)
+        return _without_tuning(old) if version == 2 else old
+
+    jobs = [job | {"algorithm": migrated(job["algorithm"])} for job in settings["jobs"]]
     return settings | {"jobs": jobs}
