@@ -353,7 +353,7 @@ class Algorithm(Module, abc.ABC, declared=True):
         """The next population and memory."""
         everyone = merge(state.population, children)
         rivals = demote_copies(everyone) if state.space._discrete else everyone
-        rivals = demote_far_points(rivals, state.population, state.first_ranges)
+        rivals = demote_far_points(rivals, self.pop_size, state.first_ranges)
         rows, memory = self._survivors(key, state, rivals)
         return everyone.take(self._row_numbers(rows)), memory
 

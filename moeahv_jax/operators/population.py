@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from moeahv_jax._backend.barriers import materialise
 from moeahv_jax._backend.common import MIN, SUM
+from moeahv_jax._backend.device import on_accelerator
 from moeahv_jax._backend.indexing import take
 from moeahv_jax._backend.loops import update_if
 from moeahv_jax._backend.pairs import count_of, reduce_pairs
@@ -195,11 +196,14 @@ def rescale(f: Array, among: Array) -> Array:
 def rescale_robustly(f: Array, among: Array) -> Array:
     """`rescale`, in which outliers keep their order and do not crush the other rows together."""
     scaled = rescale(f, among)
-    ratios, shares = np.array(_GAPS, scaled.dtype).T[..., None]
-    low = (ratios[..., None] * scaled[None] < 1) & among[None, :, None]
-    crushed = (low.sum(axis=1) >= shares * count_of(among)).any()
 
     def spread_out(scaled: Array) -> Array:
         return jax.vmap(_without_gap, (1, None), 1)(scaled, among)
 
-    return materialise(update_if(crushed, spread_out, scaled, cheap=True))
+    if on_accelerator():
+        return materialise(spread_out(scaled))
+    # A CPU first looks whether there can be a gap at all, which is much cheaper.
+    ratios, shares = np.array(_GAPS, scaled.dtype).T[..., None]
+    low = (ratios[..., None] * scaled[None] < 1) & among[None, :, None]
+    crushed = (low.sum(axis=1) >= shares * count_of(among)).any()
+    return materialise(update_if(crushed, spread_out, scaled))

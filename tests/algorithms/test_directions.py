@@ -46,7 +46,7 @@ def test_a_part_of_a_front_in_three_objectives(make):
     f = mo.minimize(scaled("dtlz2", [1, 1, 1]), make(60, directions=patch), generations=300).f[0]
     gaps = np.linalg.norm((f / f.sum(axis=1, keepdims=True))[:, None] - patch, axis=2)
     assert (gaps.min(axis=1) < 0.04).sum() >= 57
-    assert gaps.min(axis=0).max() < 0.04
+    assert (gaps.min(axis=0) < 0.04).sum() >= 57  # NSGA-III keeps three extreme points.
 
 
 @pytest.mark.parametrize("name", ["zdt1", "mw3"])

@@ -34,7 +34,8 @@ def update_archive(
     Far points are judged against the `parents`, as in survival.
     """
     size, everyone = len(archive.f), merge(archive, new)
-    best = front_by_pairs(everyone.f, demote_far_points(everyone, parents, ranges).feasible)
+    near = demote_far_points(merge(parents, everyone), len(parents.f), ranges).feasible
+    best = front_by_pairs(everyone.f, near[len(parents.f) :])
     index = jnp.arange(len(best), dtype=jnp.int32)
     best &= count_ahead(jnp.where(best, index, len(best)), *everyone.f.T) == 0
     crowd = Split(jnp.zeros_like(best), best, count_of(best) - size)

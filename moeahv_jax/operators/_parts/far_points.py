@@ -3,6 +3,7 @@
 They are found by alpha-dominance, in which each objective takes on a small part of the others.
 """
 
+import functools
 import math
 
 import jax
@@ -38,13 +39,12 @@ def first_ranges(first: Population) -> Array:
     return jnp.where(high > low, (high - low) * share, jnp.inf)
 
 
-def _spread(parents: Population) -> tuple[Array, Array, Array]:
-    """The least, the mean and the largest feasible value of each objective, or 0."""
-    f, counted = parents.f, jnp.broadcast_to(parents.feasible[:, None], parents.f.shape)
+def _spread(f: Array, among: Array) -> tuple[Array, Array, Array]:
+    """The least, the mean and the largest value of an objective among some rows, or 0."""
     starts = tuple(jnp.asarray(start, f.dtype) for start in (jnp.inf, -jnp.inf, 0, 0))
     terms = f, f, f / len(f), jnp.asarray(1 / len(f), f.dtype)
     low, high, total, share = lax.reduce(
-        tuple(jnp.where(counted, term, start) for term, start in zip(terms, starts, strict=True)),
+        tuple(jnp.where(among, term, start) for term, start in zip(terms, starts, strict=True)),
         starts,
         lambda a, b: (jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1]), a[2] + b[2], a[3] + b[3]),
         (0,),
@@ -53,33 +53,28 @@ def _spread(parents: Population) -> tuple[Array, Array, Array]:
     return jnp.minimum(low, mean), mean, jnp.maximum(high, mean)
 
 
-def demote_far_points(rows: Population, parents: Population, ranges: Array) -> Population:
-    """Demote each row that beats some parent only by gains that its losses outweigh.
+def demote_far_points(rows: Population, size: int, ranges: Array) -> Population:
+    """Demote each row that beats a parent only by gains that its losses outweigh.
 
-    The scales are the parents', who hold no far points since those are demoted as children. A gain
-    is measured against their range, but at most against the first population's `ranges`, so that
-    a penalty among them does not make real gains look small.
+    The first `size` rows are the parents. They set the scales, and hold no far points, since those
+    are demoted as children. A gain is measured against their range, but at most against the first
+    population's `ranges`, so that a penalty among them does not make real gains look small.
     """
-    parents = jax.tree.map(lambda a: a[:: -(-len(a) // _MOST_RIVALS)], parents._replace(x=None))
-    low, mean, high = _spread(parents)
+    parents, feasible, m = np.s_[: size : -(-size // _MOST_RIVALS)], rows.feasible, rows.f.shape[1]
     rate, largest_gain = (
-        math.exp(np.interp(len(low), _OBJECTIVES, np.log(ends)))
-        for ends in (_RATES, _LARGEST_GAINS)
+        math.exp(np.interp(m, _OBJECTIVES, np.log(ends))) for ends in (_RATES, _LARGEST_GAINS)
     )
-    gain_scale = jnp.minimum(high - low, ranges)
-    loss_scale = jnp.where(mean > low, mean - low, jnp.inf)
-
-    def columns(some: Population) -> tuple[list[Array], list[Array], Array]:
-        f = [jnp.where(some.feasible, column, low[k]) for k, column in enumerate(some.f.T)]
-        loss = sum(jnp.maximum(column - low[k], 0) / loss_scale[k] for k, column in enumerate(f))
-        loss = jnp.minimum(rate * loss, largest_gain)
-        return f, [column + gain_scale[k] * loss for k, column in enumerate(f)], loss
-
-    f, bounded, loss = materialise(columns(rows))
-    *theirs, their_loss = columns(parents)
+    low, mean, high = (
+        end[:, None] for end in jax.vmap(_spread, (1, None))(rows.f[parents], feasible[parents])
+    )
+    f = jnp.where(feasible[None], rows.f.T, low)
+    losses = jnp.maximum(f - low, 0) / jnp.where(mean > low, mean - low, jnp.inf)
+    loss = jnp.minimum(rate * functools.reduce(jnp.add, list(losses)), largest_gain)
+    bounded = f + jnp.minimum(high - low, jnp.reshape(ranges, (-1, 1))) * loss[None]
+    f, bounded, loss = materialise((list(f), list(bounded), jnp.where(feasible, loss, jnp.inf)))
 
     def outweighs(rival: tuple[list[Array], list[Array], Array]) -> Array:
         return no_worse(rival[1], bounded) & ~no_worse(rival[0], f) & (rival[2] < loss)
 
-    rivals = materialise((*theirs, jnp.where(parents.feasible, their_loss, jnp.inf)))
-    return demote(rows, count_pairs(outweighs, loss, rivals) > 0)
+    rivals = jax.tree.map(lambda column: column[parents], (f, bounded, loss))
+    return demote(rows, feasible & (count_pairs(outweighs, loss, rivals) > 0))

@@ -70,9 +70,9 @@ def mutate(
     (rows, width), size = x.shape, size.astype(jnp.int32)
     draws, end = 8 * math.ceil((rows + 5 * math.sqrt(rows)) / 8), rows * size
 
-    def one_round(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        flat, last, number = state
-        skipping, changing = random.split(random.derive(key, number))
+    def one_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        flat, last = state
+        skipping, changing = random.split(random.derive(key, last + 1))
         gaps = jnp.log(random.uniform(skipping, draws).astype(rate.dtype)) / jnp.log1p(-rate)
         places = last + prefix_sum(
             1 + (gaps if usual else jnp.minimum(gaps, 2.0 * end)).astype(jnp.int32)
@@ -83,9 +83,9 @@ def mutate(
         index = jnp.minimum(row, rows) * width + column
         changed = change(changing, flat.at[index].get(mode="clip"), column)
         flat = flat.at[index].set(changed, mode="drop")
-        return flat, jnp.minimum(places[-1], end), number + 1
+        return flat, jnp.minimum(places[-1], end)
 
-    start = x.reshape(-1), jnp.int32(-1), jnp.int32(0)
+    start = x.reshape(-1), jnp.int32(-1)
     return while_loop(lambda state: state[1] < end - 1, one_round, start)[0].reshape(x.shape)
 
 

@@ -22,6 +22,6 @@ def relaxed_survival(
     """The next relaxed population, from the children in `everyone`; and each child's reward."""
     n = len(relaxed.f)
     rivals = merge(relaxed, jax.tree.map(lambda rows: rows[n:], everyone))
-    free = demote_far_points(without_constraints(rivals), without_constraints(relaxed), ranges)
+    free = demote_far_points(without_constraints(rivals), n, ranges)
     kept, rewards = swap_survival(key, demote_copies(free) if space._discrete else free, n, exact)
     return rivals.take(positions(kept, n)), rewards
