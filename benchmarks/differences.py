@@ -72,8 +72,8 @@ def hype() -> None:
 
 
 def many() -> None:
-    size, rows = rivals.MANY_POP_SIZE, [["", "nsga3", "with SBX's index at 30", "pymoo's"]]
-    methods = [mo.nsga3(size), mo.nsga3(size, crossover=op.sbx(30))]
+    size, rows = rivals.MANY_POP_SIZE, [["", "nsga3", "pymoo's"]]
+    methods = [mo.nsga3(size)]
     for name in MANY_PROBLEMS:
         problem, budget = mo.get_problem(name, n_obj=10), size * 500
         results = mo.minimize(problem, methods, evaluations=budget, seeds=range(SEEDS))

@@ -7,6 +7,7 @@ It rewrites the tables of docs/moea-hv-plus.md.
 
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 import moocore
 import numpy as np
@@ -16,22 +17,17 @@ import moeahv_jax as mo
 from benchmarks import rivals
 from benchmarks.measuring import publish
 from moeahv_jax._util.pytree import replace
+from moeahv_jax.algorithms.moea_hv_plus import setting_for
 from moeahv_jax.metrics import metrics_for
+from moeahv_jax.operators._parts.steps import GLOBAL, LOCAL, SPARSE
 from moeahv_jax.studies.paper import PAPER_PROBLEMS, misses_part_of_front
 
 PAGE, BUDGET = "moea-hv-plus.md", 60_000
 _TARGETS = [0.7208, 0.4453, 0.5834, 0.7207, 0.8313, 0.3890]
 _TARGETS += [0.8432, 0.5695, 0.5653, 0.5695, 0.2005, 0.2005, 0.2841]
 TARGETS = dict(zip(PAPER_PROBLEMS, _TARGETS, strict=True))
-ABLATIONS = {
-    "random mates": {"local": 0.0},
-    "no steps": {"least_crossed": 1.0, "least_stepped": 0.0},
-    "no midpoints": {"midpoints": 0.0},
-    "no jumps": {"jumps": 0.0},
-    "no pressure": {"pressure": 0.0},
-    "no relaxed population": {"constrained": False},
-}
-ABLATED = ("zdt5", "dtlz3", "wfg6", "mw11", "dascmop2")
+ABLATED = ("dtlz3_shift1", "zdt6_shift1", "dtlz7_shift1", "wfg1_shift1", "wfg3_shift1")
+ABLATED += ("zdt5", "weld_path", "c1dtlz1", "mw10", "mw11", "dascmop1")
 WFG = [f"wfg{k}" for k in range(1, 10)]
 MOVED = [f"{name}_shift1" for name in (*PAPER_PROBLEMS, *WFG, "c1dtlz1") if name != "zdt5"]
 FROM_PYMOO = ("kursawe", "truss2d", "carside")
@@ -109,17 +105,41 @@ def targets() -> None:
     publish(PAGE, "targets", rows)
 
 
+def _ablated(problem: mo.Problem) -> dict[str, mo.Algorithm]:
+    """MOEA-HV+ without each ingredient in turn. Most differ only in numbers, so share a program."""
+    full = setting_for(problem.space, problem._is_constrained)
+
+    def variant(algorithm: mo.Algorithm = mo.moea_hv_plus(), **changes: Any) -> mo.Algorithm:
+        return replace(algorithm, setting=full._replace(**changes))
+
+    def without(*steps: int) -> mo.Algorithm:
+        return variant(floors=tuple(v * (k not in steps) for k, v in enumerate(full.floors)))
+
+    # On real variables it halves the index.
+    usual = mo.operators.polynomial_mutation(40 if isinstance(problem.space, mo.Real) else 20)
+    return {
+        "all ingredients": variant(),
+        "no local steps": without(LOCAL),
+        "no global steps": without(GLOBAL),
+        "no sparse steps": without(SPARSE),
+        "no steps at all": without(LOCAL, GLOBAL, SPARSE),
+        "fixed shares": variant(credit_power=0.0),
+        "the usual mutation": variant(mo.moea_hv_plus(mutation=usual), mutation_rate=1.0),
+        "jumps only for copies": variant(jumps=0.0),
+        "no pressure": variant(pressure=0.0),
+        "no relaxed population": variant(mo.moea_hv_plus().without_constraints()),
+    }
+
+
 def ablation() -> None:
-    rows = [["", *ABLATED]]
-    for label, change in {"all ingredients": {}, **ABLATIONS}.items():
-        results = run(ABLATED, replace(mo.moea_hv_plus(), **change), 8, FURTHER_BUDGET)
-        rows.append(
-            [
-                label,
-                *(f"{volumes(fronts_of(r), *box_of(n)).mean():.5f}" for n, r in results.items()),
-            ]
-        )
-    publish(PAGE, "ablation", rows)
+    columns = []
+    for name in ABLATED:
+        problem = problem_of(name)
+        variants, options = _ablated(problem), {"evaluations": FURTHER_BUDGET, "seeds": range(10)}
+        fronts = list(map(fronts_of, mo.minimize(problem, list(variants.values()), **options)))
+        box = box_of(name) if problem.has_front else box_around([f for own in fronts for f in own])
+        columns.append([f"{volumes(own, *box).mean():.3f}" for own in fronts])
+    publish(PAGE, "ablation", [["", *ABLATED], *map(list, zip(variants, *columns, strict=True))])
 
 
 def further() -> None:

@@ -30,8 +30,8 @@ from moeahv_jax.result import Result, load
 from moeahv_jax.runner.jobs import specialised
 from moeahv_jax.runner.stored_values import holds_values_of
 
-# Raise this when a change to an algorithm or a random stream outdates the cells on users' disks.
-_EDITION = 6
+# Raise one of these when a change outdates the cells on users' disks: of all, or of one algorithm.
+_EDITION, _LATER_EDITIONS = 5, {"moead": 6}
 
 
 def _trace_of_step(problem: Problem, algorithm: Algorithm, n_obj: int) -> Trace:
@@ -71,7 +71,9 @@ def cell_file(
     seeds: np.ndarray,
 ) -> CellFile:
     """A cell that was made with other settings has another prefix, and so is never found."""
-    settings = describe([algorithm, evaluations, seeds, _EDITION])
+    settings = describe(
+        [algorithm, evaluations, seeds, _LATER_EDITIONS.get(algorithm.name, _EDITION)]
+    )
     of_problem = fingerprint or digest([outline(problem), conventions(problem)])
     # The types of the fields that are None add nothing, but the names of saved cells hold them.
     fields = jax.tree.leaves(algorithm, is_leaf=lambda field: field is None)

@@ -14,9 +14,17 @@ def test_moead_ends_where_replacing_child_by_child_does(x64):
     f, directions = np.random.default_rng(0).random((24, 3)), even_directions(3, 12)
     shifted = f - f.min(axis=0)
     gaps = np.linalg.norm(directions[:, None] - directions[None], axis=2).round(6)
+    # The best child near each direction is its own, and the others fill the gaps in order.
+    lines = (shifted[12:] @ directions.T).argmax(axis=1)
+    values = (shifted[12:] / np.maximum(directions[lines], 1e-4)).max(axis=1)
+    own, spare = {}, []
+    for child in np.lexsort((values, lines)):
+        if own.setdefault(lines[child], child) != child:
+            spare.append(child)
+    assigned = np.array([own[k] if k in own else spare.pop(0) for k in range(12)])
     best = list(range(12))
     for k, weights in enumerate(1 / np.maximum(directions, 1e-4)):
-        for child in 12 + np.argsort(gaps[k], kind="stable")[:4]:
+        for child in 12 + assigned[np.argsort(gaps[k], kind="stable")[:4]]:
             if (shifted[child] * weights).max() < (shifted[best[k]] * weights).max():
                 best[k] = child
     assert survivors(mo.moead(12, n_neighbours=4), f).tolist() == best

@@ -5,11 +5,9 @@ import jax
 import moocore
 import numpy as np
 import pytest
-from scipy import spatial
 
 import moeahv_jax as mo
 from moeahv_jax import operators as op
-from moeahv_jax._util.pytree import replace
 from moeahv_jax.operators._parts import shares, steps, swaps
 from moeahv_jax.operators.population import rescale_robustly
 from moeahv_jax.studies.paper import misses_part_of_front
@@ -51,25 +49,12 @@ def test_survival_is_greedy_removal_after_each_group(x64):
     )
 
 
-def test_midpoints_give_way_to_other_children():
-    rng = np.random.default_rng(0)
-    x, f = rng.random((200, 6), np.float32), oracles.sphere(rng, 200, 2)
-    algorithm = replace(mo.moea_hv_plus(200), midpoints=0.9, jumps=0.0)
-    state, ask = algorithm.init(KEY, mo.Real([0] * 6, 1), x, f), jax.jit(algorithm.ask)
-    midpoints = spatial.KDTree((x[:, None] + x[None]).reshape(-1, 6) / 2)
-    for steps_made, share in ((0, 0.9), (20, 0.45), (600, 0.03)):
-        children = ask(KEY, state._replace(steps=state.steps + steps_made))
-        assert (midpoints.query(children)[0] < 1e-6).mean() == pytest.approx(share, abs=0.1)
-
-
 def test_shares_follow_success_down_to_their_floors():
-    credit, floors = np.full(3, 1 / 3), np.array([0.2, 0.1, 0.1])
+    credit, choice = np.full(3, 1 / 3), shares.AdaptiveShares((0.2, 0.1, 0.1), 1, 0x6A09E667)
 
     @jax.jit
     def generation(credit, step):
-        operator_ids = shares.operator_ids_at(
-            shares.evenly_spread(200, step, 0x6A09E667), shares.shares_of(credit, floors)
-        )
+        operator_ids = choice.choose(credit, step, 200)
         return shares.update_credit(credit, operator_ids, operator_ids == 1), operator_ids
 
     for step in np.arange(80):
@@ -108,10 +93,10 @@ def test_a_penalty_spoils_neither_the_population_nor_the_archive(name):
 
 
 def test_a_jump_changes_one_variable_or_one_run_of_bits():
-    reals = np.asarray(steps.jump(KEY, mo.Real([1] * 5, 2), np.zeros((2000, 5)), 0.06))
+    reals = np.asarray(steps.with_jumps(KEY, mo.Real([1] * 5, 2), np.zeros((2000, 5)), 0.3))
     assert (reals > 0).sum(axis=1).max() == 1
     np.testing.assert_allclose((reals > 0).mean(axis=0), 0.06, atol=0.02)
-    bits = np.asarray(steps.jump(KEY, mo.Binary(20), np.zeros((500, 20), bool), 1.0), int)
+    bits = np.asarray(steps.with_jumps(KEY, mo.Binary(20), np.zeros((500, 20), bool), 1.0), int)
     assert set(bits.sum(axis=1)) == set(range(1, 9))
     assert (np.abs(np.diff(bits, prepend=0, append=0)).sum(axis=1) == 2).all()
 

@@ -165,7 +165,7 @@ def test_attaching_keeps_a_small_distance_in_float32():
 
 
 def test_normalisation_finds_the_intercepts_or_falls_back():
-    normalise, among = jax.jit(niching.normalise), np.ones(4, bool)
+    normalise, among = jax.jit(lambda *a: niching.normalise(*a)[0]), np.ones(4, bool)
     plane = np.array([[0.9, 0.05, 0.05], [0.1, 0.8, 0.1], [0.1, 0.1, 0.8], [0.4, 0.3, 0.3]])
     ideal = np.array([1.0, -2, 0])
     np.testing.assert_allclose(normalise(plane * [1, 2, 3] + ideal, among, ideal), plane, atol=1e-6)

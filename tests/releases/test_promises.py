@@ -27,8 +27,14 @@ RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.
 FILES = [(f, p.name.split(".")[0]) for f in RELEASES for p in sorted(f.glob("*.expected.npz"))]
 RELEASES_WITH_VERSIONS = [folder for folder in RELEASES if (folder / "cells").exists()]
 WARM_STARTS = [path for folder in RELEASES for path in sorted(folder.glob("*.warm.npz"))]
-# These algorithms choose other parents now, and still go on from the saved individuals.
-IMPROVED = {("26cf694", "moea_hv"), ("26cf694", "moea_hv_plus")}
+# These choose other parents or survivors now, and still go on from the saved individuals.
+IMPROVED = {
+    (release, name)
+    for release in ("26cf694", "ab49bb6")
+    for name in ("moea_hv", "moea_hv_plus", "constrained", "moead", "nsga3")
+}
+# In these a far point is demoted.
+IMPROVED |= {("ab49bb6", n) for n in ("callback", "version_callback", "version_library_params")}
 # In these runs rounding decides a tie, so they part from the release's with another compiler.
 TIED = {("ab49bb6", "fv_moea"), ("ab49bb6", "params")}
 each_file = pytest.mark.parametrize(

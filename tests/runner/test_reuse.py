@@ -125,7 +125,7 @@ def test_simulators_of_one_name_get_their_own_cells_in_any_order(version, tmp_pa
 def test_a_cell_of_other_objectives_is_neither_used_nor_lost(tmp_path):
     for m in (2, 3, 2):
         problem = mo.Problem(lambda x, m=m: np.resize(x, m), SQUARE, host=True)
-        study = mo.compare(problem, NSGA2, folder=tmp_path, evaluations=10, **SEEDS)
+        study = mo.compare(problem, NSGA2, folder=tmp_path, evaluations=20, **SEEDS)
         check_fresh(problem, *study.results.values())
     assert len(list(tmp_path.iterdir())) == 2
 

@@ -33,9 +33,9 @@ _MOST_RIVALS = 512
 
 def first_ranges(first: Population) -> Array:
     """The range of each objective without outliers such as penalties; infinite if there is none."""
-    known = without_constraints(first).feasible
-    low, high = extent(first.f, known)
-    share = jax.vmap(bulk_end, (1, None))(rescale(first.f, known), known)
+    f, known = lax.stop_gradient(first.f), without_constraints(first).feasible
+    low, high = extent(f, known)
+    share = jax.vmap(bulk_end, (1, None))(rescale(f, known), known)
     return jnp.where(high > low, (high - low) * share, jnp.inf)
 
 
@@ -64,10 +64,11 @@ def demote_far_points(rows: Population, size: int, ranges: Array) -> Population:
     rate, largest_gain = (
         math.exp(np.interp(m, _OBJECTIVES, np.log(ends))) for ends in (_RATES, _LARGEST_GAINS)
     )
+    f = lax.stop_gradient(rows.f)
     low, mean, high = (
-        end[:, None] for end in jax.vmap(_spread, (1, None))(rows.f[parents], feasible[parents])
+        end[:, None] for end in jax.vmap(_spread, (1, None))(f[parents], feasible[parents])
     )
-    f = jnp.where(feasible[None], rows.f.T, low)
+    f = jnp.where(feasible[None], f.T, low)
     losses = jnp.maximum(f - low, 0) / jnp.where(mean > low, mean - low, jnp.inf)
     loss = jnp.minimum(rate * functools.reduce(jnp.add, list(losses)), largest_gain)
     bounded = f + jnp.minimum(high - low, jnp.reshape(ranges, (-1, 1))) * loss[None]

@@ -24,6 +24,8 @@ from moeahv_jax.operators.population import extent
 # The weight of an axis against the others in the search for its extreme point.
 _OFF_AXIS = 1e6
 _MOST_LINES_IN_TURN = 1024
+# A point on the outermost direction is not outside it by rounding.
+_MARGIN = 1e-3
 
 
 def _solve_for_ones(matrix: Array) -> Array:
@@ -63,13 +65,15 @@ def prefer_directions(split: Split, points: Array, extremes: Array, directions: 
     """Drop first those points of the last front that lie farthest outside the range of directions.
 
     The extreme points stay, since without them the normalisation would follow the preferred part.
+    Only a population so small that they would be a quarter of it lets them go.
     """
     kept, last_front, excess = split
     own, wanted = _shares(points), _shares(directions)
     beyond = jnp.maximum(wanted.min(axis=0)[None] - own, own - wanted.max(axis=0)[None]).max(axis=1)
-    outside = last_front & (beyond > 0)
+    outside = last_front & (beyond > _MARGIN)
     held = outside & (jnp.arange(len(points))[:, None] == extremes[None]).any(axis=1)
-    held &= count_of(held) < count_of(last_front) - excess
+    places = count_of(last_front) - excess
+    held &= (count_of(held) < places) & (4 * len(extremes) < count_of(kept) + places)
     outside &= ~held
     dropped = outside & (stable_rank(jnp.where(outside, -beyond, 1)) < excess)
     return Split(kept | held, last_front & ~held & ~dropped, excess - count_of(dropped))
