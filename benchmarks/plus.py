@@ -107,9 +107,9 @@ def targets() -> None:
 
 def _ablated(problem: mo.Problem) -> dict[str, mo.Algorithm]:
     """MOEA-HV+ without each ingredient in turn. Most differ only in numbers, so share a program."""
-    full = setting_for(problem.space, problem._is_constrained)
+    plus, full = mo.moea_hv_plus(), setting_for(problem.space, problem._is_constrained)
 
-    def variant(algorithm: mo.Algorithm = mo.moea_hv_plus(), **changes: Any) -> mo.Algorithm:
+    def variant(algorithm: mo.Algorithm = plus, **changes: Any) -> mo.Algorithm:
         return replace(algorithm, setting=full._replace(**changes))
 
     def without(*steps: int) -> mo.Algorithm:
@@ -127,7 +127,7 @@ def _ablated(problem: mo.Problem) -> dict[str, mo.Algorithm]:
         "the usual mutation": variant(mo.moea_hv_plus(mutation=usual), mutation_rate=1.0),
         "jumps only for copies": variant(jumps=0.0),
         "no pressure": variant(pressure=0.0),
-        "no relaxed population": variant(mo.moea_hv_plus().without_constraints()),
+        "no relaxed population": variant(plus.without_constraints()),
     }
 
 

@@ -15,7 +15,13 @@ from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
 from moeahv_jax.operators._parts.contribution import contributions_are_costly
 from moeahv_jax.operators._parts.relaxed import relaxed_survival
 from moeahv_jax.operators._parts.shares import AdaptiveShares, update_credit
-from moeahv_jax.operators._parts.steps import LOCAL, with_exchanges, with_jumps, with_steps
+from moeahv_jax.operators._parts.steps import (
+    LOCAL,
+    StepLengths,
+    with_exchanges,
+    with_jumps,
+    with_steps,
+)
 from moeahv_jax.operators._parts.swaps import swap_survival
 from moeahv_jax.operators._parts.variation import (
     POLYNOMIAL,
@@ -36,10 +42,10 @@ class Setting(NamedTuple):
     """What was tuned."""
 
     floors: tuple[Scalar, ...]  # The least shares of crossover, and of local, global, sparse steps.
-    longest_step: Scalar  # Of the global ones, as a multiple of a difference.
+    lengths: StepLengths
     jumps: Scalar  # The share of the children that jump, besides the copies.
     pressure: Scalar  # The share of the tournaments that go by dominance.
-    mutation_rate: Scalar = 0.42
+    mutation_rate: Scalar = 0.4
     credit_power: Scalar = 2.0
 
 
@@ -47,8 +53,12 @@ def setting_for(space: Space, constrained: bool) -> Setting:
     """Among the islands that constraints leave, and without real steps, it must explore more."""
     discrete = float(not isinstance(space, Real))
     if constrained:
-        return Setting((0.25, 0.03, 0.08, 0.25), 1.2, jumps=0.1, pressure=discrete)
-    return Setting((0.5, 0.03, 0.06, 0.03), 0.6, jumps=0.1 * discrete, pressure=discrete)
+        return Setting(
+            (0.25, 0.03, 0.08, 0.25), StepLengths(1.2, 1.0), jumps=0.1, pressure=discrete
+        )
+    return Setting(
+        (0.5, 0.03, 0.06, 0.03), StepLengths(0.6, 0.5), jumps=0.1 * discrete, pressure=discrete
+    )
 
 
 @pytree
@@ -93,7 +103,7 @@ class MoeaHvPlus(LowLevelAlgorithm):
         x = jax.tree.map(lambda rows: rows[:n], breeding.cross(varying, space, mates.x, parents))
         if breeding.mutation is None:
             return x
-        x = with_steps(stepping, space, x, mates, operator_ids, source, setting.longest_step)
+        x = with_steps(stepping, space, x, mates, operator_ids, source, setting.lengths)
         x = breeding.mutate(varying, space, x)
         bases = pick(mates.x, jnp.resize(parents.ravel(), (n,)))
         x = with_exchanges(exchanging, space, x, bases, operator_ids == LOCAL)
@@ -145,7 +155,7 @@ def moea_hv_plus(
         exact: whether contributions are exact or estimated, as in `operators.hv_survival`.
         crossover: as in `genetic_algorithm`.
         mutation: likewise. With None, there are no steps or fresh variables either. On a `Real`
-            space, polynomial mutation without a `prob` gets half its index and 0.42 of its rate.
+            space, polynomial mutation without a `prob` gets half its index and 0.4 of its rate.
         variation: your own `variation(key, a, b, space)`, from two parents to one child. It takes
             the place of all the kinds of children above.
 

@@ -1,6 +1,6 @@
 """Further kinds of children: differential steps, and jumps, which explore."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,6 +18,13 @@ from moeahv_jax.problems.spaces import Binary, Bounded, Mixed, Real, Space
 CROSSED, LOCAL, GLOBAL, SPARSE = range(4)
 
 _LONGEST_BURST, _SPARSE_SHARE = 8, 0.2
+
+
+class StepLengths(NamedTuple):
+    longest: Scalar  # Of the global steps, as a multiple of a difference.
+    # The part of the way to a bound that a step makes if it would pass that. With all of it, steps
+    # gather on the bounds, which finds an optimum there, and traps runs on WFG9.
+    to_bound: Scalar
 
 
 def _by_row(values: Array, like: Array) -> Array:
@@ -50,7 +57,7 @@ def with_steps(
     mates: Mates,
     operator_ids: Array,
     source: Array,
-    longest: Scalar,
+    lengths: StepLengths,
 ) -> Any:
     """The children, whose real variables make a step unless their operator is `CROSSED`."""
     basing, pairing, drawing, scaling, crossing = random.split(key, 5)
@@ -62,7 +69,7 @@ def with_steps(
     ends = jnp.where(local[None], near, jnp.stack([first, second]))
     # A whole difference leads from one local optimum to another. Half of it draws a population
     # together, and more than all of it carries one past its own extent, over infeasible gaps.
-    scale = jnp.where(local, u, jnp.where(sparse, 1, 0.4 + (longest - 0.4) * u))
+    scale = jnp.where(local, u, jnp.where(sparse, 1, 0.4 + (lengths.longest - 0.4) * u))
 
     def stepped(key: Key, space: Space, x: Any, parents: Any) -> Any:
         if isinstance(space, Mixed):
@@ -70,7 +77,10 @@ def with_steps(
         if not isinstance(space, Real):
             return x
         difference = jnp.subtract(*(space._to_scale(take(parents, end)) for end in ends))
-        moved = space._moved(take(parents, start), _by_row(scale, x) * difference)
+        origin, step = take(parents, start), _by_row(scale, x) * difference
+        low, high = (limit - space._to_scale(origin) for limit in space._scaled_limits())
+        within = jnp.clip(step, low, high)
+        moved = space._moved(origin, jnp.where(within == step, step, lengths.to_bound * within))
         taken = ~_by_row(sparse, x) | some_variables(key, space, n, _SPARSE_SHARE)
         return jnp.where(
             _by_row(operator_ids == CROSSED, x), x, jnp.where(taken, moved, take(parents, base))
