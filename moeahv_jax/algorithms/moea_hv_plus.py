@@ -51,14 +51,10 @@ class Setting(NamedTuple):
 
 def setting_for(space: Space, constrained: bool) -> Setting:
     """Among the islands that constraints leave, and without real steps, it must explore more."""
-    discrete = float(not isinstance(space, Real))
+    pressure = 0.0 if isinstance(space, Real) else 1.0
     if constrained:
-        return Setting(
-            (0.25, 0.03, 0.08, 0.25), StepLengths(1.2, 1.0), jumps=0.1, pressure=discrete
-        )
-    return Setting(
-        (0.5, 0.03, 0.06, 0.03), StepLengths(0.6, 0.5), jumps=0.1 * discrete, pressure=discrete
-    )
+        return Setting((0.2, 0.03, 0.11, 0.27), StepLengths(1.2, 1.0), 0.12, pressure)
+    return Setting((0.5, 0.03, 0.06, 0.03), StepLengths(0.6, 0.5), 0.1 * pressure, pressure)
 
 
 @pytree
