@@ -4,6 +4,7 @@ python -m benchmarks.quality [--x64]
 """
 
 import sys
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -35,8 +36,8 @@ def limits(name: str) -> tuple[float, float]:
     }.get(name, (hv - 0.005, 1.1 * igd))
 
 
-def verdicts(seeds: int = 60) -> list[Verdict]:
-    problems = [mo.get_problem(name) for name in PAPER_PROBLEMS]
+def verdicts(seeds: int = 60, names: Sequence[str] = PAPER_PROBLEMS) -> list[Verdict]:
+    problems = [mo.get_problem(name) for name in names]
     results = mo.minimize(problems, mo.moea_hv(), generations=600, seeds=range(seeds))
     rows = []
     for problem, result in zip(problems, results, strict=True):

@@ -24,8 +24,9 @@ from moeahv_jax.problems.problem import SKIPPED
 REFERENCE = 2.0
 # Outliers lie beyond a gap: so many times as far as the rows below it, which are this share of all.
 _GAPS = ((11, 0.5), (2, 0.95))
-# The part of a scaled objective that is left to outliers.
-_OUTLIERS_ROOM = 0.05
+# The part of a scaled objective that is left to outliers. With less, the reference point is so near
+# the other rows that their rim wears away.
+_OUTLIERS_ROOM = 0.15
 
 
 class Population(NamedTuple):

@@ -68,8 +68,8 @@ def test_penalties_keep_their_order_and_a_crowd_at_a_bound_is_left_alone():
         [[*line, 3e3, 1e6, 1e9], [*line**100, 0.9, 0.8, 0.7], [*(1e-9 * line**40), 0.2, 0.5, 1]], 1
     )
     scaled = np.asarray(jax.jit(rescale_robustly)(f, every))
-    np.testing.assert_allclose(scaled[:37, 0], 0.95 * line, 1e-5)
-    assert 0.95 < scaled[37, 0] < scaled[38, 0] < scaled[39, 0] == 1
+    np.testing.assert_allclose(scaled[:37, 0], 0.85 * line, 1e-5)
+    assert 0.85 < scaled[37, 0] < scaled[38, 0] < scaled[39, 0] == 1
     np.testing.assert_allclose(scaled[:, 1:], f[:, 1:], atol=1e-7)
 
 
