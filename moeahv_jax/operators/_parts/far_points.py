@@ -72,10 +72,10 @@ def demote_far_points(rows: Population, size: int, ranges: Array) -> Population:
     losses = jnp.maximum(f - low, 0) / jnp.where(mean > low, mean - low, jnp.inf)
     loss = jnp.minimum(rate * functools.reduce(jnp.add, list(losses)), largest_gain)
     bounded = f + jnp.minimum(high - low, jnp.reshape(ranges, (-1, 1))) * loss[None]
-    f, bounded, loss = materialise((list(f), list(bounded), jnp.where(feasible, loss, jnp.inf)))
+    own = materialise((list(f), list(bounded), jnp.where(feasible, loss, jnp.inf)))
 
     def outweighs(rival: tuple[list[Array], list[Array], Array]) -> Array:
-        return no_worse(rival[1], bounded) & ~no_worse(rival[0], f) & (rival[2] < loss)
+        return no_worse(rival[1], own[1]) & ~no_worse(rival[0], own[0]) & (rival[2] < own[2])
 
-    rivals = jax.tree.map(lambda column: column[parents], (f, bounded, loss))
+    rivals = jax.tree.map(lambda column: column[parents], own)
     return demote(rows, feasible & (count_pairs(outweighs, loss, rivals) > 0))
