@@ -29,7 +29,7 @@ TARGETS = dict(zip(PAPER_PROBLEMS, _TARGETS, strict=True))
 ABLATED = ("dtlz3_shift1", "zdt6_shift1", "dtlz7_shift1", "wfg1_shift1", "wfg3_shift1")
 ABLATED += ("zdt5", "weld_path", "c1dtlz1", "mw10", "mw11", "dascmop1")
 WFG = [f"wfg{k}" for k in range(1, 10)]
-MOVED = [f"{name}_shift1" for name in (*PAPER_PROBLEMS, *WFG, "c1dtlz1") if name != "zdt5"]
+MOVED = [f"{name}_shift2" for name in (*PAPER_PROBLEMS, *WFG, "c1dtlz1") if name != "zdt5"]
 FROM_PYMOO = ("kursawe", "truss2d", "carside")
 FURTHER = (*WFG, "inverted_dtlz1", "welded_beam", "weld_path")
 FURTHER += ("bnh", "tnk", "osy", *FROM_PYMOO)
@@ -110,7 +110,7 @@ def _ablated(problem: mo.Problem) -> dict[str, mo.Algorithm]:
     plus, full = mo.moea_hv_plus(), setting_for(problem.space, problem._is_constrained)
 
     def variant(algorithm: mo.Algorithm = plus, **changes: Any) -> mo.Algorithm:
-        return replace(algorithm, setting=full._replace(**changes))
+        return replace(algorithm, setting=replace(full, **changes))
 
     def without(*steps: int) -> mo.Algorithm:
         return variant(floors=tuple(v * (k not in steps) for k, v in enumerate(full.floors)))
@@ -126,7 +126,7 @@ def _ablated(problem: mo.Problem) -> dict[str, mo.Algorithm]:
         "fixed shares": variant(credit_power=0.0),
         "the usual mutation": variant(mo.moea_hv_plus(mutation=usual), mutation_rate=1.0),
         "jumps only for copies": variant(jumps=0.0),
-        "no pressure": variant(pressure=0.0),
+        "pressure the other way": variant(by_dominance=not full.by_dominance),
         "no relaxed population": variant(plus.without_constraints()),
     }
 

@@ -20,12 +20,11 @@ from moeahv_jax._util.notices import warn
 from moeahv_jax._util.pytree import static
 from moeahv_jax._util.random import Key, is_key
 from moeahv_jax.operators._parts import users
-from moeahv_jax.operators._parts.far_points import demote_far_points, first_ranges
+from moeahv_jax.operators._parts.far_points import first_ranges, with_demotions
 from moeahv_jax.operators.base import Crossover, Mutation, Selection, Survival
 from moeahv_jax.operators.population import (
     Population,
     as_population,
-    demote_copies,
     evaluated,
     merge,
 )
@@ -352,8 +351,7 @@ class Algorithm(Module, abc.ABC, declared=True):
     def _survive(self, key: Key, state: State, children: Population) -> tuple[Population, PyTree]:
         """The next population and memory."""
         everyone = merge(state.population, children)
-        rivals = demote_copies(everyone) if state.space._discrete else everyone
-        rivals = demote_far_points(rivals, self.pop_size, state.first_ranges)
+        rivals = with_demotions(state.space, everyone, self.pop_size, state.first_ranges)
         rows, memory = self._survivors(key, state, rivals)
         return everyone.take(self._row_numbers(rows)), memory
 

@@ -1,7 +1,5 @@
 """MOEA-HV+."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +7,7 @@ from jax import Array
 from moeahv_jax import operators as op
 from moeahv_jax._util import random
 from moeahv_jax._util.arrays import PyTree, Scalar
-from moeahv_jax._util.pytree import pytree, replace, saved_as
+from moeahv_jax._util.pytree import pytree, replace, saved_as, static
 from moeahv_jax._util.random import Key
 from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
 from moeahv_jax.operators._parts.contribution import contributions_are_costly
@@ -38,23 +36,26 @@ from moeahv_jax.operators.selection import Mates
 from moeahv_jax.problems.spaces import Real, Space
 
 
-class Setting(NamedTuple):
+@pytree
+class Setting:
     """What was tuned."""
 
     floors: tuple[Scalar, ...]  # The least shares of crossover, and of local, global, sparse steps.
     lengths: StepLengths
     jumps: Scalar  # The share of the children that jump, besides the copies.
-    pressure: Scalar  # The share of the tournaments that go by dominance.
+    by_dominance: bool = static()  # Whether that decides tournaments of feasible individuals.
     mutation_rate: Scalar = 0.4
     credit_power: Scalar = 2.0
 
 
 def setting_for(space: Space, constrained: bool) -> Setting:
     """Among the islands that constraints leave, and without real steps, it must explore more."""
-    pressure = 0.0 if isinstance(space, Real) else 1.0
+    discrete = not isinstance(space, Real)
     if constrained:
-        return Setting((0.2, 0.03, 0.11, 0.27), StepLengths(1.2, 1.0), 0.12, pressure)
-    return Setting((0.5, 0.03, 0.06, 0.03), StepLengths(0.6, 0.5), 0.1 * pressure, pressure)
+        return Setting((0.2, 0.03, 0.11, 0.27), StepLengths(1.2, 1.0), 0.12, discrete)
+    return Setting(
+        (0.5, 0.03, 0.06, 0.03), StepLengths(0.6, 0.5), 0.1 if discrete else 0.0, discrete
+    )
 
 
 @pytree
@@ -93,7 +94,7 @@ class MoeaHvPlus(LowLevelAlgorithm):
     def propose(self, key: Key, state: State) -> PyTree:
         mating, varying, stepping, exchanging, jumping = random.split(key, 5)
         (setting, operator_ids, source), space, n = self._origins(state), state.space, self.pop_size
-        mates = Mates.of(state.population, state.memory.relaxed, setting.pressure)
+        mates = Mates.of(state.population, state.memory.relaxed, setting.by_dominance)
         parents = mates.families(mating, source, *self.breeding.families(n))
         breeding = wider_and_rarer(self.breeding, space, setting.mutation_rate)
         x = jax.tree.map(lambda rows: rows[:n], breeding.cross(varying, space, mates.x, parents))

@@ -74,24 +74,21 @@ class Mates(NamedTuple):
     x: PyTree
     f: Array  # Scaled within each.
     violation: Array  # Of the first; the second has no tournaments.
-    dominators: Array
-    pressure: Scalar  # The chance that those count in a tournament.
+    costs: tuple[Array, ...]  # What decides between its feasible ones, if not chance.
 
     @classmethod
-    def of(cls, first: Population, second: Population | None, pressure: Scalar) -> "Mates":
+    def of(cls, first: Population, second: Population | None, by_dominance: bool) -> "Mates":
         both = [first] if second is None else [first, second]
         f = [rescale(one.f, without_constraints(one).feasible) for one in both]
-        dominators = count_dominators(first.f, first.feasible)
-        return cls(
-            merge(*(one.x for one in both)), merge(*f), first.violation, dominators, pressure
-        )
+        costs = (count_dominators(first.f, first.feasible),) if by_dominance else ()
+        return cls(merge(*(one.x for one in both)), merge(*f), first.violation, costs)
 
     def anyone(self, key: Key, source: Array) -> Array:
         n = len(self.violation)
         return source * n + random.below(key, len(source), n)
 
     def chosen(self, key: Key, source: Array) -> Array:
-        best = winners(key, len(source), self.violation, self.dominators, prob=self.pressure)
+        best = winners(key, len(source), self.violation, *self.costs)
         return jnp.where(source, self.anyone(key, source), best)
 
     def near(self, key: Key, to: Array) -> Array:

@@ -10,7 +10,7 @@ from moeahv_jax import operators as op
 from moeahv_jax._geometry.greedy import Layout, removal_values
 from moeahv_jax._util.lattice import largest_lattice
 from moeahv_jax.operators._parts.niching import associate_with_lattice
-from moeahv_jax.operators.population import rescale_robustly
+from moeahv_jax.operators.population import _OUTLIERS_ROOM, rescale_robustly
 from tests import oracles
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -46,7 +46,7 @@ def test_outliers_are_squeezed_as_among_few():
     f[:30, 0], among = 1e6 + f[:30, 0] * 1e5, np.arange(2100) < 1500
     many, few = (jax.jit(rescale_robustly)(f[:n], among[:n]) for n in (2100, 1500))
     np.testing.assert_allclose(many[:1500], few)
-    assert many[30:, 0].max() == pytest.approx(0.95)
+    assert many[30:, 0].max() == pytest.approx(1 - _OUTLIERS_ROOM)
 
 
 def test_fitness_against_a_sample_of_rivals_orders_a_front_as_against_all():

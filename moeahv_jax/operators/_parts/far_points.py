@@ -18,10 +18,12 @@ from moeahv_jax.operators.population import (
     Population,
     bulk_end,
     demote,
+    demote_copies,
     extent,
     rescale,
     without_constraints,
 )
+from moeahv_jax.problems.spaces import Space
 
 # The gain in one objective that a loss in another outweighs, each in its own scale; and the largest
 # gain that any loss outweighs, so that the first point on a new part of the front stays. Both grow
@@ -79,3 +81,8 @@ def demote_far_points(rows: Population, size: int, ranges: Array) -> Population:
 
     rivals = jax.tree.map(lambda column: column[parents], own)
     return demote(rows, feasible & (count_pairs(outweighs, loss, rivals) > 0))
+
+
+def with_demotions(space: Space, rows: Population, size: int, ranges: Array) -> Population:
+    """The rows as any survival sees them: far points, and discrete copies, are the last choice."""
+    return demote_far_points(demote_copies(rows) if space._discrete else rows, size, ranges)

@@ -5,9 +5,9 @@ from jax import Array
 
 from moeahv_jax._backend.scans import positions
 from moeahv_jax._util.random import Key
-from moeahv_jax.operators._parts.far_points import demote_far_points
+from moeahv_jax.operators._parts.far_points import with_demotions
 from moeahv_jax.operators._parts.swaps import swap_survival
-from moeahv_jax.operators.population import Population, demote_copies, merge, without_constraints
+from moeahv_jax.operators.population import Population, merge, without_constraints
 from moeahv_jax.problems.spaces import Space
 
 
@@ -22,6 +22,6 @@ def relaxed_survival(
     """The next relaxed population, from the children in `everyone`; and each child's reward."""
     n = len(relaxed.f)
     rivals = merge(relaxed, jax.tree.map(lambda rows: rows[n:], everyone))
-    free = demote_far_points(without_constraints(rivals), n, ranges)
-    kept, rewards = swap_survival(key, demote_copies(free) if space._discrete else free, n, exact)
+    free = with_demotions(space, without_constraints(rivals), n, ranges)
+    kept, rewards = swap_survival(key, free, n, exact)
     return rivals.take(positions(kept, n)), rewards
