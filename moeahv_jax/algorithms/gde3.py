@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from moeahv_jax import operators as op
-from moeahv_jax._backend.loops import select
+from moeahv_jax._backend.loops import select, update_if
 from moeahv_jax._geometry.dominance import beats, no_worse
 from moeahv_jax._util import random
 from moeahv_jax._util.arrays import PyTree, Scalar
@@ -27,8 +27,13 @@ class Gde3(LowLevelAlgorithm):
         # No difference moves a variable in which all agree, or brings back a lost discrete value.
         varied = sum((x != x[:1]).any(axis=0).sum() for x in jax.tree.leaves(state.x))
         chance = 1 if space._discrete else 1 - varied / space.size
-        mutants = self.breeding._replace(mutation=POLYNOMIAL).mutate(varying, space, trials)
-        return jax.vmap(select)(random.uniform(random.derive(key, 0), n) < chance, mutants, trials)
+        chosen = random.uniform(random.derive(key, 0), n) < chance
+
+        def mutated(trials: PyTree) -> PyTree:
+            mutants = self.breeding._replace(mutation=POLYNOMIAL).mutate(varying, space, trials)
+            return jax.vmap(select)(chosen, mutants, trials)
+
+        return update_if(chosen.any(), mutated, trials)
 
     def survive(self, key: Key, state: State, everyone: op.Population) -> tuple[Array, PyTree]:
         (target, trial), violations = (

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from moeahv_jax._backend.barriers import vectorised
 from moeahv_jax._backend.indexing import take
 from moeahv_jax._util import random
 from moeahv_jax._util.arrays import Scalar
@@ -70,6 +71,9 @@ def with_steps(
     # A whole difference leads from one local optimum to another. Half of it draws a population
     # together, and more than all of it carries one past its own extent, over infeasible gaps.
     scale = jnp.where(local, u, jnp.where(sparse, 1, 0.4 + (lengths.longest - 0.4) * u))
+    # XLA would otherwise choose the rows anew for each of their variables.
+    rows = vectorised((base, start, ends, scale, sparse, operator_ids == CROSSED))
+    base, start, ends, scale, sparse, crossed = rows
 
     def stepped(key: Key, space: Space, x: Any, parents: Any) -> Any:
         if isinstance(space, Mixed):
@@ -82,9 +86,7 @@ def with_steps(
         within = jnp.clip(step, low, high)
         moved = space._moved(origin, jnp.where(within == step, step, lengths.to_bound * within))
         taken = ~_by_row(sparse, x) | some_variables(key, space, n, _SPARSE_SHARE)
-        return jnp.where(
-            _by_row(operator_ids == CROSSED, x), x, jnp.where(taken, moved, take(parents, base))
-        )
+        return jnp.where(_by_row(crossed, x), x, jnp.where(taken, moved, take(parents, base)))
 
     return stepped(crossing, space, x, mates.x)
 
