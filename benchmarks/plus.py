@@ -31,8 +31,7 @@ ABLATED += ("zdt5", "weld_path", "c1dtlz1", "mw10", "mw11", "dascmop1")
 WFG = [f"wfg{k}" for k in range(1, 10)]
 MOVED = [f"{name}_shift2" for name in (*PAPER_PROBLEMS, *WFG, "c1dtlz1") if name != "zdt5"]
 FROM_PYMOO = ("kursawe", "truss2d", "carside")
-FURTHER = (*WFG, "inverted_dtlz1", "welded_beam", "weld_path")
-FURTHER += ("bnh", "tnk", "osy", *FROM_PYMOO)
+FURTHER = ("inverted_dtlz1", "welded_beam", "weld_path", "bnh", "tnk", "osy", *FROM_PYMOO)
 FURTHER_BUDGET, FURTHER_SEEDS = 30_000, 5
 
 
@@ -151,8 +150,7 @@ def further() -> None:
     rows = [["", "MOEA-HV+", "MOEA-HV", "SMS-EMOA", "pymoo's"]]
     for name in FURTHER:
         columns = [*(fronts_of(own[name]) for own in ours), [theirs[task] for task in tasks[name]]]
-        everything = [front for column in columns for front in column]
-        box = box_of(name) if name.startswith("wfg") else box_around(everything)
+        box = box_around([front for column in columns for front in column])
         hv = [volumes(fronts, *box) for fronts in columns]
         rows.append([name, *(f"{v.mean():.4f} ± {v.std(ddof=1):.4f}" for v in hv)])
     publish(PAGE, "further", rows)

@@ -42,20 +42,19 @@ class Setting:
 
     floors: tuple[Scalar, ...]  # The least shares of crossover, and of local, global, sparse steps.
     lengths: StepLengths
+    credit_power: Scalar
+    mutation_rate: Scalar  # The number of real variables that mutate in a child.
     jumps: Scalar  # The share of the children that jump, besides the copies.
     by_dominance: bool = static()  # Whether that decides tournaments of feasible individuals.
-    mutation_rate: Scalar = 0.4
-    credit_power: Scalar = 2.0
 
 
 def setting_for(space: Space, constrained: bool) -> Setting:
     """Among the islands that constraints leave, and without real steps, it must explore more."""
     discrete = not isinstance(space, Real)
     if constrained:
-        return Setting((0.2, 0.03, 0.11, 0.27), StepLengths(1.2, 1.0), 0.12, discrete)
-    return Setting(
-        (0.5, 0.03, 0.06, 0.03), StepLengths(0.6, 0.5), 0.1 if discrete else 0.0, discrete
-    )
+        return Setting((0.2, 0.03, 0.11, 0.27), StepLengths(1.2, 1.0), 2.0, 0.4, 0.12, discrete)
+    jumps = 0.1 if discrete else 0.0
+    return Setting((0.5, 0.03, 0.06, 0.03), StepLengths(0.6, 0.5), 3.0, 1 / 3, jumps, discrete)
 
 
 @pytree
@@ -152,7 +151,7 @@ def moea_hv_plus(
         exact: whether contributions are exact or estimated, as in `operators.hv_survival`.
         crossover: as in `genetic_algorithm`.
         mutation: likewise. With None, there are no steps or fresh variables either. On a `Real`
-            space, polynomial mutation without a `prob` gets half its index and 0.4 of its rate.
+            space, polynomial mutation without a `prob` gets half its index and a lower rate.
         variation: your own `variation(key, a, b, space)`, from two parents to one child. It takes
             the place of all the kinds of children above.
 
