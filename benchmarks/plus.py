@@ -26,8 +26,8 @@ PAGE, BUDGET = "moea-hv-plus.md", 60_000
 _TARGETS = [0.7208, 0.4453, 0.5834, 0.7207, 0.8313, 0.3890]
 _TARGETS += [0.8432, 0.5695, 0.5653, 0.5695, 0.2005, 0.2005, 0.2841]
 TARGETS = dict(zip(PAPER_PROBLEMS, _TARGETS, strict=True))
-ABLATED = ("dtlz3_shift1", "zdt6_shift1", "dtlz7_shift1", "wfg1_shift1", "wfg3_shift1")
-ABLATED += ("zdt5", "weld_path", "c1dtlz1", "mw10", "mw11", "dascmop1")
+ABLATED = ("dtlz3_shift1", "zdt6_shift1", "wfg1_shift1", "knapsack")
+ABLATED += ("c1dtlz1", "mw10", "mw11", "dascmop1")
 WFG = [f"wfg{k}" for k in range(1, 10)]
 MOVED = [f"{name}_shift2" for name in (*PAPER_PROBLEMS, *WFG, "c1dtlz1") if name != "zdt5"]
 FROM_PYMOO = ("kursawe", "truss2d", "carside")
@@ -35,7 +35,16 @@ FURTHER = ("inverted_dtlz1", "welded_beam", "weld_path", "bnh", "tnk", "osy", *F
 FURTHER_BUDGET, FURTHER_SEEDS = 30_000, 5
 
 
+def _knapsack() -> mo.Problem:
+    """Two values of 250 random items, of whose weight a half may be taken."""
+    *values, weights = np.random.default_rng(1).integers(10, 100, (3, 250))
+    options = {"constraints": lambda x: weights @ x - weights.sum() // 2, "n_obj": 2}
+    return mo.Problem(lambda x: -np.stack(values) @ x, mo.Binary(250), **options)
+
+
 def problem_of(name: str) -> mo.Problem:
+    if name == "knapsack":
+        return _knapsack()
     if name in FROM_PYMOO:
         return mo.from_pymoo(get_problem(name))
     name, _, shift = name.partition("_shift")
@@ -106,7 +115,10 @@ def targets() -> None:
 
 def _ablated(problem: mo.Problem) -> dict[str, mo.Algorithm]:
     """MOEA-HV+ without each ingredient in turn. Most differ only in numbers, so share a program."""
-    plus, full = mo.moea_hv_plus(), setting_for(problem.space, problem._is_constrained)
+    plus, full = (
+        mo.moea_hv_plus(),
+        setting_for(problem.space, problem.n_obj, problem._is_constrained),
+    )
 
     def variant(algorithm: mo.Algorithm = plus, **changes: Any) -> mo.Algorithm:
         return replace(algorithm, setting=replace(full, **changes))

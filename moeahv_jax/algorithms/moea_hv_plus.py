@@ -48,13 +48,14 @@ class Setting:
     by_dominance: bool = static()  # Whether that decides tournaments of feasible individuals.
 
 
-def setting_for(space: Space, constrained: bool) -> Setting:
-    """Among the islands that constraints leave, and without real steps, it must explore more."""
+def setting_for(space: Space, n_obj: int, constrained: bool) -> Setting:
+    """Among the islands that constraints leave, it must explore more."""
     discrete = not isinstance(space, Real)
     if constrained:
         return Setting((0.2, 0.03, 0.11, 0.27), StepLengths(1.2, 1.0), 2.0, 0.4, 0.12, discrete)
-    jumps = 0.1 if discrete else 0.0
-    return Setting((0.5, 0.03, 0.06, 0.03), StepLengths(0.6, 0.5), 3.0, 1 / 3, jumps, discrete)
+    # The many corners of a front in many objectives are found only by steps that reach the bounds.
+    lengths = StepLengths(0.6, 0.5 if n_obj <= 3 else 1.0)
+    return Setting((0.5, 0.03, 0.06, 0.03), lengths, 3.0, 1 / 3, 0.0, discrete)
 
 
 @pytree
@@ -83,7 +84,7 @@ class MoeaHvPlus(LowLevelAlgorithm):
     def _origins(self, state: State) -> tuple[Setting, Array, Array]:
         """The setting; and each child's operator, and whether its parents are relaxed ones."""
         n, memory, constrained = self.pop_size, state.memory, state.memory.relaxed is not None
-        setting = self.setting or setting_for(state.space, constrained)
+        setting = self.setting or setting_for(state.space, state.f.shape[1], constrained)
         operators = AdaptiveShares(setting.floors, setting.credit_power, 0x6A09E667)
         sources = AdaptiveShares((0.15, 0.15), 1, 0xBB67AE85)
         by_family = sources.choose(memory.source_credit, state.steps, self.breeding.families(n)[1])
