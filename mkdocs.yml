@@ -58,6 +58,7 @@ nav:
       - Notebook: examples/trade_off.md
       - Problems: problems.md
       - Algorithms: algorithms.md
+      - Networks: networks.md
       - Building an algorithm: building.md
       - Running: running.md
       - Reuse: reuse.md

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from moeahv_jax.algorithms.ibea import ibea
     from moeahv_jax.algorithms.mo_cma_es import mo_cma_es
     from moeahv_jax.algorithms.moea_hv import moea_hv
+    from moeahv_jax.algorithms.moea_hv_es import moea_hv_es
     from moeahv_jax.algorithms.moea_hv_plus import moea_hv_plus
     from moeahv_jax.algorithms.moead import moead
     from moeahv_jax.algorithms.nsga2 import nsga2
@@ -38,7 +39,16 @@ if TYPE_CHECKING:
     from moeahv_jax.problems.catalog import get_problem
     from moeahv_jax.problems.problem import Problem
     from moeahv_jax.problems.pymoo import from_pymoo
-    from moeahv_jax.problems.spaces import Binary, Choice, Integer, Permutation, Real, Space, Subset
+    from moeahv_jax.problems.spaces import (
+        Binary,
+        Choice,
+        Integer,
+        Permutation,
+        Real,
+        Space,
+        Subset,
+        Weights,
+    )
     from moeahv_jax.problems.suites.welding import weld_path
     from moeahv_jax.result import Result, load
     from moeahv_jax.runner.minimize import minimize
@@ -63,6 +73,7 @@ __all__ = [
     "State",
     "Study",
     "Subset",
+    "Weights",
     "attainment_surface",
     "chain",
     "compare",
@@ -92,6 +103,7 @@ __all__ = [
     "minimize",
     "mo_cma_es",
     "moea_hv",
+    "moea_hv_es",
     "moea_hv_plus",
     "moead",
     "nsga2",
@@ -122,6 +134,7 @@ _HOMES = {
     "algorithms.ibea": ("ibea",),
     "algorithms.mo_cma_es": ("mo_cma_es",),
     "algorithms.moea_hv": ("moea_hv",),
+    "algorithms.moea_hv_es": ("moea_hv_es",),
     "algorithms.moea_hv_plus": ("moea_hv_plus",),
     "algorithms.nsga2": ("nsga2",),
     "algorithms.nsga3": ("nsga3",),
@@ -140,6 +153,7 @@ _HOMES = {
     "problems.problem": ("Problem",),
     "problems.pymoo": ("from_pymoo",),
     "problems.spaces": ("Binary", "Choice", "Integer", "Permutation", "Real", "Space", "Subset"),
+    "problems.spaces.weights": ("Weights",),
     "problems.suites.welding": ("weld_path",),
     "result": ("Result", "load"),
     "runner.minimize": ("minimize",),

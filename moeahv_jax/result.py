@@ -88,6 +88,7 @@ class Result:
         problem: the problem's name.
         algorithm: the algorithm's name.
         maximize: one flag per objective.
+        noisy: whether the problem is. Each value is then a single draw.
 
     Examples:
         >>> import moeahv_jax as mo
@@ -113,6 +114,7 @@ class Result:
     run_seconds: float | None = None
     _fingerprint: str | None = static(default=None)  # Of the problem that gave `f`.
     objective_calls: Numbers | None = None
+    noisy: bool = static(default=False)
 
     def _individuals(self) -> tuple[Any, np.ndarray, np.ndarray]:
         """The candidates, objectives and violation of the population and the archive."""
@@ -275,6 +277,11 @@ class Result:
             lines.append(
                 f"no feasible individual, so an empty front, in {stuck.sum()} run(s): {why}"
             )
+        if self.noisy:
+            lines += [
+                "noisy: the values are single draws, and lucky ones are the likeliest to survive",
+                "evaluate them again with problem.evaluate(result.x, key=key), for several keys",
+            ]
         if self.run_seconds is not None:
             lines.append(f"compile {self.compile_seconds:.2f} s, run {self.run_seconds:.2f} s")
         return lines
@@ -309,7 +316,8 @@ def _spread(counts: Any) -> str:
 
 def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A result as what JSON can hold, and named arrays."""
-    about = {name: getattr(result, name) for name in ("problem", "algorithm", "maximize", *_TIMES)}
+    labels = "problem", "algorithm", "maximize", "noisy", *_TIMES
+    about = {name: getattr(result, name) for name in labels}
     names = _ARRAYS if result.objective_calls is None else (*_ARRAYS, "objective_calls")
     arrays, layout = npz.flatten({name: getattr(result, name) for name in names})
     return about | {"fingerprint": result._fingerprint, "layout": layout}, arrays
@@ -323,6 +331,7 @@ def unpack(about: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
     if parts["f"].shape != (*parts["violation"].shape, len(about["maximize"])):
         raise KeyError("arrays of matching shapes")
     labels = {name: about[name] for name in ("problem", "algorithm", *_TIMES)}
+    labels["noisy"] = bool(about.get("noisy"))
     return Result(
         **parts, **labels, maximize=tuple(about["maximize"]), _fingerprint=about["fingerprint"]
     )

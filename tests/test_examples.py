@@ -24,6 +24,7 @@ CLAIMS = {
     "pareto_set_network": lambda v: v["before"] == 0 and v["after"] > 0.865,
     "model_trade_off": lambda v: v["before"] == 0 and v["after"] > 3.1,
     "neural_policy": lambda v: (v["after"] > v["before"]).all() and v["after"].mean() > 0.9,
+    "flax_front": lambda v: v["f"][0, 0] < 0.2 and v["f"][-1, 1] < 1 and len(v["f"]) > 80,
     "polish": lambda v: (v["after"] > v["before"] + 0.005).all(),
     "batch_improvement": lambda v: v["after"] > 1.2 * v["before"] > 0,
     "own_algorithm": lambda v: v["volumes"][0] > v["volumes"][1] > v["volumes"][2],
@@ -32,6 +33,8 @@ CLAIMS = {
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.py")))
 def test_an_example_shows_what_it_claims(name, tmp_path, monkeypatch):
+    if name.startswith("flax"):
+        pytest.importorskip("flax")
     monkeypatch.chdir(tmp_path)
     variables = runpy.run_path(str(EXAMPLES / f"{name}.py"))
     pyplot.close("all")

@@ -56,7 +56,8 @@ def _in_symbolic_chunks(of_stacked: Callable[..., T], arguments: Any, width: int
     return jax.tree.map(lambda r: r[index // width, index % width], results)
 
 
-def _in_chunks(of_stacked: Callable[..., T], arguments: Any, width: int) -> T:
+def in_chunks(of_stacked: Callable[..., T], arguments: Any, width: int) -> T:
+    """A function of stacked arguments, on at most `width` of their rows at a time."""
     count = jax.tree.leaves(arguments)[0].shape[0]
     if jax.export.is_symbolic_dim(count):
         return _in_symbolic_chunks(of_stacked, arguments, width)
@@ -82,7 +83,7 @@ def map_in_chunks(function: Callable[..., T], arguments: Any, width: int) -> T:
         return lax.map(lambda one: function(*one), arguments)
     if width == 1:
         return _in_turn(lambda one: function(*one), arguments)
-    return _in_chunks(jax.vmap(function), arguments, width)
+    return in_chunks(jax.vmap(function), arguments, width)
 
 
 def pool_lanes(of_stacked: Callable[..., T], width: int) -> Callable[..., T]:
@@ -104,7 +105,7 @@ def pool_lanes(of_stacked: Callable[..., T], width: int) -> Callable[..., T]:
             lambda own, a: a if own else lax.broadcast(a, (lanes,)), tuple(batched), arguments
         )
         can_stack = lanes != 0 and not jax.export.is_symbolic_dim(lanes)
-        results = _in_chunks(of_stacked if can_stack else jax.vmap(of_one), arguments, width)
+        results = in_chunks(of_stacked if can_stack else jax.vmap(of_one), arguments, width)
         return results, jax.tree.map(lambda _: True, results)
 
     # JAX derives a wrong batching rule for derivatives, so they are taken of single lanes.

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 
+from moeahv_jax._util.processes import machine_memory
+
 T = TypeVar("T")
 
 _FORMS = ("cpu", "accelerator")
@@ -83,6 +85,11 @@ def choose_target(leaves: Sequence[Any] = ()) -> Target:
 def current_target() -> Target:
     """The target of the code that is being traced."""
     return enclosing_target() or choose_target()
+
+
+def capacity() -> int:
+    """The bytes that one program can have at most: the device's, or on a CPU the machine's."""
+    return current_target().memory if on_accelerator() else machine_memory()
 
 
 def on_accelerator() -> bool:

@@ -193,3 +193,9 @@ def count_of(flags: Array) -> Array:
 def few_enough_for_pairs(lanes: int) -> bool:
     """Whether an accelerator should do linear work by one kernel over all pairs, not by several."""
     return lanes <= FEW_LANES and on_accelerator()
+
+
+def sum_of_rows(rows: Array) -> Array:
+    """The sum along the leading axis, in an order that no batch around it changes on a CPU."""
+    flat = rows.reshape(len(rows), -1)
+    return reduce_pairs(SUM, lambda row: row, jnp.zeros_like(flat[0]), flat).reshape(rows.shape[1:])

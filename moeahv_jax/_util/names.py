@@ -6,6 +6,7 @@ DEFAULT_GENERATIONS, DEFAULT_EVALUATIONS = 600, 50_000
 ALGORITHM_NAMES = (
     "moea_hv",
     "moea_hv_plus",
+    "moea_hv_es",
     "ibea",
     "nsga3",
     "nsga2",
@@ -27,6 +28,7 @@ SUITE_OF = {
     **{f"mw{k}": "mw" for k in range(1, 15)},
     **{f"dascmop{k}": "dascmop" for k in range(1, 10)},
     **{f"wfg{k}": "wfg" for k in range(1, 10)},
+    **{f"lsmop{k}": "lsmop" for k in range(1, 10)},
     **dict.fromkeys(("bnh", "tnk", "osy", "welded_beam"), "constrained"),
     "weld_path": "welding",
 }

@@ -13,7 +13,7 @@ from jax import Array
 from moeahv_jax._backend.scans import positions
 from moeahv_jax._cache.jit import scoped_jit
 from moeahv_jax._cache.own_code import holds_users_code
-from moeahv_jax._util.arrays import Candidates, PyTree, Values, as_array, is_traced, own_transfers
+from moeahv_jax._util.arrays import Candidates, PyTree, Values, is_traced, own_transfers
 from moeahv_jax._util.checks import check_count, check_population_size
 from moeahv_jax._util.module import Module
 from moeahv_jax._util.notices import warn
@@ -29,7 +29,7 @@ from moeahv_jax.operators.population import (
     merge,
 )
 from moeahv_jax.problems.precision import check_bounds
-from moeahv_jax.problems.spaces import Space, SpaceLike, as_space, candidate_like, map_parts
+from moeahv_jax.problems.spaces import Space, SpaceLike, as_space, candidate_like
 
 
 class State(NamedTuple):
@@ -215,7 +215,7 @@ class Algorithm(Module, abc.ABC, declared=True):
         """
         check_bounds(space := as_space(space))
         algorithm = self.without_constraints() if violation is None else self
-        given = _as_arrays(x, f, violation)
+        given = as_population(space._as_arrays("x", x), f, violation)
         state = _init(algorithm._without_breeding(), key, space, given)
         _warn_of_strays("init", state.space, given.x)
         return state
@@ -250,8 +250,8 @@ class Algorithm(Module, abc.ABC, declared=True):
         Args:
             key: a JAX random key.
             state: what `init` or `tell` returned.
-            x: the candidates that `ask` returned. `gde3`, `smpso`, `mo_cma_es` and `moea_hv_plus`
-                pair them with their origins by row, and so need them in the same order.
+            x: the candidates that `ask` returned. `gde3`, `smpso`, `mo_cma_es`, `moea_hv_plus` and
+                `moea_hv_es` pair them with their origins by row, and so need the same order.
             f: `(batch_size, m)`, their objectives to minimise.
             violation: one for each candidate, 0 if it is feasible. Left out, all are.
 
@@ -267,7 +267,7 @@ class Algorithm(Module, abc.ABC, declared=True):
             >>> int(algorithm.tell(key, state, x, f=x).steps)
             1
         """
-        given = _as_arrays(x, f, violation)
+        given = as_population(state.space._as_arrays("x", x), f, violation)
         state = _tell(self._without_breeding(), key, state, given)
         _warn_of_strays("tell", state.space, given.x)
         return state
@@ -378,10 +378,6 @@ def _of_dtype(role: str, value: Any, first: Array) -> Array:
             f"{role} turns a {first.dtype} of start's memory into {jnp.result_type(value)}"
         )
     return jnp.asarray(value, first.dtype)
-
-
-def _as_arrays(x: Any, f: Any, violation: Any) -> Population:
-    return as_population(map_parts(lambda part: as_array("x", part), x), f, violation)
 
 
 def _typed(space: Space, count: int, given: Population) -> Population:

@@ -17,7 +17,7 @@ from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
 from moeahv_jax.operators._parts import covariance
 from moeahv_jax.operators._parts.contribution import contributions_are_costly, survival_rank
 from moeahv_jax.operators.population import Population, merge, pick, rescale
-from moeahv_jax.problems.spaces import Space, as_real
+from moeahv_jax.problems.spaces import Mixed, Space, check_real
 
 _PENALTY = 1e-6
 _MOST_ENTRIES = 10**8
@@ -40,7 +40,7 @@ def _mutants(state: State) -> tuple[Array, Array]:
     space: Any = state.space
     strategies, outside, steps = state.memory
     lower, upper = (bound.reshape(1, -1) for bound in space._scaled_limits())
-    span = upper - lower
+    span = space._scaled_widths().reshape(1, -1)
     free = space._to_scale(state.x).reshape(steps.shape) + span * (
         outside + strategies.step_size[:, None] * steps
     )
@@ -54,11 +54,14 @@ class MoCmaEs(LowLevelAlgorithm):
     exact: bool | None
 
     def check(self, space: Space) -> None:
-        as_real(space, "mo_cma_es adapts a normal distribution")
+        check_real(space, "mo_cma_es adapts a normal distribution")
+        if isinstance(space, Mixed):
+            raise ValueError("mo_cma_es takes no dict of spaces; moea_hv_es and moea_hv_plus do")
         if self.pop_size * space.n_var**2 > _MOST_ENTRIES:
             raise ValueError(
                 "mo_cma_es keeps a matrix for each individual, so pop_size * n_var**2 is "
-                f"limited to {_MOST_ENTRIES:,}; got {self.pop_size} and {space.n_var}"
+                f"limited to {_MOST_ENTRIES:,}; got {self.pop_size} and {space.n_var}. "
+                "moea_hv_es is for many variables"
             )
 
     def has_costly_step(self, n_obj: int) -> bool:
@@ -97,8 +100,8 @@ def mo_cma_es(pop_size: int = 100, *, exact: bool | None = None) -> Algorithm:
     Every parent has one child. All are ranked by front and then by hypervolume contribution; the
     better half survives, and a child that outranks its parent is a success. A child beyond the
     bounds is evaluated at the nearest point inside and ranked with a small penalty. It learns
-    rotated and ill-conditioned problems, on which crossover stalls, and takes `Real` spaces only.
-    A child is paired with its parent by row, so `tell` needs them in the order of `ask`.
+    rotated and ill-conditioned problems, on which crossover stalls, and takes one `Real` or
+    `Weights`. A child is paired with its parent by row, so `tell` needs them in the order of `ask`.
 
     In $d$ variables, the step size $\sigma$ follows the smoothed rate of success $s$:
 

@@ -4,32 +4,30 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from moeahv_jax import operators as op
 from moeahv_jax._backend.loops import select
 from moeahv_jax._geometry.dominance import beats
 from moeahv_jax._util import random
-from moeahv_jax._util.arrays import Scalar
+from moeahv_jax._util.arrays import PyTree, Scalar
 from moeahv_jax._util.checks import check_within
 from moeahv_jax._util.random import Key
+from moeahv_jax._util.stacks import rows_of
 from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
 from moeahv_jax.operators._parts.users import as_operator
 from moeahv_jax.operators._parts.variation import POLYNOMIAL, MutationLike
 from moeahv_jax.operators.selection import least_crowded_leaders
-from moeahv_jax.problems.spaces import Real, Space, as_real
+from moeahv_jax.problems.spaces import Real, Space, check_real, map_spaces
 
 _MUTATED_EVERY = 6
 
 
 class Swarm(NamedTuple):
-    position: Array
-    velocity: Array
+    position: PyTree
+    velocity: PyTree
     best: op.Population  # Of each particle.
-
-
-def _real(space: Space) -> Real:
-    return as_real(space, "smpso moves particles")
 
 
 class Smpso(LowLevelAlgorithm):
@@ -39,26 +37,31 @@ class Smpso(LowLevelAlgorithm):
     mutation: op.Mutation | None
 
     def check(self, space: Space) -> None:
-        _real(space)
+        check_real(space, "smpso moves particles")
 
     def start(self, key: Key, space: Space, population: op.Population) -> Swarm:
-        return Swarm(population.x, jnp.zeros_like(population.x), population)
+        return Swarm(population.x, jax.tree.map(jnp.zeros_like, population.x), population)
 
-    def propose(self, key: Key, state: State) -> Array:
+    def propose(self, key: Key, state: State) -> PyTree:
         leading, weighing, mutating = random.split(key, 3)
-        n, space, swarm = self.pop_size, _real(state.space), state.memory
+        n, swarm = self.pop_size, state.memory
         leaders = state.population.take(least_crowded_leaders(leading, state.population, n))
-        x, best, leader = map(space._to_scale, (swarm.position, swarm.best.x, leaders.x))
-        r1, r2, u1, u2 = random.uniform(weighing, 4 * n).reshape(4, n, *[1] * (x.ndim - 1))
-        c1, c2 = 1.5 + u1, 1.5 + u2
-        phi = jnp.maximum(c1 + c2, 4)
-        constriction = jnp.where(phi > 4, 2 / (2 - phi - jnp.sqrt(phi * (phi - 4))), 1)
-        pull = self.inertia * swarm.velocity + c1 * r1 * (best - x) + c2 * r2 * (leader - x)
-        fastest = -jnp.subtract(*space._scaled_limits()) / 2
-        x = space._moved(swarm.position, jnp.clip(constriction * pull, -fastest, fastest))
+
+        def moved(space: Real, velocity: Array, *places: Array) -> Array:
+            x, best, leader = map(space._to_scale, places)
+            r1, r2, u1, u2 = random.uniform(weighing, 4 * n).reshape(4, n, *[1] * (x.ndim - 1))
+            c1, c2 = 1.5 + u1, 1.5 + u2
+            phi = jnp.maximum(c1 + c2, 4)
+            constriction = jnp.where(phi > 4, 2 / (2 - phi - jnp.sqrt(phi * (phi - 4))), 1)
+            pull = self.inertia * velocity + c1 * r1 * (best - x) + c2 * r2 * (leader - x)
+            fastest = space._scaled_widths() / 2
+            return space._moved(places[0], jnp.clip(constriction * pull, -fastest, fastest))
+
+        x = map_spaces(moved, state.space, swarm.velocity, swarm.position, swarm.best.x, leaders.x)
         if self.mutation is None:
             return x
-        return x.at[::_MUTATED_EVERY].set(self.mutation(mutating, x[::_MUTATED_EVERY], state.space))
+        mutants = self.mutation(mutating, rows_of(x, np.s_[::_MUTATED_EVERY]), state.space)
+        return jax.tree.map(lambda all_, some: all_.at[::_MUTATED_EVERY].set(some), x, mutants)
 
     def survive(self, key: Key, state: State, everyone: op.Population) -> tuple[Array, Swarm]:
         new, (x, _, best) = jax.tree.map(lambda a: a[self.pop_size :], everyone), state.memory
@@ -67,8 +70,8 @@ class Smpso(LowLevelAlgorithm):
             beats(list(best.f.T), list(new.f.T)),
             best.violation < new.violation,
         )
-        scale = _real(state.space)._to_scale
-        swarm = Swarm(new.x, scale(new.x) - scale(x), jax.vmap(select)(kept, best, new))
+        moves = map_spaces(lambda s, a, b: s._to_scale(a) - s._to_scale(b), state.space, new.x, x)
+        swarm = Swarm(new.x, moves, jax.vmap(select)(kept, best, new))
         return op.crowding_survival()(key, everyone, self.pop_size), swarm
 
 
@@ -87,8 +90,8 @@ def smpso(
     and $r_2$ in [0, 1], $w$ is the inertia, and $\chi$ is Clerc's constriction. The leader is the
     less crowded of two non-dominated individuals, and every sixth particle mutates. The population
     that you see is the archive of leaders, which takes in a whole generation at once. It takes
-    `Real` spaces only. Row `k` of the children is particle `k`, so `tell` needs them in the order
-    of `ask`.
+    `Real` and `Weights`, and dicts of them. Row `k` of the children is particle `k`, so `tell`
+    needs them in the order of `ask`.
 
     Args:
         pop_size: the number of particles, and of leaders.

@@ -31,6 +31,12 @@ def bounds_of(problem: Problem) -> tuple[Array, Array]:
     return space._limits()
 
 
+def widths_of(problem: Problem) -> Array:
+    """Likewise, the unit of each variable's steps."""
+    space: Any = problem.space
+    return space._widths()
+
+
 def finite_gradient(grads: Array) -> Array:
     """A gradient whose infinite entries keep only their sign, and whose NaN entries are 0."""
     return jnp.nan_to_num(grads, nan=0.0, posinf=1.0, neginf=-1.0)

@@ -7,7 +7,7 @@ from jax import Array, lax
 from moeahv_jax._backend.loops import repeat
 from moeahv_jax._backend.scope import vary_like_inputs
 from moeahv_jax._geometry.volume import volume_of_set
-from moeahv_jax.gradient.ascent import bounds_of, finite_gradient
+from moeahv_jax.gradient.ascent import bounds_of, finite_gradient, widths_of
 from moeahv_jax.operators.population import evaluated
 from moeahv_jax.problems.problem import Problem
 
@@ -17,7 +17,7 @@ _HALVINGS = 30
 def newton(problem: Problem, x: Array, ref: Array, steps: int) -> Array:
     """The set after Newton steps on all its variables at once."""
     lower, upper = (jnp.broadcast_to(bound, x.shape).reshape(-1) for bound in bounds_of(problem))
-    span, eps = upper - lower, jnp.finfo(x.dtype).eps
+    span, eps = jnp.broadcast_to(widths_of(problem), x.shape).reshape(-1), jnp.finfo(x.dtype).eps
 
     def volume(z: Array) -> Array:
         rows = evaluated(*problem._minimised_values(z.reshape(x.shape))[:3])

@@ -18,7 +18,7 @@ from moeahv_jax._geometry.work import linear_bytes
 from moeahv_jax._util.arrays import Values, is_traced
 from moeahv_jax._util.checks import LARGEST_COUNT, check_count
 from moeahv_jax._util.pytree import replace
-from moeahv_jax.gradient.ascent import ascend, bounds_of, default_optimizer
+from moeahv_jax.gradient.ascent import ascend, default_optimizer, widths_of
 from moeahv_jax.gradient.newton import newton
 from moeahv_jax.metrics import reference_point
 from moeahv_jax.operators.population import evaluated
@@ -44,8 +44,7 @@ _BYTES_A_VARIABLE = 128
 def _ascend_sets(
     problem: Problem, sets: Array, ref: Array, *, steps: int, optimizer: Any, rate: float
 ) -> Array:
-    lower, upper = bounds_of(problem)
-    optimizer = optimizer or default_optimizer(upper - lower, steps, rate)
+    optimizer = optimizer or default_optimizer(widths_of(problem), steps, rate)
     n = sets.shape[1]
     lanes = lanes_for(n, volume_bytes(n, len(ref)) + _BYTES_A_VARIABLE * sets[0].size)
     return map_in_chunks(lambda x: ascend(problem, x, ref, steps, optimizer), [sets], lanes)
@@ -97,7 +96,7 @@ def _move(method: Callable[..., Array], problem: Problem, x: Any, ref: Any, grad
     moved, f, violation = _values(problem, moved)
     before = 0 if x.gradient_evaluations is None else x.gradient_evaluations
     spent = before + jnp.full(batch[:-1], gradients * batch[-1])
-    result = replace(x, x=moved, f=f, violation=violation, gradient_evaluations=spent)
+    result = replace(x, x=moved, f=f, violation=violation, gradient_evaluations=spent, noisy=False)
     traced = is_traced(result, problem)
     known = None if traced else identity_of(problem).fingerprint
     if x.archive is not None and (known is None or known != x._fingerprint):

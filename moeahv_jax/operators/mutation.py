@@ -25,6 +25,7 @@ from moeahv_jax.problems.spaces import (
     Real,
     Space,
     Subset,
+    Weights,
 )
 
 
@@ -67,6 +68,15 @@ def _real(space: Real, key: Key, x: Array, strength: Strength) -> Array:
         return jnp.clip(jnp.exp(moved), low, high) if space.log else moved
 
     return _by_variable(space, key, space._clip(x), strength, change)
+
+
+@_mutate.register
+def _weights(space: Weights, key: Key, x: Array, strength: Strength) -> Array:
+    def change(key: Key, value: Array, column: Array) -> Array:
+        width, u = take(space._widths()[0], column), random.uniform(key, len(value))
+        return value + genetic.polynomial_step(u, 0 * u, -width / 2, width / 2, strength.eta)
+
+    return _by_variable(space, key, x, strength, change)
 
 
 @_mutate.register
@@ -142,7 +152,8 @@ def polynomial_mutation(eta: Scalar = 20.0, prob: Scalar | None = None) -> Mutat
     $$
 
     An integer moves by at least 1. A bit flips, a choice becomes another, a subset exchanges a
-    member, and a permutation has a stretch reversed or rotated.
+    member, and a permutation has a stretch reversed or rotated. A weight's range lies around it,
+    and has the spread of the first population.
 
     Args:
         eta: the distribution index; the larger, the smaller the moves.

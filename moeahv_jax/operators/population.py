@@ -103,6 +103,12 @@ def demote(population: Population, flags: Array) -> Population:
     return population._replace(violation=jnp.where(flags, last, population.violation))
 
 
+def without_demotions(population: Population) -> Population:
+    """The inverse of `demote` for rows that were feasible, as far points are."""
+    demoted = population.violation == jnp.finfo(population.f.dtype).max
+    return population._replace(violation=jnp.where(demoted, 0, population.violation))
+
+
 def _hashes(x: PyTree) -> list[Array]:
     """Two numbers that stand in for each candidate. Zeros add nothing, so neither does padding."""
     n = len(jax.tree.leaves(x)[0])

@@ -34,7 +34,7 @@ class Call(NamedTuple):
     def of(self, role: str, function: Function, keyed: bool = False) -> Any:
         x = self.x
         if self.numpy is np:  # The function may change its argument.
-            x = jax.tree.map(lambda part: part.copy(), x)
+            x = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, x)
         arguments = (x,) if self.params is None else (x, self.params)
         with explaining(role, traced=self.numpy is not np, stacked=bool(self.stack)):
             return function(*arguments, **({"key": self.key} if keyed else {}))

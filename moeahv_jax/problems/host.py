@@ -98,11 +98,12 @@ def repaired(repair: Function, space: Space, params: PyTree, x: PyTree) -> PyTre
     """A stack of candidates, each repaired and clipped, as they are stored."""
     like = candidate_like(space)
     rows = [
-        Call(np, one, params, None, ()).of("repair", repair)
+        Call(np, space._for_users(one), params, None, ()).of("repair", repair)
         for one in _one_by_one(_widened(space, x))
     ]
     try:
-        stack = jax.tree.map(lambda one, *a: np.reshape(a, (-1, *one.shape)), like, *rows)
+        arrays = [space._as_arrays("repair's result", row) for row in rows]
+        stack = jax.tree.map(lambda one, *a: np.reshape(a, (-1, *one.shape)), like, *arrays)
         stack = jax.device_get(space._clip(stack))
         valid = np.asarray(space._contains(stack)).reshape(len(rows))
     except (TypeError, ValueError) as error:
@@ -143,9 +144,10 @@ class Simulator(NamedTuple):
             )
             return error
 
-    def one_by_one(self, x: PyTree, keys: Any, executor: Executor | None) -> Answers:
+    def one_by_one(self, space: Space, x: PyTree, keys: Any, executor: Executor | None) -> Answers:
+        candidates = map(space._for_users, _one_by_one(x))
         tasks = list(
-            zip(_one_by_one(x), itertools.repeat(None) if keys is None else keys, strict=False)
+            zip(candidates, itertools.repeat(None) if keys is None else keys, strict=False)
         )
         if executor is None:
             return map(self._one, tasks)
@@ -155,15 +157,15 @@ class Simulator(NamedTuple):
         )
         return (answer.result() if hasattr(answer, "result") else answer for answer in answers)
 
-    def at_once(self, x: PyTree, keys: Any) -> Iterator[Outcome]:
+    def at_once(self, space: Space, x: PyTree, keys: Any) -> Iterator[Outcome]:
         count, key = len(jax.tree.leaves(x)[0]), _as_key(None if keys is None else keys[0])
-        whole = Call(np, x, self.params, key, (count,))
+        whole = Call(np, space._for_users(x), self.params, key, (count,))
         early = (
             self.functions.separate_violation(whole) if self.skip_infeasible else np.zeros(count)
         )
         outcomes = [Outcome(np.array(np.nan), violation, False) for violation in early]
         if len(rows := np.flatnonzero(early == 0)):
-            call = whole._replace(x=_rows(x, rows), stack=rows.shape)
+            call = whole._replace(x=space._for_users(_rows(x, rows)), stack=rows.shape)
             f, violation = self.functions.simulate(call)
             violation += 0 if self.skip_infeasible else self.functions.separate_violation(call)
             for row, *values in zip(rows, f, violation, strict=True):
@@ -228,10 +230,10 @@ def outcomes(
         some, own = _rows((x, keys), rows)
         some, count = _widened(space, some), len(jax.tree.leaves(some)[0])
         if stack_size is None:
-            yield from simulator.one_by_one(some, own, executor)
+            yield from simulator.one_by_one(space, some, own, executor)
         for first in range(0, count, stack_size) if stack_size else ():
             yield from simulator.at_once(
-                *_rows((some, own), np.s_[first : first + (stack_size or 0)])
+                space, *_rows((some, own), np.s_[first : first + (stack_size or 0)])
             )
 
     if memo is None or memo.is_random:

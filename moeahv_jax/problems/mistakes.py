@@ -19,7 +19,7 @@ from moeahv_jax._util.arrays import own_transfers
 from moeahv_jax._util.checks import MOST_OBJECTIVES, check_count
 from moeahv_jax._util.notices import warn
 from moeahv_jax.problems.overflow import evaluate_watched, may_overflow
-from moeahv_jax.problems.spaces import Binary, Bounded, Space, parts_of
+from moeahv_jax.problems.spaces import Binary, Bounded, Space, Weights, parts_of
 
 _NOT_TRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -33,6 +33,7 @@ _SIGNS_OF_A_STACK = re.compile(
     re.I,
 )
 _PROBES = 77  # Whole stacks of either length that is traced.
+_MOST_PROBING_BYTES = 1 << 28
 
 
 class NeedsStack(IndexError, ValueError):
@@ -149,7 +150,7 @@ def _probes(space: Space) -> list[Array]:
     """The leaves of random candidates, of which the first two are the corners of the space."""
 
     def with_corners(part: Space, x: Array) -> Array:
-        if isinstance(part, Bounded):
+        if isinstance(part, Bounded) and not isinstance(part, Weights):
             return x.at[0].set(part.lower).at[1].set(part.upper)
         return x.at[0].set(True) if isinstance(part, Binary) else x
 
@@ -173,8 +174,10 @@ def _overflows(jaxpr: Jaxpr, space: Space, params: Any) -> bool:
         return bool(jax.device_get(program(space, jax.tree.leaves(params))))
 
 
-def check_overflow(name: str, jaxpr: Jaxpr, space: Space, params: Any) -> None:
-    """Warn if an integer overflows for one of a few candidates."""
+def check_overflow(name: str, jaxpr: Jaxpr, space: Space, params: Any, scratch: int) -> None:
+    """Warn if an integer overflows for one of a few candidates, unless they take much memory."""
+    if _PROBES * scratch > _MOST_PROBING_BYTES:
+        return
     try:
         wrapped = _overflows(jaxpr, space, params)
     except Exception:  # A trace that cannot be followed costs the warning, and nothing else.

@@ -12,7 +12,7 @@ from jax import Array
 
 from moeahv_jax._cache.traces import Trace, trace_of
 from moeahv_jax._util import random
-from moeahv_jax._util.arrays import Candidates, Flags, Numbers, PyTree, as_array, is_traced
+from moeahv_jax._util.arrays import Candidates, Flags, Numbers, PyTree, is_traced
 from moeahv_jax._util.checks import MOST_OBJECTIVES, check_count, check_key, check_within
 from moeahv_jax._util.pytree import as_static, pytree, replace, static
 from moeahv_jax._util.signs import as_maximize, flip
@@ -36,7 +36,7 @@ SKIPPED = float(np.finfo(np.float32).max)
 
 def as_stack(space: Space, x: Any, label: str = "x") -> tuple[Any, tuple[int, ...]]:
     """Candidates with one batch axis, and the batch shape that they came in."""
-    like, x = candidate_like(space), map_parts(lambda part: as_array(label, part), x)
+    like, x = candidate_like(space), space._as_arrays(label, x)
     ones, parts = jax.tree.leaves(like), jax.tree.leaves(x)
     batch = parts[0].shape[: max(parts[0].ndim - ones[0].ndim, 0)] if parts else ()
     wanted, got = (map_parts(lambda part: part.shape, tree) for tree in (like, x))
@@ -113,6 +113,7 @@ class Problem:
     skip_infeasible: bool = static()
     memoize: bool = static()  # Whether that applies.
     version: str | None = static()
+    _scratch: int = static()  # About the bytes that evaluating one candidate takes in JAX.
     space: Space
     params: PyTree
 
@@ -153,6 +154,7 @@ class Problem:
             version=None if version is None else str(version),
             space=as_space(space),
             params=params,
+            _scratch=0,
         )
         discrete = not any(isinstance(part, Real) for part in parts_of(self.space))
         vars(self).update(memoize=bool(memoize and host and discrete and not noisy))
@@ -178,10 +180,11 @@ class Problem:
         mistakes.check_params(self.params)
         jaxpr = self._in_jax.jaxpr(self.params)
         m = mistakes.check_objectives_shape(jaxpr.out_avals[0].shape[self.vectorized :], stated)
+        vars(self).update(_scratch=self._in_jax.scratch_of(jaxpr))
         if not is_traced(self.space, self.params) and not (trace := trace_of(jaxpr)).opaque:
             mistakes.check_repeatable(self.name, trace, self._trace())
             if not trace.calls_host:
-                mistakes.check_overflow(self.name, jaxpr, self.space, self.params)
+                mistakes.check_overflow(self.name, jaxpr, self.space, self.params, self._scratch)
         return m
 
     @property
@@ -198,7 +201,7 @@ class Problem:
         """The objective values of candidates, which are repaired first if the problem does that.
 
         Args:
-            x: candidates `(..., d)`, or a dict of such.
+            x: candidates `(..., d)`, or a dict of such. For `Weights`, models will do too.
             key: a JAX random key, for a `noisy` problem.
 
         Returns:
@@ -261,7 +264,7 @@ class Problem:
 
     @property
     def _in_jax(self) -> Traced:
-        return Traced(self._functions, self.repair, self.vectorized, self.space)
+        return Traced(self._functions, self.repair, self.vectorized, self.space, self._scratch)
 
     def _trace(self) -> Trace:
         """What the functions of a JAX problem compute at this moment."""

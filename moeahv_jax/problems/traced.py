@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr
 
+from moeahv_jax._backend.chunks import in_chunks
 from moeahv_jax._backend.loops import select
 from moeahv_jax._backend.scope import on_users_mesh
 from moeahv_jax._util.arrays import PyTree
 from moeahv_jax.problems.functions import Call, Function, Functions
+from moeahv_jax.problems.scratch import check_one_fits, chunk_size, live_bytes
 from moeahv_jax.problems.spaces import Space, candidate_like
 
 # Stacks of these lengths are traced. The second serves where the first could be taken for a width.
@@ -24,11 +26,13 @@ class Traced(NamedTuple):
     repair: Function | None
     vectorized: bool
     space: Space
+    scratch: int  # What `scratch_of` has found.
 
     def _repair_one(self, x: PyTree, params: PyTree) -> PyTree:
         assert self.repair is not None
-        new = Call(jnp, x, params, None, ()).of("repair", self.repair)
+        new = Call(jnp, self.space._for_users(x), params, None, ()).of("repair", self.repair)
         try:
+            new = self.space._as_arrays("repair's result", new)
             new = jax.tree.map(lambda _, part: jnp.asarray(part), x, new)
         except (TypeError, ValueError):
             new = None
@@ -48,18 +52,26 @@ class Traced(NamedTuple):
         key = None
         if words is not None:
             key = jax.random.wrap_key_data(words[0] if stack else words, impl="threefry2x32")
-        call = Call(jnp, x, params, key, stack)
+        call = Call(jnp, self.space._for_users(x), params, key, stack)
         f, violation = self.functions.simulate(call) if objectives else (None, 0)
         return [f, violation + self.functions.separate_violation(call)]
 
     def values(self, x: PyTree, keys: Any, params: PyTree, objectives: bool) -> list[Any]:
-        """The objectives, if they are wanted, and the violation of a stack."""
+        """The objectives, if they are wanted, and the violation of a stack, a chunk at a time."""
 
         def of_call(*arguments: Any) -> list[Any]:
             return self._of_call(*arguments, objectives=objectives)  # type: ignore[misc]
 
         each = of_call if self.vectorized else jax.vmap(of_call, (0, 0, None))
-        return on_users_mesh(each)(x, keys, params)
+        check_one_fits(self.scratch, each, (x, keys), params)
+        return in_chunks(
+            lambda *chunk: on_users_mesh(each)(*chunk, params), (x, keys), chunk_size(self.scratch)
+        )
+
+    def scratch_of(self, jaxpr: Jaxpr) -> int:
+        """About the bytes that one candidate takes in that trace."""
+        own = len(jax.tree.leaves(candidate_like(self.space))) + self.functions.noisy
+        return live_bytes(jaxpr, own) // (jaxpr.in_avals[0].shape[0] if self.vectorized else 1)
 
     def jaxpr(self, params: PyTree) -> Jaxpr:
         """The trace of one call of each function, with what they read at this moment."""

@@ -51,7 +51,7 @@ def check_members(space: Space, x: Any, name: str = "") -> None:
         # A bound that float32 has rounded outwards still counts as inside.
         low, high = (np.asarray(bound, float) for bound in (space.lower, space.upper))
         inside = (x >= np.minimum(low, np.float32(low))) & (x <= np.maximum(high, np.float32(high)))
-        members = inside.reshape(len(x), -1).all(axis=1)
+        members = (inside & np.isfinite(x)).reshape(len(x), -1).all(axis=1)
     else:
         members = np.asarray(space._contains(x))
     for row in np.flatnonzero(~members)[:1]:
@@ -97,7 +97,8 @@ def as_initial(initial: Any, problem: Problem, identity: Identity, seeds: int) -
 
 def _stacked_by_seed(initial: Any, problem: Problem, seeds: int) -> InitialPopulation:
     x, *values = _parts(initial)
-    stack, batch = as_stack(problem.space, map_parts(np.asarray, x), "initial")
+    stack, batch = as_stack(problem.space, x, "initial")
+    stack = map_parts(np.asarray, stack)
     if 0 in batch:
         raise ValueError("initial holds no candidates")
     if len(batch) > 2 or (len(batch) == 2 and batch[0] not in (1, seeds)):

@@ -35,6 +35,7 @@ def result_of(run: Run, history: History | None, problem: Problem, name: str) ->
         problem=problem.name,
         algorithm=name,
         maximize=problem.maximize,
+        noisy=problem.noisy,
     )
 
 

@@ -1,6 +1,5 @@
 """The size of a batch's runs, in memory and in steps, and the driver that follows from it."""
 
-import os
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ from moeahv_jax._backend.scope import scoped
 from moeahv_jax._cache.programs import recent_jit
 from moeahv_jax._geometry.volume import volume_bytes
 from moeahv_jax._geometry.work import linear_bytes
+from moeahv_jax._util.processes import machine_memory
 from moeahv_jax._util.stacks import bytes_of, rows_of
 from moeahv_jax.metrics import measuring_bytes
 from moeahv_jax.operators._parts.contribution import is_exact
@@ -32,11 +32,7 @@ _STEP_SECONDS, _FUSED_FROM_STEPS = 1e-3, 30_000
 
 def _check_memory(needed: int, what: str) -> None:
     """Refuse to hold more than a third of the machine's memory; saving needs a copy."""
-    try:
-        limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 3
-    except (AttributeError, ValueError):
-        limit = 1 << 32
-    if needed > limit:
+    if needed > (limit := machine_memory() // 3):
         raise ValueError(
             f"{what} need {needed / 1e9:,.1f} GB, and the limit is a third of this machine's "
             f"memory, {limit / 1e9:.1f} GB; run fewer at a time"

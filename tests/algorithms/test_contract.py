@@ -95,8 +95,8 @@ def test_it_takes_every_kind_of_space_or_says_why_not(factory):
     algorithm = factory(pop_size=6)
     space = {"a": mo.Real(0, 1), "b": mo.Permutation(3), "c": mo.Integer([0, 0], 5)}
     problem = mo.Problem(lambda x: x["c"] * x["a"] - x["b"][:2], space)
-    if algorithm.name in ("mo_cma_es", "smpso"):
-        with pytest.raises(ValueError, match="takes a Real space only"):
+    if algorithm.name in ("mo_cma_es", "smpso", "moea_hv_es"):
+        with pytest.raises(ValueError, match=r"takes a Real space only.* moea_hv_plus"):
             mo.minimize(problem, algorithm)
     else:
         result = jax.eval_shape(lambda key: mo.run(key, problem, algorithm, 3), jax.random.key(0))

@@ -55,8 +55,9 @@ def test_a_copy_is_the_same_program(name, copies):
     assert first.splitlines() == second.splitlines()
 
 
+# Equal programs give equal runs, so the runner's part is tried on a chain and on one recipe.
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ALGORITHM_NAMES)
+@pytest.mark.parametrize("name", ["moea_hv", "smpso"])
 def test_a_copy_gives_the_same_run_and_resumes_our_checkpoint(name, copies, tmp_path):
     (ours, copy), path = pair(copies, name), tmp_path / "run.npz"
     mo.minimize(PROBLEMS, ours, generations=2, checkpoint=path)

@@ -136,7 +136,7 @@ def test_a_log_scale_varies_as_its_logarithm_does(name, x64):
 @pytest.mark.parametrize("name", ALGORITHMS)
 def test_every_algorithm_takes_all_forms_at_once(name):
     space = {"rate": mo.Real(1e-3, 1, log=True), "pick": mo.Subset(6, 2)}
-    only_real = name in ("smpso", "mo_cma_es")
+    only_real = name in ("smpso", "mo_cma_es", "moea_hv_es")
 
     def simulate(x, key):
         rate = x if only_real else x["rate"]
@@ -276,3 +276,11 @@ def test_mistakes_are_named(function, options, message, host):
 def test_what_does_not_go_together_is_refused(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+def test_a_noisy_result_says_that_its_values_are_single_draws(tmp_path):
+    noisy = mo.minimize(mo.Problem(shaken, SQUARE, noisy=True), NSGA2, generations=0)
+    noisy.save(tmp_path / "result")
+    for text in (repr(noisy), noisy._repr_html_(), repr(mo.load(tmp_path / "result"))):
+        assert "single draws" in text and "problem.evaluate(result.x, key=key)" in text
+    assert "draws" not in repr(mo.minimize(mo.Problem(line, SQUARE), NSGA2, generations=0))

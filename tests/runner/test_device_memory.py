@@ -67,6 +67,6 @@ def test_chunks_are_narrowed_until_the_users_objective_fits(monkeypatch):
     # A run's sorted arrays take 0.48 MB, and a program may have half of the memory.
     assert 1 <= max(widths) <= 4
     assert result.evaluations.tolist() == [12] * 32
-    monkeypatch.setattr(device, "_memory_of", lambda _: 400_000)
-    with pytest.raises(ValueError, match=r"one run needs .* and the device has"):
+    monkeypatch.setattr(device, "_memory_of", lambda _: 40_000)
+    with pytest.raises(ValueError, match=r"one candidate needs .* and the device has"):
         mo.minimize(problem, mo.nsga2(6), generations=1)

@@ -6,14 +6,16 @@ from moeahv_jax.problems.spaces.base import (
     Space,
     SpaceLike,
     candidate_like,
+    map_parts,
     overwritten,
 )
 from moeahv_jax.problems.spaces.binary import Binary
 from moeahv_jax.problems.spaces.integer import Choice, Integer, Whole
-from moeahv_jax.problems.spaces.mixed import Mixed, as_space, map_parts, parts_of
+from moeahv_jax.problems.spaces.mixed import Mixed, as_space, map_spaces, parts_of
 from moeahv_jax.problems.spaces.permutation import Permutation
-from moeahv_jax.problems.spaces.real import Real, as_real
+from moeahv_jax.problems.spaces.real import Real, check_real
 from moeahv_jax.problems.spaces.subset import Subset
+from moeahv_jax.problems.spaces.weights import Weights
 
 __all__ = [
     "ArraySpace",
@@ -27,11 +29,13 @@ __all__ = [
     "Space",
     "SpaceLike",
     "Subset",
+    "Weights",
     "Whole",
-    "as_real",
     "as_space",
     "candidate_like",
+    "check_real",
     "map_parts",
+    "map_spaces",
     "overwritten",
     "parts_of",
 ]

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Self
 
 import jax
@@ -12,10 +12,17 @@ from jax import Array
 
 from moeahv_jax._backend.draws import as_matrix
 from moeahv_jax._util import random
-from moeahv_jax._util.arrays import PyTree, is_traced
+from moeahv_jax._util.arrays import PyTree, as_array, is_traced
 from moeahv_jax._util.checks import LARGEST_COUNT, MOST_VARIABLES, check_count
 from moeahv_jax._util.pytree import pytree, replace, static
 from moeahv_jax._util.random import Key
+
+
+def map_parts(function: Callable[[Any], Any], x: Any) -> Any:
+    """Apply a function to candidates, or to each entry if they are a dict."""
+    if isinstance(x, Mapping):
+        return {name: map_parts(function, part) for name, part in x.items()}
+    return function(x)
 
 
 class Space(abc.ABC):
@@ -63,6 +70,14 @@ class Space(abc.ABC):
     @abc.abstractmethod
     def _trim(self, x: Any) -> Any:
         """Candidates of the padded space, without the unused variables."""
+
+    def _for_users(self, x: Any) -> Any:
+        """A candidate, or a stack, as the problem's functions get it."""
+        return x
+
+    def _as_arrays(self, label: str, x: Any) -> Any:
+        """Candidates as they are stored, from any form in which a user may give them."""
+        return map_parts(lambda part: as_array(label, part), x)
 
     def _clip(self, x: Any) -> Any:
         """A stack of candidates, brought within any bounds."""

@@ -54,6 +54,14 @@ class Mixed(Space):
     def _trim(self, x: Any) -> Any:
         return {name: part._trim(x[name]) for name, part in self.parts.items()}
 
+    def _for_users(self, x: Any) -> Any:
+        return {name: self.parts[name]._for_users(part) for name, part in x.items()}
+
+    def _as_arrays(self, label: str, x: Any) -> Any:
+        if not isinstance(x, Mapping) or set(x) != set(self.parts):
+            return Space._as_arrays(self, label, x)  # Its shape is refused later.
+        return {name: self.parts[name]._as_arrays(label, part) for name, part in x.items()}
+
     def _clip(self, x: Any) -> Any:
         return {name: part._clip(x[name]) for name, part in self.parts.items()}
 
@@ -66,11 +74,14 @@ def parts_of(space: Space) -> list[Space]:
     return jax.tree.leaves(space, is_leaf=lambda node: isinstance(node, ArraySpace))
 
 
-def map_parts(function: Callable[[Any], Any], x: Any) -> Any:
-    """Apply a function to candidates, or to each entry if they are a dict."""
-    if isinstance(x, Mapping):
-        return {name: map_parts(function, part) for name, part in x.items()}
-    return function(x)
+def map_spaces(function: Callable[..., Any], space: Space, *stacks: Any) -> Any:
+    """`function(space, *stacks)`, for each part if the space is a dict."""
+    if not isinstance(space, Mixed):
+        return function(space, *stacks)
+    return {
+        name: map_spaces(function, part, *(x[name] for x in stacks))
+        for name, part in space.parts.items()
+    }
 
 
 def as_space(space: Any) -> Space:
@@ -79,7 +90,7 @@ def as_space(space: Any) -> Space:
         return Mixed({name: as_space(part) for name, part in space.items()})
     if not isinstance(space, Space):
         raise TypeError(
-            "space must be a Real, Integer, Binary, Subset, Choice or Permutation, "
+            "space must be a Real, Integer, Binary, Subset, Choice, Permutation or Weights, "
             f"or a dict of them with names as keys; got {space!r}"
         )
     return space

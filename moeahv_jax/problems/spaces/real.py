@@ -11,6 +11,7 @@ from moeahv_jax._util.arrays import Values, is_traced
 from moeahv_jax._util.pytree import pytree, static
 from moeahv_jax._util.random import Key
 from moeahv_jax.problems.spaces.base import Bounded, Space, checked_bounds
+from moeahv_jax.problems.spaces.mixed import parts_of
 
 
 @pytree
@@ -62,6 +63,15 @@ class Real(Bounded):
         lower, upper = self._limits()
         return self._to_scale(lower), self._to_scale(upper)
 
+    def _widths(self) -> Array:
+        """The length of each variable's range, which is the unit of steps."""
+        lower, upper = self._limits()
+        return upper - lower
+
+    def _scaled_widths(self) -> Array:
+        lower, upper = self._scaled_limits()
+        return upper - lower
+
     def _from_scale(self, scaled: Array) -> Array:
         """A stack of candidates within the bounds, from those coordinates."""
         return self._clip(jnp.exp(scaled) if self.log else scaled)
@@ -75,8 +85,9 @@ class Real(Bounded):
         return self._clip(self._shifted(x, by))
 
 
-def as_real(space: Space, why: str) -> Real:
-    """The space of a method that needs real variables alone."""
-    if not isinstance(space, Real):
-        raise ValueError(f"{why}, so it takes a Real space only")
-    return space
+def check_real(space: Space, why: str) -> None:
+    """Refuse a space with discrete variables."""
+    if not all(isinstance(part, Real) for part in parts_of(space)):
+        raise ValueError(
+            f"{why}, so it takes a Real space only, or Weights; moea_hv_plus takes any space"
+        )

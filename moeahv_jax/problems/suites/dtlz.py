@@ -100,7 +100,7 @@ def _curve_front(n_obj: int) -> np.ndarray:
     return np.column_stack([np.outer(along, nested_products(halves, halves)), across])
 
 
-def _broken_front(n_obj: int) -> np.ndarray:
+def broken_front(n_obj: int) -> np.ndarray:
     steps = int(FRONT_POINTS ** (1 / (n_obj - 1)) + 1e-9)
     if steps > 1:
         shares = np.array(list(itertools.product(np.linspace(0, 1, steps), repeat=n_obj - 1)))
@@ -122,7 +122,7 @@ _PROBLEMS: dict[str, tuple[Callable[[Array, Array], Array], int, Callable[[int],
     "dtlz4": (dtlz4, 10, sphere_front),
     "dtlz5": (dtlz5, 10, _curve_front),
     "dtlz6": (dtlz6, 10, _curve_front),
-    "dtlz7": (dtlz7, 20, _broken_front),
+    "dtlz7": (dtlz7, 20, broken_front),
     "inverted_dtlz1": (inverted_dtlz1, 5, lambda m: (1 - largest_lattice(m, FRONT_POINTS)) / 2),
     "convex_dtlz2": (lambda *x: _convex(dtlz2(*x)), 8, lambda m: _convex(sphere_front(m))),
     "convex_dtlz4": (lambda *x: _convex(dtlz4(*x)), 8, lambda m: _convex(sphere_front(m))),
