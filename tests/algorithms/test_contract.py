@@ -35,7 +35,7 @@ def step(algorithm, key, state, problem=PROBLEM):
 
 
 @pytest.mark.slow
-def test_a_step_is_the_same_eager_jitted_and_vmapped_and_is_traced_once(factory):
+def test_a_step_is_the_same_eager_jitted_and_vmapped_and_is_traced_once(factory, form):
     algorithm, keys, traces = factory(pop_size=7), jax.random.split(jax.random.key(0), 3), []
 
     @jax.jit
@@ -48,15 +48,20 @@ def test_a_step_is_the_same_eager_jitted_and_vmapped_and_is_traced_once(factory)
         states.append(jitted(algorithm, key, states[-1]))
     assert len(traces) == 1
     assert not np.array_equal(states[0].x, states[-1].x)
-    with jax.disable_jit():
-        chex.assert_trees_all_close(step(algorithm, keys[0], states[0]), states[1], atol=1e-5)
+    if form == "cpu":  # Eager steps are for debugging, and take long.
+        with jax.disable_jit():
+            chex.assert_trees_all_close(step(algorithm, keys[0], states[0]), states[1], atol=1e-5)
     # The lanes differ in age, and so in the stage that they are in.
     before, after = (jax.tree.map(lambda *a: jnp.stack(a), *s) for s in (states[:-1], states[1:]))
     batched = jax.jit(jax.vmap(step, (None, 0, 0)))(algorithm, keys, before)
     chex.assert_trees_all_close(batched, after, atol=1e-5)
 
 
-@pytest.mark.parametrize(("pop_size", "n_obj"), [(2, 3), (33, 2), (300, 3)])
+@pytest.mark.parametrize(
+    ("pop_size", "n_obj", "precision"),
+    [(2, 3, "float32"), (33, 2, "float32"), (33, 2, "float64"), (300, 3, "float64")],
+    indirect=["precision"],
+)
 def test_shapes_and_dtypes_are_stable(factory, pop_size, n_obj, precision):
     algorithm, key = factory(pop_size=pop_size), jax.random.key(0)
     problem = mo.get_problem("dtlz2", n_obj=n_obj)
@@ -85,7 +90,9 @@ def test_it_is_immutable_and_checks_its_size(factory):
         factory(pop_size=10.5)
 
 
-def test_batched_runs_stay_on_an_accelerator(factory):
+def test_batched_runs_stay_on_an_accelerator(factory, form):
+    if form == "cpu":
+        pytest.skip("an accelerator runs its own form")
     problem, algorithm = mo.get_problem("dtlz2"), factory(pop_size=20)
     runs = jax.vmap(lambda key: mo.run(key, problem, algorithm, 10, history=True))
     assert calls_outside(runs, jax.random.split(jax.random.key(0), 4)) == []

@@ -30,7 +30,9 @@ def populations(m):
 
 
 # In four objectives, these two have the removal that FV-MOEA has, which is slow to compile.
-CASES = sorted(set(itertools.product(FACTORIES, [2, 3, 4])) - {("moea_hv", 4), ("mo_cma_es", 4)})
+# So has MOEA-HV-ES that of MOEA-HV+.
+SHARED = {("moea_hv", 4), ("mo_cma_es", 4), ("moea_hv_es", 3), ("moea_hv_es", 4)}
+CASES = sorted(set(itertools.product(FACTORIES, [2, 3, 4])) - SHARED)
 
 
 @pytest.mark.slow

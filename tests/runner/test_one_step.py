@@ -27,9 +27,10 @@ def contents(result, rows=slice(None)):
     return [part[rows] for part in parts if part is not None]
 
 
+# NSGA-II has the tests below.
 @pytest.mark.optimised
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ALGORITHMS)
+@pytest.mark.parametrize("name", [name for name in ALGORITHMS if name != "nsga2"])
 def test_a_seed_has_the_same_bits_in_both_ways_and_in_any_batch(name):
     problem, algorithm = mo.Problem(distances, BOX), ALGORITHMS[name](10)
     stepped = mo.minimize(problem, algorithm, generations=25, seeds=range(10), fuse=False)
