@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from moeahv_jax.algorithms.mo_cma_es import mo_cma_es
     from moeahv_jax.algorithms.moea_hv import moea_hv
     from moeahv_jax.algorithms.moea_hv_es import moea_hv_es
+    from moeahv_jax.algorithms.moea_hv_gradient import moea_hv_gradient
     from moeahv_jax.algorithms.moea_hv_plus import moea_hv_plus
     from moeahv_jax.algorithms.moead import moead
     from moeahv_jax.algorithms.nsga2 import nsga2
@@ -104,6 +105,7 @@ __all__ = [
     "mo_cma_es",
     "moea_hv",
     "moea_hv_es",
+    "moea_hv_gradient",
     "moea_hv_plus",
     "moead",
     "nsga2",
@@ -135,6 +137,7 @@ _HOMES = {
     "algorithms.mo_cma_es": ("mo_cma_es",),
     "algorithms.moea_hv": ("moea_hv",),
     "algorithms.moea_hv_es": ("moea_hv_es",),
+    "algorithms.moea_hv_gradient": ("moea_hv_gradient",),
     "algorithms.moea_hv_plus": ("moea_hv_plus",),
     "algorithms.nsga2": ("nsga2",),
     "algorithms.nsga3": ("nsga3",),

@@ -7,6 +7,7 @@ ALGORITHM_NAMES = (
     "moea_hv",
     "moea_hv_plus",
     "moea_hv_es",
+    "moea_hv_gradient",
     "ibea",
     "nsga3",
     "nsga2",

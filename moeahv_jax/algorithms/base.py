@@ -28,6 +28,7 @@ from moeahv_jax.operators.population import (
     evaluated,
     merge,
 )
+from moeahv_jax.problems.differentiability import as_jacobian
 from moeahv_jax.problems.precision import check_bounds
 from moeahv_jax.problems.spaces import Space, SpaceLike, as_space, candidate_like
 
@@ -82,7 +83,7 @@ class Algorithm(Module, abc.ABC, declared=True):
     The library looks after the rest. Children are clipped to their bounds, and an invalid one gives
     way to a parent. An infeasible or failed individual has finite objectives that all those of less
     violation dominate, and does not survive in the place of one of those. Four class attributes
-    change these defaults, and the library's own algorithms set the same four.
+    change these defaults, and a fifth asks for gradients. Our own algorithms set the same ones.
 
     Attributes:
         name: what results and tables call it. The default is the name of the class.
@@ -95,6 +96,8 @@ class Algorithm(Module, abc.ABC, declared=True):
         plain_jax: if False, the hooks are traced as a part of the library's program. In a run they
             get its cheaper random streams as keys, which operators and `space.sample` accept and
             `jax.random` does not, and they do not see the explicit axes of your mesh.
+        needs_jacobian: if True, each child is evaluated with its gradients, and `survive` gets
+            them as a fourth argument, in the form that `tell` takes. Nothing is then padded.
 
     Examples:
         >>> import jax, moeahv_jax as mo
@@ -115,6 +118,7 @@ class Algorithm(Module, abc.ABC, declared=True):
     handles_padding: ClassVar[bool] = False
     needs_checks: ClassVar[bool] = True
     plain_jax: ClassVar[bool] = True
+    needs_jacobian: ClassVar[bool] = False
 
     @property
     def batch_size(self) -> int:
@@ -241,7 +245,14 @@ class Algorithm(Module, abc.ABC, declared=True):
         return _ask(self._without_survival(), key, state)
 
     def tell(
-        self, key: Key, state: State, x: Candidates, f: Values, violation: Values | None = None
+        self,
+        key: Key,
+        state: State,
+        x: Candidates,
+        f: Values,
+        violation: Values | None = None,
+        *,
+        jacobian: PyTree = None,
     ) -> State:
         """Let evaluated candidates compete with the population.
 
@@ -250,10 +261,15 @@ class Algorithm(Module, abc.ABC, declared=True):
         Args:
             key: a JAX random key.
             state: what `init` or `tell` returned.
-            x: the candidates that `ask` returned. `gde3`, `smpso`, `mo_cma_es`, `moea_hv_plus` and
-                `moea_hv_es` pair them with their origins by row, and so need the same order.
+            x: the candidates that `ask` returned. `gde3`, `smpso`, `mo_cma_es`, `moea_hv_plus`,
+                `moea_hv_es` and `moea_hv_gradient` pair them with their origins by row, and so need
+                the same order.
             f: `(batch_size, m)`, their objectives to minimise.
             violation: one for each candidate, 0 if it is feasible. Left out, all are.
+            jacobian: `(batch_size, m, ...)`, the gradient of each of those objectives, as
+                `jax.vmap(jax.jacrev(objectives))(x)` gives it. One more row may hold the gradient
+                of the violation. For a dict of spaces it is a dict, with None for discrete parts.
+                An algorithm without `needs_jacobian` ignores it.
 
         Returns:
             The next `State`.
@@ -268,7 +284,10 @@ class Algorithm(Module, abc.ABC, declared=True):
             1
         """
         given = as_population(state.space._as_arrays("x", x), f, violation)
-        state = _tell(self._without_breeding(), key, state, given)
+        if self.needs_jacobian:
+            jacobian = as_jacobian(self.name, state.space, jacobian, given.f.shape)
+        slopes = jacobian if self.needs_jacobian else None
+        state = _tell(self._without_breeding(), key, state, given, slopes)
         _warn_of_strays("tell", state.space, given.x)
         return state
 
@@ -283,9 +302,13 @@ class Algorithm(Module, abc.ABC, declared=True):
     @property
     def _takes_padding(self) -> bool:
         """Whether it handles padding, and so do its stages. An operator of the user's does not."""
-        return self.handles_padding and all(
-            part._takes_padding if isinstance(part, Algorithm) else not holds_users_code(part)
-            for part in self._parts()
+        return (
+            self.handles_padding
+            and not self.needs_jacobian
+            and all(
+                part._takes_padding if isinstance(part, Algorithm) else not holds_users_code(part)
+                for part in self._parts()
+            )
         )
 
     def _without_breeding(self) -> "Algorithm":
@@ -326,13 +349,17 @@ class Algorithm(Module, abc.ABC, declared=True):
         parents = jax.tree.map(lambda x: x[: self.batch_size], state.x)
         return users.valid_children(f"{self.name}.propose", state.space, children, parents)
 
-    def _survivors(self, key: Key, state: State, everyone: Population) -> tuple[Array, PyTree]:
+    def _survivors(
+        self, key: Key, state: State, everyone: Population, jacobian: PyTree = None
+    ) -> tuple[Array, PyTree]:
         """The survivors' numbers or flags, and the next memory."""
         role, shown = f"{self.name}.survive", self._for_hooks(everyone)
         if not self.handles_constraints:
             # The penalties of parents and children must be comparable.
             state = state._replace(population=jax.tree.map(lambda a: a[: self.pop_size], shown))
-        outcome = self._call_hook(self.survive, key, state, shown)
+        outcome = self._call_hook(
+            self.survive, key, state, shown, *[jacobian] * self.needs_jacobian
+        )
         if not isinstance(outcome, tuple) or len(outcome) != 2:
             raise TypeError(
                 f"{role} must return the survivors and the memory, such as state.memory"
@@ -348,11 +375,13 @@ class Algorithm(Module, abc.ABC, declared=True):
     def _row_numbers(self, rows: Array) -> Array:
         return positions(rows, self.pop_size) if rows.dtype == bool else rows
 
-    def _survive(self, key: Key, state: State, children: Population) -> tuple[Population, PyTree]:
+    def _survive(
+        self, key: Key, state: State, children: Population, jacobian: PyTree
+    ) -> tuple[Population, PyTree]:
         """The next population and memory."""
         everyone = merge(state.population, children)
         rivals = with_demotions(state.space, everyone, self.pop_size, state.first_ranges)
-        rows, memory = self._survivors(key, state, rivals)
+        rows, memory = self._survivors(key, state, rivals, jacobian)
         return everyone.take(self._row_numbers(rows)), memory
 
 
@@ -427,9 +456,11 @@ def _ask(algorithm: Algorithm, key: Key, state: State) -> PyTree:
 
 
 @scoped_jit
-def _tell(algorithm: Algorithm, key: Key, state: State, given: Population) -> State:
+def _tell(
+    algorithm: Algorithm, key: Key, state: State, given: Population, jacobian: PyTree
+) -> State:
     children = _typed(state.space, algorithm.batch_size, given)
     if children.f.shape[1] != state.f.shape[1]:
         raise ValueError(f"f has shape {children.f.shape}; the population's is {state.f.shape}")
-    population, memory = algorithm._survive(key, state, children)
+    population, memory = algorithm._survive(key, state, children, jacobian)
     return state._replace(population=population, steps=state.steps + 1, memory=memory)

@@ -11,6 +11,7 @@ from moeahv_jax.algorithms.ibea import ibea
 from moeahv_jax.algorithms.mo_cma_es import mo_cma_es
 from moeahv_jax.algorithms.moea_hv import moea_hv
 from moeahv_jax.algorithms.moea_hv_es import moea_hv_es
+from moeahv_jax.algorithms.moea_hv_gradient import moea_hv_gradient
 from moeahv_jax.algorithms.moea_hv_plus import moea_hv_plus
 from moeahv_jax.algorithms.moead import moead
 from moeahv_jax.algorithms.nsga2 import nsga2
@@ -24,6 +25,7 @@ ALGORITHMS: dict[str, Callable[..., Algorithm]] = {
         moea_hv,
         moea_hv_plus,
         moea_hv_es,
+        moea_hv_gradient,
         ibea,
         nsga3,
         nsga2,

@@ -33,6 +33,10 @@ class Chain(LowLevelAlgorithm):
     def batch_size(self) -> int:
         return self.stages[0].batch_size
 
+    @property
+    def needs_jacobian(self) -> bool:  # type: ignore[override]
+        return any(stage.needs_jacobian for stage in self.stages)
+
     def _spans(self) -> Iterator[tuple[int, Algorithm, Any, Any]]:
         """Each stage with its number, its first step and the step after its last."""
         steps = [jnp.int32(g) * (self.pop_size // self.batch_size) for g in self.switch_at]
@@ -59,12 +63,12 @@ class Chain(LowLevelAlgorithm):
             )
         return blank
 
-    def _outcome(self, hook: str, state: State, blank: T, key: Key, rows: Any) -> tuple[T, Any]:
+    def _outcome(self, hook: str, state: State, blank: T, key: Key, *rows: Any) -> tuple[T, Any]:
         """Likewise for a hook that also returns the stage's next memory."""
         memory = list(state.memory)
         for k, stage, start, end in self._spans():
             own = state._replace(steps=state.steps - start, memory=memory[k])
-            call = functools.partial(getattr(stage, hook), key, own, rows)
+            call = functools.partial(getattr(stage, hook), key, own, *rows)
             active = (start <= state.steps) & (state.steps < end)
             blank, memory[k] = update_if(active, _ignoring_old_value(call), (blank, memory[k]))
         return blank, tuple(memory)
@@ -102,11 +106,13 @@ class Chain(LowLevelAlgorithm):
         """For stages that flag their survivors, and begin no stages of their own."""
         return self._outcome("_survivors", state, everyone.feasible, key, everyone)
 
-    def _survive(self, key: Key, state: State, children: Population) -> tuple[Population, Any]:
+    def _survive(
+        self, key: Key, state: State, children: Population, jacobian: Any
+    ) -> tuple[Population, Any]:
         if all(isinstance(stage, GeneticAlgorithm) for stage in self.stages):
-            outcome = Algorithm._survive(self, key, state, children)
+            outcome = Algorithm._survive(self, key, state, children, None)
         else:
-            outcome = self._outcome("_survive", state, state.population, key, children)
+            outcome = self._outcome("_survive", state, state.population, key, children, jacobian)
         return self._start_next_stage(key, state, *outcome)
 
 

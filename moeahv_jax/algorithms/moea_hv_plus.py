@@ -108,18 +108,32 @@ class MoeaHvPlus(LowLevelAlgorithm):
         return with_jumps(jumping, space, x, jnp.where(copies, 1, setting.jumps))
 
     def survive(self, key: Key, state: State, everyone: op.Population) -> tuple[Array, Memory]:
-        (_, operator_ids, source), memory = self._origins(state), state.memory
         flags, rewards = swap_survival(key, everyone, self.pop_size, self.exact)
+        return flags, self.learn(key, state, everyone, rewards)
+
+    def learn(
+        self,
+        key: Key,
+        state: State,
+        everyone: op.Population,
+        rewards: Array,
+        own: Array | None = None,
+    ) -> Memory:
+        """The next memory. If only some children are its `own`, the others earn no credit."""
+        (_, operator_ids, source), memory = self._origins(state), state.memory
+        source_ids = source
+        if own is not None:
+            operator_ids, source_ids = (jnp.where(own, ids, -1) for ids in (operator_ids, source))
         if memory.relaxed is not None:
             relaxed, more = relaxed_survival(
                 key, state.space, memory.relaxed, everyone, state.first_ranges, self.exact
             )
             rewards += source * more
-            credit = update_credit(memory.source_credit, source, rewards)
+            credit = update_credit(memory.source_credit, source_ids, rewards)
             credit = jnp.where(everyone.feasible.any(), credit, jnp.array([0.0, 1.0]))
             memory = replace(memory, source_credit=credit, relaxed=relaxed)
         credit = update_credit(memory.operator_credit, operator_ids, rewards)
-        return flags, replace(memory, operator_credit=credit)
+        return replace(memory, operator_credit=credit)
 
 
 def moea_hv_plus(

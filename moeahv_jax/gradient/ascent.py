@@ -5,36 +5,41 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from moeahv_jax._backend.loops import repeat, select
 from moeahv_jax._cache.jit import scoped_jit
 from moeahv_jax._geometry.dominance import front_of_set
 from moeahv_jax._util import random
+from moeahv_jax._util.arrays import PyTree
+from moeahv_jax._util.optimizers import adapted, short_memory_adam
 from moeahv_jax.gradient.loss import volume_and_gap
-from moeahv_jax.gradient.optimizers import adapted
-from moeahv_jax.operators.population import evaluated
+from moeahv_jax.operators.population import Population, evaluated, where_rows
 from moeahv_jax.problems.problem import Problem
+from moeahv_jax.problems.spaces import map_spaces
 
 # An ascent on a user's problem is traced at each call, and these parts need not be.
 _volume_and_gap, _front_of_set = scoped_jit(volume_and_gap), scoped_jit(front_of_set)
+# A step as a share of each variable's range: the first and last, and the largest.
+_LEAST_RATE, _LARGEST_RATE = 3e-5, 0.03
+_GROWTH, _LEAST_AREA = 1.15, 1e-12
 
 
 class Best(NamedTuple):
-    x: Array
+    x: PyTree
     volume: Array
     loss: Array
 
 
-def bounds_of(problem: Problem) -> tuple[Array, Array]:
-    """The bounds of a real space, fit for a stack of candidates."""
-    space: Any = problem.space
-    return space._limits()
+def bounds_of(problem: Problem) -> tuple[PyTree, PyTree]:
+    """The bounds of a space of real variables, fit for a stack of candidates."""
+    lower, upper = (map_spaces(lambda part, k=k: part._limits()[k], problem.space) for k in (0, 1))
+    return lower, upper
 
 
-def widths_of(problem: Problem) -> Array:
+def widths_of(problem: Problem) -> PyTree:
     """Likewise, the unit of each variable's steps."""
-    space: Any = problem.space
-    return space._widths()
+    return map_spaces(lambda part: part._widths(), problem.space)
 
 
 def finite_gradient(grads: Array) -> Array:
@@ -42,52 +47,82 @@ def finite_gradient(grads: Array) -> Array:
     return jnp.nan_to_num(grads, nan=0.0, posinf=1.0, neginf=-1.0)
 
 
-def default_optimizer(span: Array, steps: int, rate: float) -> Any:
-    """Adam in units of each variable's range. It starts gently, which suits a set that is good."""
+def default_optimizer(widths: PyTree, steps: int) -> Any:
+    """Adam whose rate grows with each record of the loss, under a ceiling that falls in the end.
+
+    A set that has far to go thus speeds up, and one that is good stays in its valleys.
+    """
     import optax  # Slow to import, and needed by few.
 
-    def schedule(step: Array) -> Array:
-        share = step / max(steps, 1)
-        return rate * jnp.minimum(1e3 ** (10 * share - 1), 1e3 ** ((0.2 - share) / 0.8)).clip(max=1)
+    adam = short_memory_adam(1.0)
 
-    scaled = optax.stateless(lambda updates, _: updates * span)
-    # A short memory lets a row recover soon from one steep step, and a tiny epsilon lets the small
-    # volumes of many objectives move at all.
-    return optax.chain(optax.adam(schedule, b1=0.8, b2=0.9, eps=1e-16), scaled)
+    def init(x: PyTree) -> Any:
+        return adam.init(x), jnp.array(_LEAST_RATE, float), jnp.array(jnp.inf, float), jnp.zeros(())
+
+    def update(grads: PyTree, state: Any, x: PyTree = None, *, value: Array, **_: Any) -> Any:
+        inner, rate, record, number = state
+        share = ((number / max(steps, 1) - 0.2) / 0.8).clip(0)
+        ceiling = _LARGEST_RATE * (_LEAST_RATE / _LARGEST_RATE) ** share
+        rate = jnp.minimum(jnp.where(value < record, _GROWTH * rate, rate), ceiling)
+        directions, inner = adam.update(grads, inner)
+        updates = jax.tree.map(lambda direction, unit: rate * unit * direction, directions, widths)
+        return updates, (inner, rate, jnp.minimum(record, value), number + 1)
+
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
-def ascend(problem: Problem, x: Array, ref: Array, steps: int, optimizer: Any) -> Array:
+def _shaken(grads: PyTree, leading: Array, number: Array) -> PyTree:
+    """Rows that a bound has brought together would never part, so those behind get noise."""
+    rows = jax.vmap(lambda row: ravel_pytree(row)[0])(grads)
+    flat, unravel = ravel_pytree(grads)
+    noise = random.uniform(random.derive(jax.random.key(0), number), flat.size).astype(flat.dtype)
+    shaken = unravel(flat + (noise - 0.5) * jnp.abs(flat).mean())
+    return where_rows(~leading | (rows == 0).all(axis=1), shaken, grads)
+
+
+def _typical_distances(rows: Population, ref: Array, otherwise: Array) -> Array:
+    """From the reference point, in each objective. By the roots, a few far rows count little."""
+    known = jnp.isfinite(rows.violation)[:, None]
+    roots = jnp.where(known, jnp.sqrt(jnp.abs(rows.f - ref[None])), 0).sum(axis=0)
+    return jnp.where(roots > 0, (roots / known.sum().clip(1).astype(ref.dtype)) ** 2, otherwise)
+
+
+def ascend(problem: Problem, x: PyTree, ref: Array, steps: int, optimizer: Any) -> PyTree:
     """The set of largest hypervolume on the optimiser's path, the start included."""
-    optimizer = adapted(optimizer, x)
-    lower, upper = bounds_of(problem)
+    optimizer, bounds = adapted(optimizer, x), bounds_of(problem)
 
-    def loss_and_volume(x: Array) -> tuple[Array, tuple[Array, Array]]:
-        rows = evaluated(
-            *problem._minimised_values(jnp.where(x < lower, lower, jnp.where(x > upper, upper, x)))[
-                :3
-            ]
-        )
-        volume, gap = _volume_and_gap(rows.f, ref, rows.feasible)
+    def within(x: Array, lower: Array, upper: Array) -> Array:
+        """At a bound, `clip` would halve the slope."""
+        return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+
+    def rows_at(x: PyTree) -> Population:
+        return evaluated(*problem._minimised_values(jax.tree.map(within, x, *bounds))[:3])
+
+    unit = _typical_distances(rows_at(x), ref, jnp.ones_like(ref))
+
+    def loss_at(x: PyTree, area: Array) -> tuple[Array, tuple[Array, Population]]:
+        rows = rows_at(x)
+        f, origin = (rows.f - ref[None]) / unit[None], jnp.zeros_like(ref)
+        volume, gap = _volume_and_gap(f, origin, rows.feasible)
         violation = jnp.where(jnp.isinf(rows.violation), 0, rows.violation).mean()
-        return gap + violation - volume, (volume, _front_of_set(rows.f, rows.feasible))
+        return gap + violation - volume / area, (volume, rows)
 
-    def step(number: Array, carry: tuple[Array, Any, Best]) -> tuple[Array, Any, Best]:
-        x, state, best = carry
-        (loss, (volume, leading)), grads = jax.value_and_grad(loss_and_volume, has_aux=True)(x)
+    def step(number: Array, carry: tuple[PyTree, Any, Array, Best]) -> Any:
+        x, state, area, best = carry
+        (loss, (volume, rows)), grads = jax.value_and_grad(loss_at, has_aux=True)(x, area)
         # A gain must be beyond rounding. Without any volume yet, the loss decides.
-        gained = volume > best.volume * (1 + 8 * jnp.finfo(x.dtype).eps)
+        gained = volume > best.volume * (1 + 8 * jnp.finfo(ref.dtype).eps)
         better = (number == 0) | gained | ((best.volume == 0) & (loss < best.loss))
         best = select(better, Best(x, volume, loss), best)
 
-        grads = finite_gradient(grads)
-        # Rows that a bound has brought together would never part, so those behind are shaken.
-        noise = random.uniform(random.derive(jax.random.key(0), number), x.size).reshape(x.shape)
-        idle = ~leading | (grads == 0).reshape(len(x), -1).all(axis=1)
-        shake = (noise.astype(x.dtype) - 0.5) * jnp.abs(grads).mean()
-        grads += jnp.where(idle.reshape(-1, *[1] * (x.ndim - 1)), shake, 0)
-        updates, state = optimizer.update(grads, state, x, loss, lambda x: loss_and_volume(x)[0])
-        moved = jnp.where(jnp.isnan(updates), x, x + updates)
-        return jnp.clip(moved, lower, upper), state, best
+        leading = _front_of_set(rows.f, rows.feasible)
+        grads = _shaken(jax.tree.map(finite_gradient, grads), leading, number)
+        updates, state = optimizer.update(grads, state, x, loss, lambda x: loss_at(x, area)[0])
+        moved = jax.tree.map(lambda x, by: jnp.where(jnp.isnan(by), x, x + by), x, updates)
+        # Divided by this, the volume is a length like the gap, however near the set has come.
+        size = (_typical_distances(rows, ref, unit) / unit).mean()
+        area = jnp.maximum(size ** (len(ref) - 1), _LEAST_AREA)
+        return jax.tree.map(within, moved, *bounds), state, area, best
 
-    zero = jnp.zeros((), x.dtype)
-    return repeat(steps + 1, step, (x, optimizer.init(x), Best(x, zero, zero)))[2].x
+    zero = jnp.zeros((), ref.dtype)
+    return repeat(steps + 1, step, (x, optimizer.init(x), zero + 1, Best(x, zero, zero)))[3].x

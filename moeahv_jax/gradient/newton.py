@@ -3,10 +3,12 @@
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from moeahv_jax._backend.loops import repeat
 from moeahv_jax._backend.scope import vary_like_inputs
 from moeahv_jax._geometry.volume import volume_of_set
+from moeahv_jax._util.arrays import PyTree
 from moeahv_jax.gradient.ascent import bounds_of, finite_gradient, widths_of
 from moeahv_jax.operators.population import evaluated
 from moeahv_jax.problems.problem import Problem
@@ -14,13 +16,16 @@ from moeahv_jax.problems.problem import Problem
 _HALVINGS = 30
 
 
-def newton(problem: Problem, x: Array, ref: Array, steps: int) -> Array:
+def newton(problem: Problem, x: PyTree, ref: Array, steps: int) -> PyTree:
     """The set after Newton steps on all its variables at once."""
-    lower, upper = (jnp.broadcast_to(bound, x.shape).reshape(-1) for bound in bounds_of(problem))
-    span, eps = jnp.broadcast_to(widths_of(problem), x.shape).reshape(-1), jnp.finfo(x.dtype).eps
+    (start, unravel), eps = ravel_pytree(x), jnp.finfo(ref.dtype).eps
+    lower, upper, span = (
+        ravel_pytree(jax.tree.map(lambda a, like: jnp.broadcast_to(a, like.shape), each, x))[0]
+        for each in (*bounds_of(problem), widths_of(problem))
+    )
 
     def volume(z: Array) -> Array:
-        rows = evaluated(*problem._minimised_values(z.reshape(x.shape))[:3])
+        rows = evaluated(*problem._minimised_values(unravel(z))[:3])
         return volume_of_set(rows.f, ref, rows.feasible, alone=True)
 
     def grads_twice(z: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -54,4 +59,4 @@ def newton(problem: Problem, x: Array, ref: Array, steps: int) -> Array:
         halvings = lax.while_loop(fails_armijo, lambda h: h + 1, vary_like_inputs(jnp.int32(0)))
         return jnp.where(halvings < _HALVINGS, trial(halvings), z)
 
-    return repeat(steps, step, x.reshape(-1)).reshape(x.shape)
+    return unravel(repeat(steps, step, start))

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, overload
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from moeahv_jax._backend.chunks import lanes_for, map_in_chunks
@@ -15,8 +14,9 @@ from moeahv_jax._cache.jit import scoped_jit
 from moeahv_jax._geometry.boxtree import walk_bytes
 from moeahv_jax._geometry.volume import volume_bytes
 from moeahv_jax._geometry.work import linear_bytes
-from moeahv_jax._util.arrays import Values, is_traced
+from moeahv_jax._util.arrays import PyTree, Values, is_traced
 from moeahv_jax._util.checks import LARGEST_COUNT, check_count
+from moeahv_jax._util.optimizers import check_optimizer
 from moeahv_jax._util.pytree import replace
 from moeahv_jax.gradient.ascent import ascend, default_optimizer, widths_of
 from moeahv_jax.gradient.newton import newton
@@ -25,7 +25,7 @@ from moeahv_jax.operators.population import evaluated
 from moeahv_jax.problems.identity import identity_of
 from moeahv_jax.problems.precision import check_bounds
 from moeahv_jax.problems.problem import Problem, as_stack
-from moeahv_jax.problems.spaces import Real
+from moeahv_jax.problems.spaces import check_real
 from moeahv_jax.result import Result, archive_of
 from moeahv_jax.runner.arguments import check_type
 from moeahv_jax.runner.initial import check_members
@@ -34,63 +34,69 @@ if TYPE_CHECKING:
     from optax import GradientTransformation as Optax
 
 MOST_NEWTON_VARIABLES, _MOST_STEPS = 3000, 10**9
-# The default optimiser's largest step, as a share of each range.
-_RATE, _POLISHING_RATE = 0.03, 0.002
 # Scratch for the optimiser's state and the objectives' derivatives.
 _BYTES_A_VARIABLE = 128
 
 
+def _set_size(sets: PyTree) -> int:
+    return jax.tree.leaves(sets)[0].shape[1]
+
+
 @scoped_jit
 def _ascend_sets(
-    problem: Problem, sets: Array, ref: Array, *, steps: int, optimizer: Any, rate: float
-) -> Array:
-    optimizer = optimizer or default_optimizer(widths_of(problem), steps, rate)
-    n = sets.shape[1]
-    lanes = lanes_for(n, volume_bytes(n, len(ref)) + _BYTES_A_VARIABLE * sets[0].size)
+    problem: Problem, sets: PyTree, ref: Array, *, steps: int, optimizer: Any
+) -> PyTree:
+    optimizer, n = optimizer or default_optimizer(widths_of(problem), steps), _set_size(sets)
+    lanes = lanes_for(n, volume_bytes(n, len(ref)) + _BYTES_A_VARIABLE * n * problem.n_var)
     return map_in_chunks(lambda x: ascend(problem, x, ref, steps, optimizer), [sets], lanes)
 
 
 @scoped_jit
-def _newton_sets(problem: Problem, sets: Array, ref: Array, steps: int) -> Array:
-    if (size := sets[0].size) > MOST_NEWTON_VARIABLES:
+def _newton_sets(problem: Problem, sets: PyTree, ref: Array, steps: int) -> PyTree:
+    n = _set_size(sets)
+    if (size := n * problem.n_var) > MOST_NEWTON_VARIABLES:
         raise ValueError(
             f"hv_newton holds a dense Hessian, so a set is limited to {MOST_NEWTON_VARIABLES:,} "
             f"variables in all; this one has {size:,}. Use hv_ascent"
         )
     # The Hessian is a gradient for each variable.
-    each = linear_bytes(sets.shape[1], len(ref)) + _BYTES_A_VARIABLE * size
-    lanes = lanes_for(8 * size, size * each + walk_bytes(sets.shape[1], len(ref)))
+    each = linear_bytes(n, len(ref)) + _BYTES_A_VARIABLE * size
+    lanes = lanes_for(8 * size, size * each + walk_bytes(n, len(ref)))
     return map_in_chunks(lambda x: newton(problem, x, ref, steps), [sets], lanes)
 
 
 @scoped_jit
-def _values(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
-    x, f, violation, _ = problem._values(x)
+def _values(problem: Problem, x: PyTree) -> tuple[PyTree, Array, Array]:
+    x, f, violation = problem._values(x)[:3]
     rows = evaluated(None, f.reshape(-1, f.shape[-1]), violation.reshape(-1))
     return x, f, rows.violation.reshape(violation.shape)
 
 
 @scoped
-def _move(method: Callable[..., Array], problem: Problem, x: Any, ref: Any, gradients: int) -> Any:
+def _move(method: Callable[..., Any], problem: Problem, x: Any, ref: Any, gradients: int) -> Any:
     """Apply a method to sets of candidates, or to the populations of a result."""
     check_type(problem, Problem)
-    if problem.host or not isinstance(problem.space, Real):
-        raise ValueError("gradients need a problem written in JAX, on a Real space")
+    if problem.host:
+        raise ValueError(
+            f"gradients need a problem written in JAX; {problem.name!r} runs on the host"
+        )
+    check_real(problem.space, "a gradient method moves every variable")
     if problem.noisy:
         raise ValueError(
-            "gradient methods compare sets by their values, so they take no noisy problem"
+            "hv_ascent and hv_newton compare sets by their values, so they take no noisy problem; "
+            "moea_hv_gradient does"
         )
     check_bounds(problem.space)
     stack, batch = as_stack(problem.space, x.x if isinstance(x, Result) else x)
     if not batch or 0 in batch:
         raise ValueError(f"x must be a set of candidates (..., n, d), got batch shape {batch}")
     if not is_traced(stack, problem.space):
-        check_members(problem.space, np.asarray(stack))
-    sets = jnp.asarray(stack, float).reshape(-1, batch[-1], *stack.shape[1:])
+        check_members(problem.space, jax.device_get(stack))
+    sets = jax.tree.map(lambda a: jnp.asarray(a, float).reshape(-1, batch[-1], *a.shape[1:]), stack)
     if isinstance(x, Result):
         check_count("the count of gradient evaluations", gradients * batch[-1], 0, LARGEST_COUNT)
     moved = method(problem, sets, jnp.asarray(reference_point(problem, ref), float))
-    moved = moved.reshape(batch + stack.shape[1:])
+    moved = jax.tree.map(lambda a: a.reshape(batch + a.shape[2:]), moved)
     if not isinstance(x, Result):
         return moved if problem.repair is None else _values(problem, moved)[0]
     moved, f, violation = _values(problem, moved)
@@ -101,10 +107,13 @@ def _move(method: Callable[..., Array], problem: Problem, x: Any, ref: Any, grad
     known = None if traced else identity_of(problem).fingerprint
     if x.archive is not None and (known is None or known != x._fingerprint):
         used = jnp.asarray(x.archive.used)
-        # An unused row need not be in the space, so an individual is evaluated in its place.
-        rows = used.reshape(used.shape + (1,) * (stack.ndim - 1))
-        some = jax.lax.slice_in_dim(moved, 0, 1, axis=len(batch) - 1)
-        stored, f, violation = _values(problem, jnp.where(rows, x.archive.x, some))
+
+        def in_space(stored: Array, moved: Array) -> Array:
+            """An unused row need not be in the space, so an individual takes its place."""
+            some = jax.lax.slice_in_dim(moved, 0, 1, axis=len(batch) - 1)
+            return jnp.where(jnp.expand_dims(used, range(used.ndim, some.ndim)), stored, some)
+
+        stored, f, violation = _values(problem, jax.tree.map(in_space, x.archive.x, moved))
         result = replace(result, archive=archive_of(stored, f, used & (violation == 0)))
     result = replace(result, problem=problem.name, maximize=problem.maximize, _fingerprint=known)
     return result if traced else jax.device_get(result)
@@ -171,10 +180,7 @@ def hv_ascent(
         Emmerich and Deutz, "Time complexity and zeros of the hypervolume indicator gradient field".
     """
     steps = check_count("steps", steps, 0, _MOST_STEPS)
-    if optimizer is not None and not hasattr(optimizer, "update"):
-        raise TypeError(f"optimizer must be one such as optax.adam(0.01), got {optimizer!r}")
-    rate = _POLISHING_RATE if isinstance(x, Result) else _RATE
-    method = functools.partial(_ascend_sets, steps=steps, optimizer=optimizer, rate=rate)
+    method = functools.partial(_ascend_sets, steps=steps, optimizer=check_optimizer(optimizer))
     return _move(method, problem, x, ref, steps + 1)
 
 

@@ -142,6 +142,15 @@ def pick(rows: Any, index: Array) -> Any:
     return jax.tree.map(lambda array: take(array, index), rows)
 
 
+def where_rows(flags: Array, chosen: Any, others: Any) -> Any:
+    """The flagged rows of one pytree of rows, and the other rows of another."""
+
+    def of_leaf(a: Array, b: Array) -> Array:
+        return jnp.where(flags.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+
+    return jax.tree.map(of_leaf, chosen, others)
+
+
 def extent(f: Array, among: Array) -> tuple[Array, Array]:
     """The least and the largest value of each objective among some rows."""
     ends = jnp.asarray(jnp.inf, f.dtype), jnp.asarray(-jnp.inf, f.dtype)

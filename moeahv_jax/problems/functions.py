@@ -80,6 +80,10 @@ class Functions(NamedTuple):
     has_constraints: bool
     noisy: bool
 
+    @property
+    def is_constrained(self) -> bool:
+        return self.has_constraints or self.constraints is not None or self.equalities is not None
+
     def separate_violation(self, call: Call) -> Any:
         """Of the constraints and equalities that have functions of their own."""
         total = call.numpy.zeros(call.stack)

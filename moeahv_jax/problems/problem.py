@@ -52,6 +52,7 @@ class Evaluation(NamedTuple):
     f: Any
     violation: Any
     simulated: Any = None  # On the host, those for which the objectives were called.
+    jacobian: PyTree = None  # As `Algorithm.tell` takes it, if it was asked for.
 
 
 @pytree
@@ -260,7 +261,7 @@ class Problem:
 
     @property
     def _is_constrained(self) -> bool:
-        return self.has_constraints or self.constraints is not None or self.equalities is not None
+        return self._functions.is_constrained
 
     @property
     def _in_jax(self) -> Traced:
@@ -299,14 +300,19 @@ class Problem:
             values = self._values_on_host(stack, jax.device_get(words), size, memo)
         return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), values)
 
-    def _values_in_jax(self, x: PyTree, words: Any, objectives: bool) -> Evaluation:
+    def _values_in_jax(
+        self, x: PyTree, words: Any, objectives: bool = True, jacobian: bool = False
+    ) -> Evaluation:
         x = jax.tree.map(lambda one, a: jnp.asarray(a, one.dtype), candidate_like(self.space), x)
         params = jax.tree.map(jnp.asarray, self.params)
-        if self.repair is None:
-            return Evaluation(x, *self._in_jax.values(x, words, params, objectives))
-        x, valid = self._in_jax.repaired(x, params)
-        f, violation = self._in_jax.values(x, words, params, objectives)
-        return Evaluation(x, f if f is None else jnp.where(valid[:, None], f, jnp.nan), violation)
+        x, valid = (x, None) if self.repair is None else self._in_jax.repaired(x, params)
+        if jacobian:
+            f, violation, slopes = self._in_jax.jacobians(x, words, params, len(self.maximize))
+        else:
+            (f, violation), slopes = self._in_jax.values(x, words, params, objectives), None
+        if f is not None and valid is not None:
+            f = jnp.where(valid[:, None], f, jnp.nan)
+        return Evaluation(x, f, violation, jacobian=slopes)
 
     def _values_on_host(
         self, x: PyTree, words: Any, stack_size: int | None, memo: on_host.Memo | None
@@ -335,6 +341,18 @@ class Problem:
         self, x: Any, keys: Any = None, memo: on_host.Memo | None = None
     ) -> Evaluation:
         return self._minimised(self._values(x, keys, memo))
+
+    def _for_algorithm(self, x: PyTree, keys: Any, jacobian: bool) -> Evaluation:
+        """`_minimised_values` of one stack in JAX, perhaps with their Jacobians."""
+        if not jacobian:
+            return self._minimised_values(x, keys)
+        values = self._values_in_jax(x, keys if self.noisy else None, jacobian=True)
+        flags = (*self.maximize, False)[: len(self.maximize) + self._is_constrained]
+
+        def minimised(rows: Array) -> Array:
+            return jnp.moveaxis(flip(jnp.moveaxis(rows, 1, -1), flags), -1, 1)
+
+        return self._minimised(values)._replace(jacobian=jax.tree.map(minimised, values.jacobian))
 
     def __repr__(self) -> str:
         return f"Problem({self.name!r}, n_var={self.n_var}, n_obj={self.n_obj})"

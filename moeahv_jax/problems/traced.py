@@ -13,7 +13,7 @@ from moeahv_jax._backend.scope import on_users_mesh
 from moeahv_jax._util.arrays import PyTree
 from moeahv_jax.problems.functions import Call, Function, Functions
 from moeahv_jax.problems.scratch import check_one_fits, chunk_size, live_bytes
-from moeahv_jax.problems.spaces import Space, candidate_like
+from moeahv_jax.problems.spaces import Space, candidate_like, real_parts
 
 # Stacks of these lengths are traced. The second serves where the first could be taken for a width.
 STACK_LENGTHS = (7, 11)
@@ -56,17 +56,45 @@ class Traced(NamedTuple):
         f, violation = self.functions.simulate(call) if objectives else (None, 0)
         return [f, violation + self.functions.separate_violation(call)]
 
-    def values(self, x: PyTree, keys: Any, params: PyTree, objectives: bool) -> list[Any]:
-        """The objectives, if they are wanted, and the violation of a stack, a chunk at a time."""
+    def _each(self, objectives: bool) -> Function:
+        """`_of_call` for a stack."""
 
         def of_call(*arguments: Any) -> list[Any]:
             return self._of_call(*arguments, objectives=objectives)  # type: ignore[misc]
 
-        each = of_call if self.vectorized else jax.vmap(of_call, (0, 0, None))
-        check_one_fits(self.scratch, each, (x, keys), params)
+        return of_call if self.vectorized else jax.vmap(of_call, (0, 0, None))
+
+    def _in_chunks(self, each: Function, x: PyTree, keys: Any, params: PyTree, scratch: int) -> Any:
+        check_one_fits(scratch, each, (x, keys), params)
         return in_chunks(
-            lambda *chunk: on_users_mesh(each)(*chunk, params), (x, keys), chunk_size(self.scratch)
+            lambda *chunk: on_users_mesh(each)(*chunk, params), (x, keys), chunk_size(scratch)
         )
+
+    def values(self, x: PyTree, keys: Any, params: PyTree, objectives: bool) -> list[Any]:
+        """The objectives, if they are wanted, and the violation of a stack, a chunk at a time."""
+        return self._in_chunks(self._each(objectives), x, keys, params, self.scratch)
+
+    def jacobians(self, x: PyTree, keys: Any, params: PyTree, m: int) -> list[Any]:
+        """`values`, and the gradient of each objective and, with constraints, of the violation."""
+
+        def of_chunk(x: PyTree, keys: Any, params: PyTree) -> list[Any]:
+            def of_reals(reals: PyTree) -> list[Any]:
+                whole = jax.tree.map(lambda part, real: part if real is None else real, x, reals)
+                return self._each(True)(whole, keys, params)
+
+            values, pull_back = jax.vjp(of_reals, real_parts(x))
+
+            def row(weights: Array) -> PyTree:
+                shares = weights[None, :m], weights[m]
+                pairs = zip(shares, values, strict=True)
+                return pull_back([share + jnp.zeros_like(like) for share, like in pairs])[0]
+
+            # Candidates are independent, so one backward pass gives a row of each one's Jacobian.
+            count = m + self.functions.is_constrained
+            return [*values, jax.vmap(row, out_axes=1)(jnp.eye(count, m + 1))]
+
+        # A backward pass keeps the arrays of the forward one, and has its own for each row.
+        return self._in_chunks(of_chunk, x, keys, params, (m + 3) * self.scratch)
 
     def scratch_of(self, jaxpr: Jaxpr) -> int:
         """About the bytes that one candidate takes in that trace."""

@@ -12,6 +12,7 @@ from moeahv_jax._cache.programs import Program
 from moeahv_jax._util.stacks import bytes_of, filled, rows_of, write_rows
 from moeahv_jax._util.threads import in_threads
 from moeahv_jax.operators.population import Population
+from moeahv_jax.problems.problem import Evaluation
 from moeahv_jax.runner import programs
 from moeahv_jax.runner.arguments import Plan
 from moeahv_jax.runner.fused import Fused
@@ -36,7 +37,8 @@ class Batch:
     def __init__(self, jobs: Sequence[Job], plan: Plan, in_turn: bool = False) -> None:
         self.jobs, self.plan, self.stack = jobs, plan, JobStack(jobs, plan)
         self.size, self.pop_size = self.stack.size, self.stack.pop_size
-        self.generations, self.rest = plan.budget(jobs[0].first_cost, self.pop_size)
+        self.first_cost = jobs[0].first_cost
+        self.generations, self.rest = plan.budget(self.first_cost, self.pop_size)
         self.compile_seconds = self.run_seconds = 0.0
         self._chosen = np.arange(len(plan.seeds) if in_turn else self.size)
         self._state = BatchState(blank_snapshot(self.stack))
@@ -69,8 +71,8 @@ class Batch:
         """Go on from a checkpoint."""
         self._state, self.run_seconds = BatchState(snapshot), run_seconds
         if self.jobs[0].initial is not None:  # The call that made it has settled the start's cost.
-            first_cost = snapshot.runs.evaluations[0] - self.n_evals[0]
-            self.generations, self.rest = self.plan.budget(int(first_cost), self.pop_size)
+            self.first_cost = int(snapshot.runs.evaluations[0] - self.n_evals[0])
+            self.generations, self.rest = self.plan.budget(self.first_cost, self.pop_size)
 
     def choose(self, job: int) -> None:
         """Advance and time only this job's runs from now on."""
@@ -117,7 +119,7 @@ class Batch:
         for seeds in np.split(np.arange(count), range(self.width, count, self.width)):
             wide = filled(seeds, self.width)
             settings = self.stack.settings(job * count + wide).without_breeding()
-            arguments = settings, rows_of(first, wide), np.int32(known)
+            arguments = settings, rows_of(Evaluation(*first), wide), np.int32(known)
             begin = (
                 begin or self.placement.prepare(programs.begin_runs, *arguments, archive=archive)()
             )

@@ -10,6 +10,7 @@ from moeahv_jax._util.notices import warn
 from moeahv_jax._util.stacks import signature
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.metrics import Metrics, metrics_for
+from moeahv_jax.problems.differentiability import why_not_differentiable
 from moeahv_jax.problems.host import Memo
 from moeahv_jax.problems.identity import Identity, identity_of
 from moeahv_jax.problems.precision import PrecisionChecks, check_bounds
@@ -22,6 +23,15 @@ from moeahv_jax.runner.initial import Initial, InitialPopulation, as_initial
 def specialised(algorithm: Algorithm, problem: Problem) -> Algorithm:
     """An algorithm as it runs on a problem."""
     return algorithm if problem._is_constrained else algorithm.without_constraints()
+
+
+def check_fit(problem: Problem, algorithm: Algorithm) -> None:
+    """Refuse an algorithm that cannot run on a problem."""
+    algorithm._check(problem.space)
+    if algorithm.needs_jacobian and (why := why_not_differentiable(problem)):
+        raise ValueError(
+            f"{algorithm.name} needs gradients, but {why}; moea_hv_plus and moea_hv_es need none"
+        )
 
 
 class Job(NamedTuple):
@@ -44,7 +54,8 @@ class Job(NamedTuple):
             return self.number
         padded = algorithm._takes_padding and self.initial is None
         space = problem.space._kind() if padded else signature(problem.space)
-        return problem.n_obj, space, signature(algorithm), self.first_cost
+        jacobian_rows = algorithm.needs_jacobian and problem._is_constrained
+        return problem.n_obj, jacobian_rows, space, signature(algorithm), self.first_cost
 
     def with_n_obj(self, n_obj: int, plan: Plan) -> "Job":
         """This job, once a problem on the host has shown its number of objectives."""
@@ -100,7 +111,7 @@ def make_jobs(
         kept = problem.memoize or (problem.host and problem.version is not None)
         memo = Memo(problem.name, lasting=problem.memoize) if kept else None
         for algorithm in algorithms:
-            algorithm._check(problem.space)
+            check_fit(problem, algorithm)
             cost = _first_cost(given, isinstance(initial, Result), algorithm.pop_size, plan)
             jobs.append(
                 Job(len(jobs), problem, algorithm, given, cost, metrics, identity, memo, precision)

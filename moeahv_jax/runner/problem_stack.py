@@ -12,7 +12,7 @@ from moeahv_jax._backend.loops import select, update_if
 from moeahv_jax._util.pytree import assemble, replace
 from moeahv_jax._util.stacks import member, signature, stack
 from moeahv_jax.problems.problem import Evaluation, Problem
-from moeahv_jax.problems.spaces import overwritten
+from moeahv_jax.problems.spaces import overwritten, real_parts
 
 
 class ProblemIndex(NamedTuple):
@@ -27,7 +27,20 @@ class ProblemStack(NamedTuple):
 
     families: tuple[Problem, ...]
 
-    def minimised_values(self, index: ProblemIndex, x: Any, keys: Array) -> Evaluation:
+    def blank(self, x: Any, jacobian: bool, axes: int = 1) -> Evaluation:
+        """Candidates that are stacked along so many axes, with zeros for their values."""
+        problem, shape = self.families[0], jax.tree.leaves(x)[0].shape[:axes]
+        m = len(problem.maximize)
+
+        def slopes(part: Array) -> Array:
+            return jnp.zeros((*shape, m + problem._is_constrained, *part.shape[axes:]))
+
+        rows = jax.tree.map(slopes, real_parts(x)) if jacobian else None
+        return Evaluation(x, jnp.zeros((*shape, m)), jnp.zeros(shape), jacobian=rows)
+
+    def minimised_values(
+        self, index: ProblemIndex, x: Any, keys: Array, jacobian: bool
+    ) -> Evaluation:
         """Evaluate padded candidates. Under vmap, only families that some lane needs are run."""
 
         def by(family: Problem, own: Array | None) -> Evaluation:
@@ -36,7 +49,7 @@ class ProblemStack(NamedTuple):
             if own is not None:  # Other problems' lanes run too, so they get a candidate of this.
                 trimmed = select(own, trimmed, problem.space.sample(jax.random.key(0), 1))
             # Apart from the code around them, the objectives round alike in every program.
-            values = vectorised(problem._minimised_values(vectorised(trimmed), keys))
+            values = vectorised(problem._for_algorithm(vectorised(trimmed), keys, jacobian))
             return values._replace(x=overwritten(x, values.x) if problem.repair else None)
 
         def whole(values: Evaluation) -> Evaluation:
@@ -44,8 +57,8 @@ class ProblemStack(NamedTuple):
 
         if len(self.families) == 1:
             return whole(by(self.families[0], None))
-        m, repairs = len(self.families[0].maximize), any(f.repair for f in self.families)
-        values = Evaluation(x if repairs else None, jnp.zeros((len(keys), m)), jnp.zeros(len(keys)))
+        repairs = any(family.repair for family in self.families)
+        values = self.blank(x, jacobian)._replace(x=x if repairs else None)
         for k, family in enumerate(self.families):
 
             def update(old: Evaluation, family: Problem = family, k: int = k) -> Evaluation:

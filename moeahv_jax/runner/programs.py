@@ -20,6 +20,7 @@ from moeahv_jax._util.stacks import member, rows_of
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.metrics import Metrics
 from moeahv_jax.operators.population import Population
+from moeahv_jax.problems.problem import Evaluation
 from moeahv_jax.problems.spaces import Space
 from moeahv_jax.result import History
 from moeahv_jax.runner import step
@@ -48,8 +49,8 @@ def noise_of_runs(steps: Array, seeds: Array, *, count: int) -> Array:
 
 
 @sharded_by_compiler
-def begin_runs(settings: RunSettings, first: Population, known: Array, *, archive: int) -> Run:
-    def one(own: RunSettings, first: Population) -> Run:
+def begin_runs(settings: RunSettings, first: Evaluation, known: Array, *, archive: int) -> Run:
+    def one(own: RunSettings, first: Evaluation) -> Run:
         return step.begin(_key(own.seed), own.space, own.algorithm, first, known, archive)
 
     return jax.vmap(one)(settings, first)
@@ -84,18 +85,19 @@ def evaluate_runs(
     real: Array | None,
     proposals: Proposal,
     count: Array | None = None,
-) -> Population:
-    def one(index: ProblemIndex, proposal: Proposal) -> Population:
-        return step.evaluate(functools.partial(problems.minimised_values, index), proposal, count)
+    *,
+    jacobian: bool = False,
+) -> Evaluation:
+    def one(index: ProblemIndex, proposal: Proposal) -> Evaluation:
+        objectives = functools.partial(problems.minimised_values, index, jacobian=jacobian)
+        return step.evaluate(objectives, proposal, count)
 
-    shape, m = proposals.keys.shape[:2], len(problems.families[0].maximize)
-    blank = Population(proposals.x, jnp.zeros((*shape, m)), jnp.zeros(shape))
-    return _for_each_run(one, real, blank, indices, proposals)
+    return _for_each_run(one, real, problems.blank(proposals.x, jacobian, 2), indices, proposals)
 
 
 @sharded_by_compiler
 def survive_runs(
-    algorithms: Algorithm, runs: Run, children: Population, count: Array | None
+    algorithms: Algorithm, runs: Run, children: Evaluation, count: Array | None
 ) -> Run:
     return jax.vmap(step.survive, (0, 0, 0, None))(runs, algorithms, children, count)
 
@@ -142,7 +144,8 @@ def loop_runs(
 
         def one_step(runs: Run, count: Array | None) -> Run:
             part = functools.partial(isolated, runs.evaluations[0])
-            children = evaluate(part(propose_runs, own.algorithm, runs), count)
+            proposals = part(propose_runs, own.algorithm, runs)
+            children = evaluate(proposals, count, jacobian=own.algorithm.needs_jacobian)
             return part(survive_runs, own.algorithm, runs, children, count)
 
         runs = lax.cond(fresh, start, lambda: runs)

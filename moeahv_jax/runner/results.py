@@ -8,6 +8,7 @@ import numpy as np
 from moeahv_jax._util.pytree import replace
 from moeahv_jax._util.signs import flip
 from moeahv_jax._util.stacks import rows_of
+from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.problems.precision import check_population
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import History, Result, archive_of
@@ -16,8 +17,10 @@ from moeahv_jax.runner.jobs import Job
 from moeahv_jax.runner.step import Run
 
 
-def result_of(run: Run, history: History | None, problem: Problem, name: str) -> Result:
-    """A run, or a stack of runs, as the user sees it."""
+def result_of(
+    run: Run, history: History | None, problem: Problem, algorithm: Algorithm, first_cost: int
+) -> Result:
+    """A run, or a stack of runs, as the user sees it. Its first population took `first_cost`."""
     if history is not None and not problem.has_front:
         history = history._replace(igd=None)
     trim = problem.space._trim
@@ -27,13 +30,14 @@ def result_of(run: Run, history: History | None, problem: Problem, name: str) ->
         violation=run.state.violation,
         evaluations=run.evaluations,
         failures=run.failures,
+        gradient_evaluations=run.evaluations - first_cost if algorithm.needs_jacobian else None,
         history=history,
         archive=run.archive
         and archive_of(
             trim(run.archive.x), flip(run.archive.f, problem.maximize), run.archive.feasible
         ),
         problem=problem.name,
-        algorithm=name,
+        algorithm=algorithm.name,
         maximize=problem.maximize,
         noisy=problem.noisy,
     )
@@ -45,7 +49,7 @@ def result_of_job(batch: Batch, k: int) -> Result:
     runs, _, history, skipped_calls = jax.tree.map(np.copy, rows_of(batch.snapshot(), own))
     history = rows_of(history, np.s_[:, : 1 - (-batch.n_evals[own].max() // batch.pop_size)])
     return replace(
-        result_of(runs, history, job.problem, job.algorithm.name),
+        result_of(runs, history, job.problem, job.algorithm, batch.first_cost),
         seeds=batch.plan.seeds,
         objective_calls=None if skipped_calls is None else runs.evaluations - skipped_calls,
         compile_seconds=batch.compile_seconds / len(batch.jobs),

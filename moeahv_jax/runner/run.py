@@ -1,5 +1,6 @@
 """One pure run."""
 
+import functools
 from typing import Any
 
 from jax import Array
@@ -14,7 +15,7 @@ from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import Result
 from moeahv_jax.runner import step
 from moeahv_jax.runner.arguments import check_generations, check_type
-from moeahv_jax.runner.jobs import specialised
+from moeahv_jax.runner.jobs import check_fit, specialised
 from moeahv_jax.runner.results import result_of
 
 
@@ -29,7 +30,8 @@ def _run(
     capacity: int,
 ) -> Result:
     def one_step(run: step.Run, _count: Array | None) -> step.Run:
-        children = step.evaluate(problem._minimised_values, step.propose(run, algorithm))
+        objectives = functools.partial(problem._for_algorithm, jacobian=algorithm.needs_jacobian)
+        children = step.evaluate(objectives, step.propose(run, algorithm))
         return step.survive(run, algorithm, children)
 
     drawn = step.draw(key, problem.space, algorithm.pop_size)
@@ -38,7 +40,7 @@ def _run(
     record = None if measure is None else measure.record
     evaluations = generations * algorithm.pop_size
     last, history = step.loop(one_step, first, algorithm, evaluations, record, capacity)
-    return result_of(last, history, problem, algorithm.name)
+    return result_of(last, history, problem, algorithm, algorithm.pop_size)
 
 
 def run(
@@ -73,7 +75,7 @@ def run(
         (2, 20, 2)
     """
     check_type(problem, Problem)
-    check_type(algorithm, Algorithm)._check(problem.space)
+    check_fit(problem, check_type(algorithm, Algorithm))
     check_key(key)
     if problem.host:
         raise TypeError(f"run is pure JAX, and {problem.name!r} runs on the host; use minimize")

@@ -13,7 +13,7 @@ from moeahv_jax._util.processes import machine_memory
 from moeahv_jax._util.stacks import bytes_of, rows_of
 from moeahv_jax.metrics import measuring_bytes
 from moeahv_jax.operators._parts.contribution import is_exact
-from moeahv_jax.operators.population import Population
+from moeahv_jax.problems.problem import Evaluation
 from moeahv_jax.problems.spaces import candidate_like
 from moeahv_jax.result import History
 from moeahv_jax.runner.job_stack import JobStack
@@ -51,7 +51,7 @@ def blank_snapshot(stack: JobStack) -> Snapshot:
     one = candidate_like(rows_of(settings.space, 0))
     x = jax.tree.map(lambda a: jax.ShapeDtypeStruct(shape + a.shape, a.dtype), one)
     f, violation = np.zeros((*shape, stack.n_obj), dtype), np.zeros(shape, dtype)
-    run = _shapes_of_runs((settings, Population(x, f, violation), np.int32(0)), plan.archive)
+    run = _shapes_of_runs((settings, Evaluation(x, f, violation), np.int32(0)), plan.archive)
     stagnation = plan.patience and StagnationState(f, violation, np.zeros(1, bool))
     recorded = (plan.generations or 0) if plan.history else 0
     each = bytes_of((run, stagnation)) + 4 * dtype.itemsize * recorded
@@ -71,7 +71,7 @@ def scratch_bytes(stack: JobStack, state_bytes: int) -> int:
     kernels = volume_bytes(rivals, m) if is_exact(rivals, m, None) else linear_bytes(rivals, m)
     if stack.metrics is not None:
         kernels += measuring_bytes(stack.pop_size, m, stack.metrics.front.shape[1])
-    return kernels + _STATE_COPIES * state_bytes
+    return kernels + (_STATE_COPIES + stack.needs_jacobian * (m + 1)) * state_bytes
 
 
 def should_fuse(stack: JobStack, runs: int, state_bytes: int, scratch: int) -> bool:

@@ -58,11 +58,11 @@ def _archived(key: Key, archive: Population | None, new: Population, state: Stat
 
 
 def begin(
-    key: Key, space: Space, algorithm: Algorithm, first: Population, known: Any, archive: int
+    key: Key, space: Space, algorithm: Algorithm, first: Evaluation, known: Any, archive: int
 ) -> Run:
     """A run from `pop_size` or more evaluated candidates. The first `known` are not counted."""
     _, beginning, archiving, _ = _keys(key, 0)
-    everyone = evaluated(*first)
+    everyone = evaluated(*first[:3])
     state = algorithm.init(beginning, space, *select_down(everyone, algorithm.pop_size))
     counted = jnp.arange(len(everyone.f)) >= known
     kept = _archived(
@@ -79,14 +79,14 @@ def propose(run: Run, algorithm: Algorithm) -> Proposal:
     return Proposal(x, noise_keys(run.key, step, algorithm.batch_size))
 
 
-def evaluate(objectives: Objectives, proposal: Proposal, count: Array | None = None) -> Population:
+def evaluate(objectives: Objectives, proposal: Proposal, count: Array | None = None) -> Evaluation:
     """The candidates with their values. With a `count`, only so many are evaluated."""
 
-    def whole(proposal: Proposal) -> Population:
-        return Population(*objectives(*proposal)[:3])
+    def whole(proposal: Proposal) -> Evaluation:
+        return objectives(*proposal)
 
-    def one_by_one(proposal: Proposal) -> Population:
-        def add(k: Array, values: Population) -> Population:
+    def one_by_one(proposal: Proposal) -> Evaluation:
+        def add(k: Array, values: Evaluation) -> Evaluation:
             new = whole(jax.tree.map(lambda part: part[k][None], proposal))
             return jax.tree.map(lambda all_, row: all_.at[k].set(row[0]), values, new)
 
@@ -98,15 +98,13 @@ def evaluate(objectives: Objectives, proposal: Proposal, count: Array | None = N
     return branch(count == len(proposal.keys), whole, one_by_one, proposal)
 
 
-def survive(
-    run: Run, algorithm: Algorithm, children: Population, count: Array | None = None
-) -> Run:
+def survive(run: Run, algorithm: Algorithm, values: Evaluation, count: Array | None = None) -> Run:
     """The run after a step. With a `count`, only so many children have values; the others lose."""
     _, telling, archiving, _ = _keys(run.key, run.state.steps + 1)
     evaluations = algorithm.batch_size if count is None else count
     counted = jnp.arange(algorithm.batch_size) < evaluations
-    children = evaluated(children.x, children.f, jnp.where(counted, children.violation, jnp.inf))
-    state = algorithm.tell(telling, run.state, *children)
+    children = evaluated(values.x, values.f, jnp.where(counted, values.violation, jnp.inf))
+    state = algorithm.tell(telling, run.state, *children, jacobian=values.jacobian)
     return Run(
         run.key,
         state,

@@ -12,7 +12,7 @@ import numpy as np
 
 from moeahv_jax._cache.programs import Program
 from moeahv_jax._util.stacks import concatenate, filled, rows_of
-from moeahv_jax.operators.population import Population
+from moeahv_jax.problems.problem import Evaluation
 from moeahv_jax.runner import programs
 from moeahv_jax.runner.job_stack import JobStack
 from moeahv_jax.runner.placement import Placement, Prepared
@@ -95,8 +95,9 @@ class Stepwise:
         """The programs for chunks like this one, whose last step may be `partial`."""
         stack, fixed, put = self._stack, self._fixed_arguments(chunk), self._placement.put
         runs, count = put((chunk.runs, np.int32(0)))
-        first = runs.state.population
-        children = put(rows_of(chunk.runs.state.population, np.s_[:, : stack.batch_size]))
+        first, jacobian = Evaluation(*runs.state.population), stack.needs_jacobian
+        children = Evaluation(*rows_of(chunk.runs.state.population, np.s_[:, : stack.batch_size]))
+        children = put(stack.problems.blank(children.x, True, 2) if jacobian else children)
 
         def prepare(name: str, function: Any, *arguments: Any, **static: Any) -> Any:
             # A run that is too large for a wider chunk may be the only one, and so may a costly
@@ -107,22 +108,23 @@ class Stepwise:
                 function, *arguments, split_kernels=split, **static
             )
 
-        def proposals(like: Population) -> Proposal:
+        def proposals(like: Evaluation) -> Proposal:
             return Proposal(like.x, put(np.zeros((*like.violation.shape, 2), np.uint32)))
 
         # The longest to compile comes first.
         yield prepare("survive", programs.survive_runs, runs, children, count)
         yield prepare("propose", programs.propose_runs, runs)
         if stack.metrics is not None:
-            yield prepare("record", programs.record_runs, first)
+            yield prepare("record", programs.record_runs, runs.state.population)
+        evaluation = programs.evaluate_runs, proposals(children)
         if not stack.on_host:
-            yield prepare("evaluate", programs.evaluate_runs, proposals(children))
+            yield prepare("evaluate", *evaluation, jacobian=jacobian)
         if not stack.on_host and partial:
-            yield prepare("evaluate some", programs.evaluate_runs, proposals(children), count)
+            yield prepare("evaluate some", *evaluation, count, jacobian=jacobian)
         if chunk.steps < 0:
             yield prepare("draw", programs.draw_runs, count=stack.pop_size)
             yield prepare("begin", programs.begin_runs, first, count, archive=stack.plan.archive)
-        if chunk.steps < 0 and stack.batch_size != stack.pop_size:
+        if chunk.steps < 0 and (jacobian or stack.batch_size != stack.pop_size):
             yield prepare("evaluate first", programs.evaluate_runs, proposals(first))
 
     def _evaluate_on_host(

@@ -13,7 +13,7 @@ from moeahv_jax.problems.spaces.binary import Binary
 from moeahv_jax.problems.spaces.integer import Choice, Integer, Whole
 from moeahv_jax.problems.spaces.mixed import Mixed, as_space, map_spaces, parts_of
 from moeahv_jax.problems.spaces.permutation import Permutation
-from moeahv_jax.problems.spaces.real import Real, check_real
+from moeahv_jax.problems.spaces.real import Real, check_real, real_parts
 from moeahv_jax.problems.spaces.subset import Subset
 from moeahv_jax.problems.spaces.weights import Weights
 
@@ -38,4 +38,5 @@ __all__ = [
     "map_spaces",
     "overwritten",
     "parts_of",
+    "real_parts",
 ]

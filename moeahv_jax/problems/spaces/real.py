@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moeahv_jax._util.arrays import Values, is_traced
+from moeahv_jax._util.arrays import PyTree, Values, is_floating, is_traced
 from moeahv_jax._util.pytree import pytree, static
 from moeahv_jax._util.random import Key
 from moeahv_jax.problems.spaces.base import Bounded, Space, checked_bounds
@@ -83,6 +83,11 @@ class Real(Bounded):
     def _moved(self, x: Array, by: Array) -> Array:
         """`_shifted`, within the bounds."""
         return self._clip(self._shifted(x, by))
+
+
+def real_parts(x: PyTree) -> PyTree:
+    """Candidates with None in the place of their discrete parts."""
+    return jax.tree.map(lambda part: part if is_floating(part.dtype) else None, x)
 
 
 def check_real(space: Space, why: str) -> None:

@@ -1,8 +1,10 @@
 """Candidates of real variables as rows of one matrix, in units of each variable's range."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from moeahv_jax._util.arrays import PyTree
@@ -18,28 +20,44 @@ def _origin(space: Real) -> Array | float:
     return 0.0 if isinstance(space, Weights) else space._scaled_limits()[0]
 
 
+def _in_units(part: Real, lengths: Array) -> Array:
+    widths = part._scaled_widths()
+    return (lengths / jnp.where(widths > 0, widths, 1)).reshape(len(lengths), -1)
+
+
+def _joined(of_part: Callable[..., Array], space: Space, *stacks: PyTree) -> Array:
+    """The columns that a function gives for each real part, side by side."""
+
+    def if_real(part: Space, *own: Array) -> Array | None:
+        return of_part(part, *own) if isinstance(part, Real) else None
+
+    return jnp.concatenate(jax.tree.leaves(map_spaces(if_real, space, *stacks)), axis=-1)
+
+
+def _split(space: Space, rows: Array) -> PyTree:
+    """Each real part's columns, in its own shape. The other parts have None."""
+    parts, start, each = parts_of(space), 0, list[Array | None]()
+    for part in parts:
+        if isinstance(part, Real):
+            each.append(rows[:, start : start + part.n_var].reshape(len(rows), *part.shape))
+            start += part.n_var
+        else:
+            each.append(None)
+    return jax.tree.unflatten(jax.tree.structure(map_spaces(lambda _: 0, space)), each)
+
+
 def to_units(space: Space, x: PyTree) -> Array:
-    """`(count, n_var)`, in which bounds are at 0 and 1."""
-
-    def of_part(part: Real, x: Array) -> Array:
-        widths = part._scaled_widths()
-        shares = (part._to_scale(x) - _origin(part)) / jnp.where(widths > 0, widths, 1)
-        return shares.reshape(len(x), -1)
-
-    return jnp.concatenate(jax.tree.leaves(map_spaces(of_part, space, x)), axis=1)
+    """`(count, real variables)`, in which bounds are at 0 and 1."""
+    return _joined(lambda part, x: _in_units(part, part._to_scale(x) - _origin(part)), space, x)
 
 
 def from_units(space: Space, rows: Array) -> PyTree:
-    """The inverse of `to_units`, within the bounds."""
-    parts = parts_of(space)
-    columns = jnp.split(rows, np.cumsum([part.n_var for part in parts])[:-1], axis=1)
+    """The inverse of `to_units` for a space of real variables alone, within the bounds."""
 
     def of_part(part: Real, shares: Array) -> Array:
-        shares = shares.reshape(len(rows), *part.shape)
         return part._from_scale(_origin(part) + shares * part._scaled_widths())
 
-    structure = jax.tree.structure(map_spaces(lambda _: 0, space))
-    return map_spaces(of_part, space, jax.tree.unflatten(structure, columns))
+    return map_spaces(of_part, space, _split(space, rows))
 
 
 def _where_bounded(space: Space, bounded: Array, free: Array) -> Array:
@@ -66,3 +84,32 @@ def unfolded(space: Space, rows: Array) -> Array:
     low, high = (jnp.sqrt(4 * _ROUNDED * gap.clip(0)) - _ROUNDED for gap in (rows, 1 - rows))
     free = jnp.where(rows < _ROUNDED, low, jnp.where(rows > 1 - _ROUNDED, 1 - high, rows))
     return _where_bounded(space, free, rows)
+
+
+def slopes_in_units(space: Space, x: PyTree, jacobian: PyTree) -> Array:
+    """`(count, rows, real variables)`: the Jacobians at `x` with respect to `to_units`."""
+
+    def of_part(part: Real, x: Array, slopes: Array) -> Array:
+        factors = part._scaled_widths() * x if part.log else part._scaled_widths()
+        return (slopes * factors[:, None]).reshape(*slopes.shape[:2], -1)
+
+    return _joined(of_part, space, x, jacobian)
+
+
+def room_in_units(space: Space, x: PyTree) -> tuple[Array, Array]:
+    """The least and the largest step of each real variable that stays within its bounds."""
+
+    def to_limit(side: int, part: Real, x: Array) -> Array:
+        return _in_units(part, part._scaled_limits()[side] - part._to_scale(x))
+
+    low, high = (_joined(functools.partial(to_limit, side), space, x) for side in (0, 1))
+    return low, high
+
+
+def moved_in_units(space: Space, x: PyTree, steps: Array) -> PyTree:
+    """Candidates whose real variables have made those steps. A step of 0 changes no bit."""
+
+    def of_part(part: Space, x: Array, own: Array | None) -> Array:
+        return part._moved(x, own * part._scaled_widths()) if isinstance(part, Real) else x
+
+    return map_spaces(of_part, space, x, _split(space, steps))
