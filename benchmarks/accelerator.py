@@ -95,7 +95,9 @@ def generation(algorithm: mo.Algorithm, name: str, runs: int = 1024) -> Work:
 def program_of_minimize(seeds: int, names: Sequence[str] = ("dtlz2",), archive: int = 0) -> Work:
     """The compiled loop of MOEA-HV: the start of its runs, and any number of generations."""
     plan = Plan(np.arange(seeds, dtype=np.uint32), 600, archive=archive, history=archive > 0)
-    stack = JobStack(make_jobs([*map(mo.get_problem, names)], [mo.moea_hv()], plan), plan)
+    stack = JobStack(
+        make_jobs([*map(mo.get_problem, names)], [[mo.moea_hv()]] * len(names), plan), plan
+    )
     chunk = BatchState(blank_snapshot(stack)).get(np.arange(stack.size), stack.size)
     fused = Fused(stack, choose_placement(spread=False), stack.size)
     arguments = jax.device_get(fused.arguments(chunk, 100))

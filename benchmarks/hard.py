@@ -24,7 +24,7 @@ BUDGET, SEEDS, FIRST_SEEDS, AIM = 30_000, 20, 4, 0.98
 PROBLEMS = [n for n, suite in SUITE_OF.items() if suite in ("mw", "dascmop", "constrained_dtlz")]
 PROBLEMS += ["inverted_dtlz1", "convex_dtlz2", "convex_dtlz4"]
 THEIRS = ("C-TAEA", "NSGA-II", "GDE3")
-OURS = [name for name in ALGORITHM_NAMES if name not in ("moea_hv_plus", "moea_hv_es")]
+OURS = [name for name in ALGORITHM_NAMES if not name.startswith("moea_hv_")]
 
 Scores = dict[tuple[str, str], np.ndarray]
 

@@ -1,6 +1,6 @@
-"""MOEA-HV-ES on many variables, networks and noise. It rewrites the tables of docs/networks.md.
+"""MOEA-HV-ES on many variables, networks and noise. It rewrites two tables of docs/networks.md.
 
-    python -m benchmarks.large [quality] [lsmop] [memory]
+    python -m benchmarks.large [quality] [memory]
 
 `quality` takes its images of digits from scikit-learn, and leaves those rows out without it.
 """
@@ -26,7 +26,8 @@ ALGORITHMS = [mo.moea_hv_es(), mo.moea_hv_plus()]
 def sphere(kind: str, n_var: int) -> mo.Problem:
     """DTLZ2's front, with the optimum at a random place.
 
-    In `curved` it moves with the position, and in `scaled` the curvatures span 100 times.
+    In `curved` it moves with the position, in `scaled` the curvatures span 100 times, and in
+    `rugged` six variables have many local optima.
     """
     rng, count = np.random.default_rng(1), n_var - 2
     optimum = rng.uniform(0.2, 0.8, count)
@@ -36,7 +37,9 @@ def sphere(kind: str, n_var: int) -> mo.Problem:
     def objectives(x: Array) -> Array:
         offsets = x[2:] - optimum - slopes @ (x[:2] - 0.5)
         cos, sin = jnp.cos(x[:2] * jnp.pi / 2), jnp.sin(x[:2] * jnp.pi / 2)
-        return (1 + curvatures @ offsets**2) * jnp.stack([cos[0] * cos[1], cos[0] * sin[1], sin[0]])
+        bumps = (1 - jnp.cos(20 * jnp.pi * offsets[:6])).sum() if kind == "rugged" else 0
+        radius = 1 + curvatures @ offsets**2 + bumps
+        return radius * jnp.stack([cos[0] * cos[1], cos[0] * sin[1], sin[0]])
 
     return mo.Problem(objectives, mo.Real(np.zeros(n_var), 1), name=f"{kind} sphere")
 
@@ -109,15 +112,6 @@ def quality() -> None:
     publish(PAGE, "quality", rows)
 
 
-def lsmop() -> None:
-    problems = [mo.get_problem(f"lsmop{k}", n_var=1000) for k in range(1, 10)]
-    results = mo.minimize(problems, ALGORITHMS, evaluations=100_000, seeds=SEEDS)
-    rows = [["", "MOEA-HV-ES", "MOEA-HV+"]]
-    for problem, own in zip(problems, results, strict=True):
-        rows.append([problem.name, *(f"{mo.score(problem, r).igd.mean():.3g}" for r in own)])
-    publish(PAGE, "lsmop", rows)
-
-
 def cost_of_a_run(n_var: int) -> list[float]:
     """The seconds of a generation, and the peak of the whole process."""
     problem = mo.Problem(two_bowls, mo.Weights(lambda key: jax.random.normal(key, (n_var,))))
@@ -136,5 +130,5 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("quality", "lsmop", "memory"):
-        {"quality": quality, "lsmop": lsmop, "memory": memory}[part]()
+    for part in sys.argv[1:] or ("quality", "memory"):
+        {"quality": quality, "memory": memory}[part]()

@@ -53,6 +53,7 @@ if TYPE_CHECKING:
     from moeahv_jax.problems.suites.welding import weld_path
     from moeahv_jax.result import Result, load
     from moeahv_jax.runner.minimize import minimize
+    from moeahv_jax.runner.recommendation import recommend
     from moeahv_jax.runner.run import run
     from moeahv_jax.runner.score import score
     from moeahv_jax.studies.attainment import attainment_surface
@@ -117,6 +118,7 @@ __all__ = [
     "plot_history",
     "plot_parallel",
     "read_points",
+    "recommend",
     "run",
     "score",
     "smpso",
@@ -160,6 +162,7 @@ _HOMES = {
     "problems.suites.welding": ("weld_path",),
     "result": ("Result", "load"),
     "runner.minimize": ("minimize",),
+    "runner.recommendation": ("recommend",),
     "runner.run": ("run",),
     "runner.score": ("score",),
     "studies.attainment": ("attainment_surface",),

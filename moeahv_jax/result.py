@@ -77,8 +77,8 @@ class Result:
         failures: `(seeds,)`, how many of those gave NaN or an infinity.
         history: quality by generation if that was asked for, else None.
         archive: `x`, `f` and `used` of the best points seen if that was asked for, else None.
-        gradient_evaluations: `(seeds,)` after a polish by gradients, else None. They are not
-            among `evaluations`.
+        gradient_evaluations: `(seeds,)`, the candidates whose gradients were taken, or None. Those
+            of a run are also among `evaluations`, and those of a later polish are not.
         objective_calls: `(seeds,)`, the candidates for which the objectives were really called, if
             a problem on the host skips or memoizes any; else None.
         seeds: `(seeds,)`; None from `run`.

@@ -19,6 +19,7 @@ ALGORITHM_NAMES = (
     "gde3",
     "fv_moea",
 )
+AUTOMATIC = "auto"
 # Each problem, and the module of `problems.suites` that builds it.
 SUITE_OF = {
     **{f"zdt{k}": "zdt" for k in range(1, 7)},
@@ -39,9 +40,9 @@ EXPERIMENT_NAMES = ("tables", "kappa", "sort", "order", "budget")
 TABLE_FORMATS = ("text", "csv", "markdown", "latex")
 
 
-def algorithm_name(text: str) -> str:
-    """The name of an algorithm, in which case and hyphens do not matter."""
-    return check_choice("algorithm", text.lower().replace("-", "_"), ALGORITHM_NAMES)
+def algorithm_name(text: str, *others: str) -> str:
+    """The name of an algorithm, or one of the `others`, in which case and hyphens do not matter."""
+    return check_choice("algorithm", text.lower().replace("-", "_"), (*ALGORITHM_NAMES, *others))
 
 
 def problem_name(text: str) -> str:

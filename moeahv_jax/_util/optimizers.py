@@ -94,7 +94,7 @@ class RowOptimizer(NamedTuple):
         def of_row(grad: Array, arrays: list[Array], row: Array, value: Array) -> Any:
             optimizer = self._adapted(row)
             firsts, structure = jax.tree.flatten(optimizer.init(row))
-            state = structure.unflatten(map(_like, firsts, arrays))
+            state = jax.tree.unflatten(structure, map(_like, firsts, arrays))
             updates, state = optimizer.update(grad, state, row, value, _no_function)
             return updates, _as_arrays(state)
 

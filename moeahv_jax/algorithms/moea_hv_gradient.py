@@ -1,6 +1,6 @@
 """MOEA-HV with gradients."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,7 +26,9 @@ if TYPE_CHECKING:
     from optax import GradientTransformation as Optax
 
 GRADIENT, VARIATION, JUMP = range(3)
-_SHARES = AdaptiveShares((0.08, 0.05, 0.03), 2, 0x3C6EF373)
+_SHARES = AdaptiveShares((0.08, 0.05, 0.1), 2, 0x3C6EF373)
+# A gradient step succeeds easily even in a poor valley, so variation's successes count for more.
+_VARIATIONS_WEIGHT = 2
 
 
 class Memory(NamedTuple):
@@ -95,6 +97,7 @@ class MoeaHvGradient(LowLevelAlgorithm):
             weighting, paths, slopes, everyone.take(rows), state.first_ranges, self.variation.exact
         )
         paths = where_rows(moved, descent.turned(space, optimizer, paths, *sums), paths)
+        rewards *= jnp.where(ids == VARIATION, _VARIATIONS_WEIGHT, 1)
         return rows, Memory(
             variation=variation,
             paths=pick(paths, rows % n),
@@ -125,8 +128,8 @@ def moea_hv_gradient(
     `jacobian=`, and the children in the order of `ask`.
 
     Args:
-        pop_size: the number of individuals, and of children in a generation. The steps of a
-            trajectory are the budget divided by this, so 20 suits a network better than 100.
+        pop_size: the number of individuals, and of children in a generation. A trajectory
+            makes at most one step in a generation, so a small budget needs a small population.
         optimizer: a first-order optax optimiser, by default Adam with a short memory. It gives the
             direction of each step. The length does not depend on its learning rate: it grows while
             the slope still falls at the end of a step, and shrinks when it rises.
@@ -136,8 +139,8 @@ def moea_hv_gradient(
         An `Algorithm`.
 
     Examples:
-        >>> moea_hv_gradient(20)
-        moea_hv_gradient(pop_size=20)
+        >>> moea_hv_gradient(20).needs_jacobian
+        True
 
     References:
         It is this library's own algorithm. The gradient is that of `hv_ascent`.
@@ -145,6 +148,6 @@ def moea_hv_gradient(
     return MoeaHvGradient(
         name="moea_hv_gradient",
         pop_size=pop_size,
-        variation=moea_hv_plus(pop_size, exact=exact),
+        variation=cast(MoeaHvPlus, moea_hv_plus(pop_size, exact=exact)),
         optimizer=check_optimizer(optimizer),
     )

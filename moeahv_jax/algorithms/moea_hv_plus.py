@@ -144,7 +144,7 @@ def moea_hv_plus(
     mutation: MutationLike = POLYNOMIAL,
     variation: Variation | None = None,
 ) -> Algorithm:
-    r"""MOEA-HV+, the algorithm we recommend when hypervolume is the goal.
+    r"""MOEA-HV+, which we recommend for any space when there are no gradients.
 
     From the front $F$ that does not fit, it removes one point at a time:
 

@@ -11,11 +11,11 @@ import numpy as np
 import typer
 
 import moeahv_jax as mo
-from moeahv_jax._util.names import CACHE_SWITCH
+from moeahv_jax._util.names import AUTOMATIC, CACHE_SWITCH
 from moeahv_jax.io.numbers import parse_numbers
 
 if TYPE_CHECKING:
-    from moeahv_jax import Algorithm, Problem
+    from moeahv_jax import Problem
 
 Seeds = Annotated[int, typer.Option(min=1, help="The number of runs; seeds count from 0.")]
 PopSize = Annotated[int, typer.Option(help="Individuals in a population.")]
@@ -72,9 +72,9 @@ def operators_of(
     )
 
 
-def build_algorithm(name: str, **options: Any) -> "Algorithm":
-    """The named algorithm with those options that were given."""
-    factory, given = getattr(mo, name), _given(**options)
+def build_algorithm(name: str, **options: Any) -> Any:
+    """The named algorithm with those options that were given. `auto` takes none, and gives None."""
+    factory, given = (lambda: None) if name == AUTOMATIC else getattr(mo, name), _given(**options)
     for option in given.keys() - inspect.signature(factory).parameters.keys():
         flags = (
             f"{option}-eta or --{option}-prob" if option in ("crossover", "mutation") else option

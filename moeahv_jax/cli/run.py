@@ -8,7 +8,7 @@ import numpy as np
 import typer
 
 import moeahv_jax as mo
-from moeahv_jax._util.names import ALGORITHM_NAMES, DEFAULT_GENERATIONS, algorithm_name
+from moeahv_jax._util.names import ALGORITHM_NAMES, AUTOMATIC, DEFAULT_GENERATIONS, algorithm_name
 from moeahv_jax.cli import options
 from moeahv_jax.cli.problems import find_problem
 from moeahv_jax.io.atomic import check_writable
@@ -52,12 +52,23 @@ def _check_out(out: Path, problems: int, checkpoint: Path | None) -> None:
     check_writable(out)
 
 
+def _is_given(context: typer.Context, option: str) -> bool:
+    source = context.get_parameter_source(option)
+    return source is not None and source.name != "DEFAULT"
+
+
 def run(
+    context: typer.Context,
     problems: Annotated[
         list[str], typer.Argument(help="Problems by name, such as dtlz2, or as FILE.py:NAME.")
     ],
     algorithm: Annotated[
-        str, typer.Option("--algorithm", "-a", help=f"One of {', '.join(ALGORITHM_NAMES)}.")
+        str,
+        typer.Option(
+            "--algorithm",
+            "-a",
+            help=f"One of {', '.join(ALGORITHM_NAMES)}; or auto, to have one recommended.",
+        ),
     ] = "moea_hv",
     seeds: options.Seeds = 1,
     generations: Annotated[
@@ -97,14 +108,14 @@ def run(
 ) -> None:
     """Run an algorithm on problems, and print IGD, HV and the time taken."""
     options.configure(x64=x64, cache=cache)
-    algorithm = algorithm_name(algorithm)
+    algorithm = algorithm_name(algorithm, AUTOMATIC)
     if out is not None:
         _check_out(out, len(problems), checkpoint)
     chosen = [find_problem(name, n_obj, n_var, shift, pop_size) for name in problems]
     ref = options.as_reference(reference, chosen)
     method = options.build_algorithm(
         algorithm,
-        pop_size=pop_size,
+        pop_size=pop_size if _is_given(context, "pop_size") else None,
         kappa=kappa,
         pressure=pressure,
         survival=survival,

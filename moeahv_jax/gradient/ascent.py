@@ -14,7 +14,7 @@ from moeahv_jax._util import random
 from moeahv_jax._util.arrays import PyTree
 from moeahv_jax._util.optimizers import adapted, short_memory_adam
 from moeahv_jax.gradient.loss import volume_and_gap
-from moeahv_jax.operators.population import Population, evaluated, where_rows
+from moeahv_jax.operators.population import Population, evaluated, extent, where_rows
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.problems.spaces import map_spaces
 
@@ -22,7 +22,6 @@ from moeahv_jax.problems.spaces import map_spaces
 _volume_and_gap, _front_of_set = scoped_jit(volume_and_gap), scoped_jit(front_of_set)
 # A step as a share of each variable's range: the first and last, and the largest.
 _LEAST_RATE, _LARGEST_RATE = 3e-5, 0.03
-_GROWTH, _LEAST_AREA = 1.15, 1e-12
 
 
 class Best(NamedTuple):
@@ -54,7 +53,8 @@ def default_optimizer(widths: PyTree, steps: int) -> Any:
     """
     import optax  # Slow to import, and needed by few.
 
-    adam = short_memory_adam(1.0)
+    adam, span = short_memory_adam(1.0), _LARGEST_RATE / _LEAST_RATE
+    growth = span ** (1 / max(steps / 10, 1))  # So many records take it to the ceiling.
 
     def init(x: PyTree) -> Any:
         return adam.init(x), jnp.array(_LEAST_RATE, float), jnp.array(jnp.inf, float), jnp.zeros(())
@@ -62,8 +62,8 @@ def default_optimizer(widths: PyTree, steps: int) -> Any:
     def update(grads: PyTree, state: Any, x: PyTree = None, *, value: Array, **_: Any) -> Any:
         inner, rate, record, number = state
         share = ((number / max(steps, 1) - 0.2) / 0.8).clip(0)
-        ceiling = _LARGEST_RATE * (_LEAST_RATE / _LARGEST_RATE) ** share
-        rate = jnp.minimum(jnp.where(value < record, _GROWTH * rate, rate), ceiling)
+        ceiling = _LARGEST_RATE / span**share
+        rate = jnp.minimum(jnp.where(value < record, growth * rate, rate), ceiling)
         directions, inner = adam.update(grads, inner)
         updates = jax.tree.map(lambda direction, unit: rate * unit * direction, directions, widths)
         return updates, (inner, rate, jnp.minimum(record, value), number + 1)
@@ -80,13 +80,6 @@ def _shaken(grads: PyTree, leading: Array, number: Array) -> PyTree:
     return where_rows(~leading | (rows == 0).all(axis=1), shaken, grads)
 
 
-def _typical_distances(rows: Population, ref: Array, otherwise: Array) -> Array:
-    """From the reference point, in each objective. By the roots, a few far rows count little."""
-    known = jnp.isfinite(rows.violation)[:, None]
-    roots = jnp.where(known, jnp.sqrt(jnp.abs(rows.f - ref[None])), 0).sum(axis=0)
-    return jnp.where(roots > 0, (roots / known.sum().clip(1).astype(ref.dtype)) ** 2, otherwise)
-
-
 def ascend(problem: Problem, x: PyTree, ref: Array, steps: int, optimizer: Any) -> PyTree:
     """The set of largest hypervolume on the optimiser's path, the start included."""
     optimizer, bounds = adapted(optimizer, x), bounds_of(problem)
@@ -98,31 +91,32 @@ def ascend(problem: Problem, x: PyTree, ref: Array, steps: int, optimizer: Any) 
     def rows_at(x: PyTree) -> Population:
         return evaluated(*problem._minimised_values(jax.tree.map(within, x, *bounds))[:3])
 
-    unit = _typical_distances(rows_at(x), ref, jnp.ones_like(ref))
+    # The objectives' unit is the extent of the first set and the reference point together.
+    first = rows_at(x)
+    low, high = extent(first.f, jnp.isfinite(first.violation))
+    span = jnp.maximum(high, ref) - jnp.minimum(low, ref)
+    unit = jnp.where(span > 0, span, 1)
 
-    def loss_at(x: PyTree, area: Array) -> tuple[Array, tuple[Array, Population]]:
+    def loss_and_volume(x: PyTree) -> tuple[Array, tuple[Array, Array]]:
         rows = rows_at(x)
-        f, origin = (rows.f - ref[None]) / unit[None], jnp.zeros_like(ref)
-        volume, gap = _volume_and_gap(f, origin, rows.feasible)
+        volume, gap = _volume_and_gap(rows.f / unit[None], ref / unit, rows.feasible)
+        # This root is a length like the gap, so their balance holds however near the set has come.
+        side = jnp.where(volume > 0, jnp.where(volume > 0, volume, 1) ** (1 / len(ref)), 0)
         violation = jnp.where(jnp.isinf(rows.violation), 0, rows.violation).mean()
-        return gap + violation - volume / area, (volume, rows)
+        return gap + violation - side, (volume, _front_of_set(rows.f, rows.feasible))
 
-    def step(number: Array, carry: tuple[PyTree, Any, Array, Best]) -> Any:
-        x, state, area, best = carry
-        (loss, (volume, rows)), grads = jax.value_and_grad(loss_at, has_aux=True)(x, area)
+    def step(number: Array, carry: tuple[PyTree, Any, Best]) -> tuple[PyTree, Any, Best]:
+        x, state, best = carry
+        (loss, (volume, leading)), grads = jax.value_and_grad(loss_and_volume, has_aux=True)(x)
         # A gain must be beyond rounding. Without any volume yet, the loss decides.
         gained = volume > best.volume * (1 + 8 * jnp.finfo(ref.dtype).eps)
         better = (number == 0) | gained | ((best.volume == 0) & (loss < best.loss))
         best = select(better, Best(x, volume, loss), best)
 
-        leading = _front_of_set(rows.f, rows.feasible)
         grads = _shaken(jax.tree.map(finite_gradient, grads), leading, number)
-        updates, state = optimizer.update(grads, state, x, loss, lambda x: loss_at(x, area)[0])
+        updates, state = optimizer.update(grads, state, x, loss, lambda x: loss_and_volume(x)[0])
         moved = jax.tree.map(lambda x, by: jnp.where(jnp.isnan(by), x, x + by), x, updates)
-        # Divided by this, the volume is a length like the gap, however near the set has come.
-        size = (_typical_distances(rows, ref, unit) / unit).mean()
-        area = jnp.maximum(size ** (len(ref) - 1), _LEAST_AREA)
-        return jax.tree.map(within, moved, *bounds), state, area, best
+        return jax.tree.map(within, moved, *bounds), state, best
 
     zero = jnp.zeros((), ref.dtype)
-    return repeat(steps + 1, step, (x, optimizer.init(x), zero + 1, Best(x, zero, zero)))[3].x
+    return repeat(steps + 1, step, (x, optimizer.init(x), Best(x, zero, zero)))[2].x

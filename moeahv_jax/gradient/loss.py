@@ -1,4 +1,7 @@
-"""The uncrowded hypervolume as a loss."""
+"""The hypervolume as a loss."""
+
+import jax
+import jax.numpy as jnp
 
 from moeahv_jax._backend.primitives import stop_gradient, take
 from moeahv_jax._geometry.boxtree import Block, walk
@@ -12,6 +15,9 @@ from moeahv_jax._util.checks import check_positive
 from moeahv_jax.indicators._dispatch.apply import apply
 from moeahv_jax.indicators._dispatch.inputs import Kernel, Operand
 from moeahv_jax.indicators.improvement import free_corners, gains_seconds
+from moeahv_jax.operators.population import extent
+
+_OWN_REFERENCE = 1.5  # For a set that is scaled to [0, 1].
 
 
 def _squared_gaps(points: Array, ref: Array, counted: Array) -> Array:
@@ -51,12 +57,32 @@ def _loss(points: Array, ref: Array, mask: Array, penalty: Array) -> Array:
     return xp.asarray(penalty, gap.dtype) * gap - volume
 
 
+def _weighted_mean(points: Array, mask: Array) -> Array:
+    """The mean of all objectives, with weights that are constants to a derivative."""
+    if len(points) == 0:
+        return points.sum()
+    counted = mask & ~(points == jnp.inf).any(axis=1)
+    points = jnp.where(counted[:, None], points, 0)
+    low, high = extent(f := stop_gradient(points), counted)
+    span = jnp.where(high > low, high - low, 1)[None]
+    f = jnp.where(counted[:, None], f - low[None], 0) / span
+    ref = jnp.full(f.shape[1], _OWN_REFERENCE, f.dtype)
+    # On the plane across the diagonal, no row dominates another.
+    own, in_plane = (
+        -jax.grad(lambda rows: volume_of_set(rows, ref, counted))(rows)
+        for rows in (f, f - f.mean(axis=1, keepdims=True))
+    )
+    weights = jnp.where((own > 0).any(axis=1, keepdims=True), own, in_plane) * (span.min() / span)
+    return (weights * points).sum() / jnp.where(counted.any(), weights.sum(), 1)
+
+
+_WEIGHTED_MEAN = Kernel(_weighted_mean, scratch=volume_bytes)
 _LOSS = Kernel(_loss, lambda n, m, k: volume_seconds(n, m) + gains_seconds(n, m, n), volume_bytes)
 
 
 def hv_loss(
     points: Values,
-    ref: Values | float,
+    ref: Values | float | None = None,
     *,
     mask: Values | None = None,
     maximize: Flags = False,
@@ -64,7 +90,14 @@ def hv_loss(
 ) -> Array:
     r"""A hypervolume loss that has a gradient from a cold start.
 
-    With the weight $w$ of `penalty`, and each row's distance $d$:
+    Without `ref` there is nothing to tune. The loss is then a weighted mean of all objectives of
+    all rows, so the learning rate of a plain mean suits it. The weights have the proportions of the
+    hypervolume's gradient, for a reference point that is half the set's extent beyond it. A
+    dominated row has the gradient that it would have if the set were projected along its diagonal
+    onto a plane. Derivatives take the weights as constants, so this form suits gradient descent,
+    and not line searches.
+
+    With `ref`, the weight $w$ of `penalty`, and each row's distance $d$:
 
     $$
     L(S) = \frac{w}{|S|} \sum_{p \in S} d(p) - \operatorname{HV}(S)
@@ -76,10 +109,11 @@ def hv_loss(
 
     Args:
         points: `(..., n, m)`; leading axes are batches.
-        ref: `(..., m)`, or one number for all objectives.
+        ref: `(..., m)`, one number for all objectives, or None.
         mask: `(..., n)`, true where a row counts.
         maximize: one flag, or one per objective.
-        penalty: the weight of the distances. The default suits objectives that span about 1.
+        penalty: with `ref`, the weight of the distances. The default suits objectives that span
+            about 1.
 
     Returns:
         `(...)`.
@@ -87,11 +121,15 @@ def hv_loss(
     Examples:
         >>> float(hv_loss([[1, 1]], ref=[3, 3])), float(hv_loss([[6, 7]], ref=[3, 3]))
         (-4.0, 5.0)
+        >>> round(float(hv_loss([[1, 1]])), 3)
+        1.0
 
     References:
         "Uncrowded hypervolume-based multi-objective optimization with gene-pool optimal mixing"
         (2020), arXiv:2004.05068.
     """
+    if ref is None:
+        return apply(_WEIGHTED_MEAN, points, mask=mask, maximize=maximize)
     shared = (check_positive("penalty", penalty),)
     return apply(
         _LOSS,

@@ -1,7 +1,7 @@
 """Moving whole sets, or the populations of a result, by derivatives."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, overload
 
 import jax
@@ -14,7 +14,7 @@ from moeahv_jax._cache.jit import scoped_jit
 from moeahv_jax._geometry.boxtree import walk_bytes
 from moeahv_jax._geometry.volume import volume_bytes
 from moeahv_jax._geometry.work import linear_bytes
-from moeahv_jax._util.arrays import PyTree, Values, is_traced
+from moeahv_jax._util.arrays import Candidates, PyTree, Values, is_traced
 from moeahv_jax._util.checks import LARGEST_COUNT, check_count
 from moeahv_jax._util.optimizers import check_optimizer
 from moeahv_jax._util.pytree import replace
@@ -137,14 +137,23 @@ def hv_ascent(
     steps: int = ...,
     optimizer: "Optax | None" = ...,
 ) -> Array: ...
+@overload
 def hv_ascent(
     problem: Problem,
-    x: Result | Values,
+    x: Mapping[str, Any],
+    ref: Values | float,
+    *,
+    steps: int = ...,
+    optimizer: "Optax | None" = ...,
+) -> dict[str, Any]: ...
+def hv_ascent(
+    problem: Problem,
+    x: Result | Candidates,
     ref: Values | float,
     *,
     steps: int = 2000,
     optimizer: "Optax | None" = None,
-) -> Result | Array:
+) -> Result | Array | dict[str, Any]:
     r"""Move a whole set up the gradient of its hypervolume, within the bounds.
 
     $$
@@ -152,19 +161,21 @@ def hv_ascent(
     \frac{\partial \operatorname{HV}}{\partial f_j(x_i)} \, \nabla f_j(x_i)
     $$
 
-    The optimiser minimises `hv_loss`, plus the mean violation if there are constraints. The set
-    that is returned is the best on its path, so its feasible rows never have a lower hypervolume
-    than those given. An infinite slope counts as 1 and an undefined one as 0. It is pure, and works
-    under `jit` and `vmap`.
+    The optimiser minimises the distances of `hv_loss`, plus the mean violation if there are
+    constraints, less the `m`-th root of the hypervolume. Each objective is first divided by the
+    extent of the given set and `ref`, so its unit does not matter. The set that is returned is the
+    best on the path, so its feasible rows never have a lower hypervolume than those given. An
+    infinite slope counts as 1 and an undefined one as 0. It is pure, and works under `jit` and
+    `vmap`.
 
     Args:
-        problem: one written in JAX, on a `Real` space.
-        x: `(..., n, d)` candidates, or a `Result` to polish.
+        problem: one written in JAX, on `Real`, `Weights` or a dict of those.
+        x: `(..., n, d)` candidates, a dict of such arrays, or a `Result` to polish.
         ref: the reference point, in the user's signs.
         steps: each evaluates all `n` candidates with their gradients; the last set is one more.
         optimizer: an optax optimiser. It gets what it asks for of `value`, `grad`, `value_fn`,
-            `obj_fn` and `grad_fn`. The default is Adam with a step that rises to 3% of each
-            variable's range, or 0.2% for a `Result`, and then falls.
+            `obj_fn` and `grad_fn`. The default is Adam with a step that rises while the loss
+            falls, up to 3% of each variable's range, and falls again towards the last step.
 
     Returns:
         The new `x`; or a new `Result`, which counts the work in `gradient_evaluations`.
@@ -188,9 +199,13 @@ def hv_ascent(
 def hv_newton(problem: Problem, x: Result, ref: Values | float, *, steps: int = ...) -> Result: ...
 @overload
 def hv_newton(problem: Problem, x: Values, ref: Values | float, *, steps: int = ...) -> Array: ...
+@overload
 def hv_newton(
-    problem: Problem, x: Result | Values, ref: Values | float, *, steps: int = 10
-) -> Result | Array:
+    problem: Problem, x: Mapping[str, Any], ref: Values | float, *, steps: int = ...
+) -> dict[str, Any]: ...
+def hv_newton(
+    problem: Problem, x: Result | Candidates, ref: Values | float, *, steps: int = 10
+) -> Result | Array | dict[str, Any]:
     r"""Move a whole set by Newton's method on its hypervolume.
 
     With all variables of the set in one vector $X$, and a step $t$ of at most 1:
@@ -206,7 +221,7 @@ def hv_newton(
     they are: start from `hv_ascent` or from a run. It is pure, and works under `jit` and `vmap`.
 
     Args:
-        problem: one written in JAX, on a `Real` space.
+        problem: one written in JAX, on `Real`, `Weights` or a dict of those.
         x: `(..., n, d)` candidates with `n * d` up to 3,000, or a `Result` to polish.
         ref: the reference point, in the user's signs.
         steps: each takes one Hessian of the set, counted as `d + 1` gradients of each candidate.

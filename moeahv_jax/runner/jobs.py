@@ -85,13 +85,13 @@ def _first_cost(given: InitialPopulation | None, is_result: bool, size: int, pla
 
 def make_jobs(
     problems: Sequence[Problem],
-    algorithms: Sequence[Algorithm],
+    algorithms: Sequence[Sequence[Algorithm]],
     plan: Plan,
     initial: Initial | None = None,
 ) -> list[Job]:
-    """Check that every algorithm can run on every problem. This runs no host code."""
+    """Check that each problem's own list of algorithms can run on it. This runs no host code."""
     jobs: list[Job] = []
-    for problem in problems:
+    for problem, own in zip(problems, algorithms, strict=True):
         if problem.host and jax.process_count() > 1:
             raise ValueError(
                 "a problem on the host is spread by its executor, not by jax.distributed"
@@ -110,7 +110,7 @@ def make_jobs(
         metrics, precision = _metrics(problem, plan), PrecisionChecks()
         kept = problem.memoize or (problem.host and problem.version is not None)
         memo = Memo(problem.name, lasting=problem.memoize) if kept else None
-        for algorithm in algorithms:
+        for algorithm in own:
             check_fit(problem, algorithm)
             cost = _first_cost(given, isinstance(initial, Result), algorithm.pop_size, plan)
             jobs.append(

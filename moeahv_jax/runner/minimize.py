@@ -17,6 +17,7 @@ from moeahv_jax.runner.batch import Batch
 from moeahv_jax.runner.checkpoint.file import Checkpoint
 from moeahv_jax.runner.initial import Initial
 from moeahv_jax.runner.jobs import make_jobs
+from moeahv_jax.runner.recommendation import default_algorithms
 from moeahv_jax.runner.results import check_precision, results_of
 from moeahv_jax.runner.schedule import Callback, compile_all, drive, spend_rest
 from moeahv_jax.runner.start import start_batches
@@ -42,10 +43,12 @@ class _Options(TypedDict, total=False):
 
 
 @overload
-def minimize(problem: Problem, algorithm: Algorithm, **options: Unpack[_Options]) -> Result: ...
+def minimize(
+    problem: Problem, algorithm: Algorithm | None = None, **options: Unpack[_Options]
+) -> Result: ...
 @overload
 def minimize(
-    problem: Sequence[Problem], algorithm: Algorithm, **options: Unpack[_Options]
+    problem: Sequence[Problem], algorithm: Algorithm | None = None, **options: Unpack[_Options]
 ) -> list[Result]: ...
 @overload
 def minimize(
@@ -57,7 +60,7 @@ def minimize(
 ) -> list[list[Result]]: ...
 def minimize(
     problem: Problem | Sequence[Problem],
-    algorithm: Algorithm | Sequence[Algorithm],
+    algorithm: Algorithm | Sequence[Algorithm] | None = None,
     *,
     generations: int | None = None,
     evaluations: int | None = None,
@@ -85,7 +88,8 @@ def minimize(
 
     Args:
         problem: one, or a list.
-        algorithm: one, or a list.
+        algorithm: one, or a list. By default each problem gets `recommend(problem, evaluations)`,
+            or the one that it has in the checkpoint from which the call resumes.
         generations: how many follow the first population. Each is `pop_size` evaluations.
         evaluations: the exact budget of a run, its first population included.
         time_limit: seconds for all runs together, once they are compiled and started.
@@ -121,9 +125,13 @@ def minimize(
         (2, 20, 2)
     """
     # Check the arguments.
-    problems, algorithms = as_list(problem, Problem), as_list(algorithm, Algorithm)
+    problems = as_list(problem, Problem)
+    if algorithm is None:
+        algorithms = [[one] for one in default_algorithms(problems, evaluations, checkpoint)]
+    else:
+        algorithms = [as_list(algorithm, Algorithm)] * len(problems)
     plan = as_plan(
-        algorithms,
+        [one for own in algorithms for one in own],
         seeds,
         generations=generations,
         evaluations=evaluations,

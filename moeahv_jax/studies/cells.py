@@ -94,7 +94,7 @@ def run_cells(
     for keys in groups.values():
         problems, (_, algorithm, budget) = [cells[key].problem for key in keys], cells[keys[0]]
         plan = Plan(seeds, evaluations=budget, fuse=fuse)
-        checked.append((keys, make_jobs(problems, [algorithm], plan), plan))
+        checked.append((keys, make_jobs(problems, [[algorithm]] * len(problems), plan), plan))
 
     with ProgressBar(progress) as bar:
         work = sum(cells[key].evaluations - cells[key].algorithm.pop_size for key in missing)

@@ -31,7 +31,8 @@ def start(algorithm, key, problem=PROBLEM):
 def step(algorithm, key, state, problem=PROBLEM):
     asking, telling = jax.random.split(key)
     x = algorithm.ask(asking, state)
-    return algorithm.tell(telling, state, x, problem.evaluate(x))
+    jacobian = jax.vmap(jax.jacrev(problem.evaluate))(x) if algorithm.needs_jacobian else None
+    return algorithm.tell(telling, state, x, problem.evaluate(x), jacobian=jacobian)
 
 
 @pytest.mark.slow

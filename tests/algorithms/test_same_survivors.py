@@ -30,8 +30,9 @@ def populations(m):
 
 
 # In four objectives, these two have the removal that FV-MOEA has, which is slow to compile.
-# So has MOEA-HV-ES that of MOEA-HV+.
-SHARED = {("moea_hv", 4), ("mo_cma_es", 4), ("moea_hv_es", 3), ("moea_hv_es", 4)}
+# So have MOEA-HV-ES and MOEA-HV with gradients that of MOEA-HV+.
+SHARED = {("moea_hv", 4), ("mo_cma_es", 4)}
+SHARED |= set(itertools.product(["moea_hv_es", "moea_hv_gradient"], [3, 4]))
 CASES = sorted(set(itertools.product(FACTORIES, [2, 3, 4])) - SHARED)
 
 
@@ -45,7 +46,8 @@ def test_survival_picks_the_same_individuals(name, m, monkeypatch):
 
     def survivors(f, violation):
         state = algorithm.init(key, space, x[:SIZE], f[:SIZE], violation[:SIZE])
-        return algorithm.tell(key, state, x[children], f[children], violation[children]).x
+        told = x[children], f[children], violation[children]
+        return algorithm.tell(key, state, *told, jacobian=f[children, :, None]).x
 
     found = {}
     for form in ("cpu", "accelerator"):

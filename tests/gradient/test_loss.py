@@ -59,3 +59,34 @@ def test_rows_that_do_not_count_and_signs():
     value, grads = jax.jit(jax.value_and_grad(lambda p: mo.hv_loss(p, 0.0, **options)))(points)
     assert value == 1 - 9
     assert grads.tolist() == [[-3, -2], [0, 0], [0, 0], [0, -1]]
+
+
+def test_without_a_reference_rows_are_weighted_by_the_gradient_of_the_hypervolume(x64):
+    front = oracles.sphere(np.random.default_rng(0), 6, 3) * [1, 100, 0.01]
+    ref = front.min(axis=0) + 1.5 * np.ptp(front, axis=0)
+    slopes = oracles.finite_differences(lambda p: -moocore.hypervolume(p, ref=ref), front)
+    weights = slopes / slopes.sum()
+    value, grads = jax.jit(jax.value_and_grad(mo.hv_loss))(front)
+    np.testing.assert_allclose(grads, weights, rtol=1e-3, atol=1e-8)
+    assert value == pytest.approx((weights * front).sum(), 1e-3)
+    more = -np.vstack([front, [[0, 0, 0], [np.inf, 0, 0]]])
+    assert mo.hv_loss(more, mask=np.arange(8) != 6, maximize=True) == pytest.approx(value)
+    assert mo.hv_loss(np.zeros((0, 3))) == 0
+
+
+@pytest.mark.parametrize("unit", [1, 1000])
+def test_training_without_a_reference_spreads_over_a_concave_front(unit):
+    def points(z):
+        return (1 + z[:, :1] ** 2) * jax.nn.softmax(z[:, 1:], axis=1) ** 0.5
+
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.05, 500))
+
+    def step(_, carry):
+        grads = jax.grad(lambda z: mo.hv_loss(points(z) * np.array([[1, unit]]) + 50))(carry[0])
+        updates, state = optimizer.update(grads, carry[1])
+        return carry[0] + updates, state
+
+    z = jax.random.normal(jax.random.key(0), (10, 3)) + np.array([[3.0, 0, 0]])
+    z = jax.lax.fori_loop(0, 500, step, (z, optimizer.init(z)))[0]
+    # The whole front has 0.425. Weighted sums find only its two ends, which have 0.21.
+    assert moocore.hypervolume(points(z), ref=1.1) > 0.33

@@ -130,3 +130,33 @@ def test_optimisers_that_want_more_than_a_gradient(make):
     problem = mo.Problem(lambda x: [x[0], 1 - x[0] + x[1] ** 2], mo.Real([0, 0], 1))
     x = mo.hv_ascent(problem, [[0.3, 0.9], [0.6, 0.9]], 2, steps=100, optimizer=make())
     assert np.max(x[:, 1]) < 0.5
+
+
+def bowls(x):
+    return jnp.stack([jnp.mean(x**2), jnp.mean((x - 1) ** 2)])
+
+
+def test_ascent_does_not_depend_on_the_units_of_the_objectives():
+    x, found = np.random.default_rng(0).uniform(-2, 2, (10, 30)), []
+    for units in np.array([[1, 1], [2**-9, 2**14], [1, 1e4]], float):
+        problem = mo.Problem(lambda x, p: bowls(x) * p, mo.Real([-2] * 30, 2), params=units)
+        found.append(mo.hv_ascent(problem, x, units, steps=600))
+    np.testing.assert_array_equal(found[0], found[1])  # Powers of two change no rounding.
+    assert moocore.hypervolume(jax.vmap(bowls)(found[2]), ref=1) > 0.795  # At best 0.801.
+
+
+def test_a_result_far_from_the_front_moves_as_its_points_do_in_a_dict_with_weights():
+    space = {"t": mo.Real(0, 1), "net": mo.Weights({"w": np.zeros((2, 2))})}
+
+    def objectives(x):
+        return jnp.stack([x["t"], 1 - x["t"]]) + jnp.sum((x["net"]["w"] - 0.4) ** 2)
+
+    problem = mo.Problem(objectives, space)
+    rough = mo.minimize(problem, mo.nsga2(5), generations=0, archive=8)
+    polished = mo.hv_ascent(problem, rough, 1.0, steps=300)
+    np.testing.assert_array_equal(
+        polished.x["net"], mo.hv_ascent(problem, rough.x, 1.0, steps=300)["net"]
+    )
+    np.testing.assert_allclose(polished.x["net"], 0.4, atol=0.05)
+    best = mo.hv_newton(problem, polished.x, 1.0)
+    np.testing.assert_allclose(np.sort(best["t"][0]), np.arange(1, 6) / 6, atol=1e-4)

@@ -3,6 +3,7 @@
 A trajectory goes on from each of its steps whether or not that survives, as an optimiser does.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -119,7 +120,9 @@ def weighted_sums(
     span = jnp.where(high > low, high - low, jnp.where(jnp.isfinite(ranges), ranges, 1))[None]
     f = jnp.where(jnp.isfinite(paths.violation)[:, None], paths.f - low[None], 0) / span
     weights = objective_weights(key, f, paths.violation == 0, exact)
-    gradients = sum((weights / span)[:, k, None] * slopes[:, k] for k in range(m))
+    gradients = functools.reduce(
+        jnp.add, ((weights / span)[:, k, None] * slopes[:, k] for k in range(m))
+    )
     if slopes.shape[1] > m:
         away = by_largest(slopes[:, m]) * (paths.violation > 0)[:, None]
         wanted = _PENALTY * jnp.where(_lengths(gradients) > 0, _lengths(gradients), 1)

@@ -28,9 +28,12 @@ def spreading_children(
     base, other = mates.chosen(basing, source), mates.anyone(drawing, source)
     parents = jnp.stack([base, other, *mates.near(pairing, jnp.tile(base, 2)).reshape(2, n)])
     u, v, coin = random.uniform(scaling, 3 * n).reshape(3, n, 1)
+    # Cauchy's long tails let some steps cross the local optima that lie between them and a bound.
+    along_line = jnp.where(v < 0.5, 1.5 * u - 0.5, jnp.tan(jnp.pi * (u - 0.5)))
+    across_gaps, leader = jnp.tan(jnp.pi * u / 2), random.below(leading, n, len(means))
     # XLA would otherwise draw these anew for each variable.
-    parents, leader, u, v, coin, operator_ids = vectorised(
-        (parents, random.below(leading, n, len(means)), u, v, coin, operator_ids[:, None])
+    parents, leader, u, v, coin, along_line, across_gaps, operator_ids = vectorised(
+        (parents, leader, u, v, coin, along_line, across_gaps, operator_ids[:, None])
     )
     families = parents[:2, : -(-n // 2)]
     crossed = Breeding(SBX, POLYNOMIAL).breed(breeding, space, population.x, families, n)
@@ -38,6 +41,6 @@ def spreading_children(
     start = jnp.where(coin < 0.5, take(means, leader), base)
     gaps = other - start
     is_large = jnp.abs(gaps) >= (0.2 + 0.8 * v) * jnp.abs(gaps).max(axis=1, keepdims=True)
-    share = jnp.where(operator_ids == LINE, 1.5 * u - 0.5, jnp.where(is_large, 2 * u, 0))
+    share = jnp.where(operator_ids == LINE, along_line, jnp.where(is_large, across_gaps, 0))
     moved = jnp.where(operator_ids == LOCAL, base + u * (first - second), start + share * gaps)
     return jnp.where(operator_ids == CROSSED, to_units(space, crossed), moved)

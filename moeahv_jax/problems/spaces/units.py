@@ -109,7 +109,7 @@ def room_in_units(space: Space, x: PyTree) -> tuple[Array, Array]:
 def moved_in_units(space: Space, x: PyTree, steps: Array) -> PyTree:
     """Candidates whose real variables have made those steps. A step of 0 changes no bit."""
 
-    def of_part(part: Space, x: Array, own: Array | None) -> Array:
+    def of_part(part: Space, x: Array, own: Array) -> Array:
         return part._moved(x, own * part._scaled_widths()) if isinstance(part, Real) else x
 
     return map_spaces(of_part, space, x, _split(space, steps))

@@ -15,6 +15,8 @@ from moeahv_jax._cache.jit import scoped_jit
 from moeahv_jax._util.checks import check_positive
 from moeahv_jax._util.processes import is_leader
 from moeahv_jax._util.stacks import rows_of
+from moeahv_jax.algorithms.base import Algorithm
+from moeahv_jax.algorithms.catalog import ALGORITHMS
 from moeahv_jax.io import npz
 from moeahv_jax.io.atomic import PathLike, earlier_content
 from moeahv_jax.io.npz import CHECKPOINT_FORMAT
@@ -94,6 +96,18 @@ def _settings(jobs: Sequence[Job], plan: Plan) -> dict[str, Any]:
         "tolerance": plan.tolerance if plan.patience else None,
     }
     return json.loads(json.dumps(describe(settings)))
+
+
+def saved_algorithms(path: PathLike) -> list[Algorithm]:
+    """Those of a checkpoint's jobs, with default settings. It is empty unless all are ours."""
+    if (content := earlier_content(path)) is None:
+        return []
+    about = npz.read(content, [CHECKPOINT_FORMAT])[1]
+    try:
+        saved = [job["algorithm"] for job in about["settings"]["jobs"]]
+        return [ALGORITHMS[one["name"]](one["pop_size"]) for one in saved]
+    except (KeyError, TypeError, ValueError):  # `Checkpoint` then names what differs.
+        return []
 
 
 class Checkpoint:
