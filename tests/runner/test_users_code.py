@@ -104,7 +104,8 @@ def test_a_rule_for_the_derivative_and_an_optimiser_read_their_settings_anew(set
         setting.write_text(f"{slope} {rate}")
         compiled.clear()
         moved = mo.hv_ascent(problem, X[:1], 1.0, steps=1, optimizer=optimizer)
-        np.testing.assert_allclose(moved, X[:1] - slope * rate * (1 - X[:1, ::-1]), 1e-6)
+        # The root of the volume is ascended, in units of the distances to the reference point.
+        np.testing.assert_allclose(moved, X[:1] - slope * rate / (2 * (1 - X[:1])), 1e-6)
     assert not compiled
 
 
