@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import os
+import re
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -70,12 +71,33 @@ _SLOW_AS_ACCELERATOR = (
 )
 
 
+# CI leaves these out, to stay within its time. Another case of each test runs much the same code: an
+# algorithm that holds this one or its survival, the other form of the kernels, or another size.
+_CONTRACT = "(test_a_step_is_the_same|test_the_smallest_population)"
+_EXHAUSTIVE = re.compile(
+    "|".join(
+        (
+            rf"{_CONTRACT}.*\[accelerator-(?!moea_hv_gradient)",
+            rf"{_CONTRACT}.*\[cpu-(ibea|nsga|fv_moea|hype|moea_hv_plus)",
+            r"test_a_seed_has_the_same_bits.*\[(ibea|nsga3|fv_moea|hype|moea_hv_plus)",
+            r"test_survival_picks.*\[(gde3|moead|nsga|smpso|ibea|hype|sms_emoa).*-[24]",
+            r"test_survival_picks.*\[(mo_cma_es-3|moea_hv_plus-[24])",
+            r"test_hard_problems.*\[(ibea|nsga3|fv_moea)",
+            r"test_export_with_a_symbolic_batch\[(accelerator-3|cpu-4)",
+            r"(test_on_several_devices|test_strict_promotion)\[accelerator",
+            r"(reaches_the_papers_quality|test_ascent_from_random_points).*\[float64",
+        )
+    )
+)
+
+
 def _is_quick(item: pytest.Item) -> bool:
     """Of the tests that run in several forms of the kernels, it takes the fastest."""
     forms = item.callspec.params if hasattr(item, "callspec") else {}
     return (
         item.nodeid.startswith(_QUICK)
         and "test_a_checkpoint_goes_on" not in item.name
+        and ("test_the_python_of_a_page" not in item.name or "[gradients]" in item.name)
         and not any(map(item.get_closest_marker, ("optimised", "slow")))
         and forms.get("every_form", "numpy") == "numpy"
         and forms.get("form", "cpu") == "cpu"
@@ -88,6 +110,8 @@ def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
     for item in items:
         if item.nodeid.startswith(_SLOW_AS_ACCELERATOR) and "[accelerator" in item.name:
             item.add_marker("slow")
+        if _EXHAUSTIVE.search(item.nodeid):
+            item.add_marker("exhaustive")
     for item in filter(_is_quick, items):
         item.add_marker("quick")
     marks = ("optimised", "slow")

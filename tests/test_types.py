@@ -10,7 +10,7 @@ def test_minimize_of_one_problem_and_one_algorithm_is_a_result():
     one, *lists = map(typing.get_type_hints, typing.get_overloads(mo.minimize))
     assert (one["problem"], one["algorithm"], one["return"]) == (
         mo.Problem,
-        mo.Algorithm,
+        mo.Algorithm | None,
         mo.Result,
     )
     assert [hints["return"] for hints in lists] == [list[mo.Result]] * 2 + [list[list[mo.Result]]]

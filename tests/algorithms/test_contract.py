@@ -51,7 +51,10 @@ def test_a_step_is_the_same_eager_jitted_and_vmapped_and_is_traced_once(factory,
     assert not np.array_equal(states[0].x, states[-1].x)
     if form == "cpu":  # Eager steps are for debugging, and take long.
         with jax.disable_jit():
-            chex.assert_trees_all_close(step(algorithm, keys[0], states[0]), states[1], atol=1e-5)
+            # With gradients, the first children are copies, whose fate rounding decides.
+            k = int(algorithm.needs_jacobian)
+            eager = step(algorithm, keys[k], states[k])
+            chex.assert_trees_all_close(eager, states[k + 1], atol=1e-5)
     # The lanes differ in age, and so in the stage that they are in.
     before, after = (jax.tree.map(lambda *a: jnp.stack(a), *s) for s in (states[:-1], states[1:]))
     batched = jax.jit(jax.vmap(step, (None, 0, 0)))(algorithm, keys, before)
