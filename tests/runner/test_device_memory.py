@@ -64,8 +64,8 @@ def test_chunks_are_narrowed_until_the_users_objective_fits(monkeypatch):
     monkeypatch.setattr(Batch, "advance", lambda f, *a: widths.add(f.width) or advance(f, *a))
     monkeypatch.setattr(device, "_memory_of", lambda _: 4_000_000)
     result = mo.minimize(problem, mo.nsga2(6), generations=1, seeds=range(32))
-    # A run's sorted arrays take 0.48 MB, and a program may have half of the memory.
-    assert 1 <= max(widths) <= 4
+    # A run sorts three candidates at a time, in 0.24 MB, and a program may have half of the memory.
+    assert 1 <= max(widths) <= 8
     assert result.evaluations.tolist() == [12] * 32
     monkeypatch.setattr(device, "_memory_of", lambda _: 40_000)
     with pytest.raises(ValueError, match=r"one candidate needs .* and the device has"):
