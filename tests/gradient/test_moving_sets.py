@@ -145,6 +145,7 @@ def test_ascent_does_not_depend_on_the_units_of_the_objectives():
     assert moocore.hypervolume(jax.vmap(bowls)(found[2]), ref=1) > 0.795  # At best 0.801.
 
 
+@pytest.mark.slow
 def test_a_result_far_from_the_front_moves_as_its_points_do_in_a_dict_with_weights():
     space = {"t": mo.Real(0, 1), "net": mo.Weights({"w": np.zeros((2, 2))})}
 

@@ -61,6 +61,7 @@ def test_a_small_budget_gets_a_population_that_it_can_afford():
         mo.recommend("zdt1")
 
 
+@pytest.mark.slow
 def test_each_problem_gets_its_choice_and_a_checkpoint_keeps_it(tmp_path):
     problems = [
         mo.Problem(lambda x: [x[0], 1 - x[0]], box(n), host=True, version=1) for n in (2, 60)
