@@ -71,8 +71,8 @@ _SLOW_AS_ACCELERATOR = (
 )
 
 
-# CI leaves these out, to stay within its time. Another case of each test runs much the same code: an
-# algorithm that holds this one or its survival, the other form of the kernels, or another size.
+# CI leaves these out, to stay within its time. Another case of each test runs much the same code:
+# an algorithm that holds this one or its survival, the other form of the kernels, or another size.
 _CONTRACT = "(test_a_step_is_the_same|test_the_smallest_population)"
 _EXHAUSTIVE = re.compile(
     "|".join(
