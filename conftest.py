@@ -71,20 +71,27 @@ _SLOW_AS_ACCELERATOR = (
 )
 
 
-# CI leaves these out, to stay within its time. Another case of each test runs much the same code:
-# an algorithm that holds this one or its survival, the other form of the kernels, or another size.
+# CI leaves these out, to stay within its time. In the sweeps that compile much, it keeps MOEA-HV's
+# family and one form of the kernels. Cheaper sweeps still run every algorithm.
 _CONTRACT = "(test_a_step_is_the_same|test_the_smallest_population)"
 _EXHAUSTIVE = re.compile(
     "|".join(
         (
-            rf"{_CONTRACT}.*\[accelerator-(?!moea_hv_gradient)",
-            rf"{_CONTRACT}.*\[cpu-(ibea|nsga|fv_moea|hype|moea_hv_plus)",
-            r"test_a_seed_has_the_same_bits.*\[(ibea|nsga3|fv_moea|hype|moea_hv_plus)",
-            r"test_survival_picks.*\[(gde3|moead|nsga|smpso|ibea|hype|sms_emoa).*-[24]",
-            r"test_survival_picks.*\[(mo_cma_es-3|moea_hv_plus-[24])",
-            r"test_hard_problems.*\[(ibea|nsga3|fv_moea)",
-            r"test_export_with_a_symbolic_batch\[(accelerator-3|cpu-4)",
-            r"(test_on_several_devices|test_strict_promotion)\[accelerator",
+            rf"{_CONTRACT}.*\[(accelerator-|cpu-(?!moea_hv(_es|_gradient)?\]))",
+            r"test_a_seed_has_the_same_bits.*\[(?!moea_hv(_es|_gradient)?\])",
+            r"test_survival_picks.*\[(?!(moea_hv|moea_hv_plus|fv_moea|nsga3)-3|moea_hv_(es|grad))",
+            r"test_quality_survives_a_shift.*\[(?!moea_hv|nsga2)",
+            r"test_a_penalty_spoils.*\[(?!moea_hv)",
+            r"test_batched_runs_stay.*\[accelerator-(?!moea_hv)",
+            r"test_shapes_and_dtypes_are_stable\[accelerator-(2|300)-",
+            r"test_a_typed_problem_is_solved.*\[moea_hv-",
+            r"test_quality_matches_pymoo.*\[sms_emoa",
+            r"test_an_example_shows.*\[(many_objectives|neural_policy|polish|rotated|weld)",
+            r"test_export_with_a_symbolic_batch\[(accelerator-3|cpu)",
+            r"test_a_large_set_with_near_ties.*\[cpu-2",
+            r"test_strict_promotion\[accelerator",
+            r"test_on_several_devices\[(accelerator|cpu-rest)",
+            r"TestOnMeshes::(test_indicators.*-[24]|test_every_algorithm.*-(?!moea_hv_gradient))",
             r"(reaches_the_papers_quality|test_ascent_from_random_points).*\[float64",
         )
     )
@@ -96,7 +103,6 @@ def _is_quick(item: pytest.Item) -> bool:
     forms = item.callspec.params if hasattr(item, "callspec") else {}
     return (
         item.nodeid.startswith(_QUICK)
-        and "test_a_checkpoint_goes_on" not in item.name
         and ("test_the_python_of_a_page" not in item.name or "[gradients]" in item.name)
         and not any(map(item.get_closest_marker, ("optimised", "slow")))
         and forms.get("every_form", "numpy") == "numpy"
@@ -112,6 +118,7 @@ def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
             item.add_marker("slow")
         if _EXHAUSTIVE.search(item.nodeid):
             item.add_marker("exhaustive")
+            item.add_marker("slow")
     for item in filter(_is_quick, items):
         item.add_marker("quick")
     marks = ("optimised", "slow")

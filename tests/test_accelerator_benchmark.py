@@ -46,6 +46,7 @@ def test_real_passes_follow_the_fronts():
     assert 2 <= loops.total == loops.each_time["all_at_once_1"] <= 5
 
 
+@pytest.mark.slow
 def test_a_device_with_other_values_is_noticed():
     work = accelerator.generation(mo.nsga2(6), "zdt1", 2)
     assert "±" in accelerator.check_and_time(work, jax.devices()[0])

@@ -121,6 +121,7 @@ def test_export_of_runs_with_a_symbolic_batch():
     agree(jax.export.export(runs)(like).call(keys), runs(keys))
 
 
+@pytest.mark.slow
 def test_the_objective_is_traced_with_the_users_settings(form):
     seen = []
 
@@ -139,12 +140,14 @@ def test_the_objective_is_traced_with_the_users_settings(form):
 @pytest.mark.optimised
 @pytest.mark.skipif(jax.device_count() >= DEVICES, reason="this is the child")
 @pytest.mark.slow
-def test_on_several_devices(form):
+@pytest.mark.parametrize("exhaustive", [False, True], ids=["main", "rest"])
+def test_on_several_devices(form, exhaustive):
     # Placing arrays and runs on devices is the same code for both forms.
     chosen = f"TestOnMeshes and {form}" + " and not (each_way or constants or minimize)" * (
         form != "cpu"
     )
-    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", chosen]
+    marks = "exhaustive" if exhaustive else "not exhaustive"
+    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", chosen, "-m", marks]
     settings = os.environ | {"JAX_NUM_CPU_DEVICES": str(DEVICES)}
     child = subprocess.run(
         command, cwd=Path(__file__).parents[1], env=settings, capture_output=True, text=True

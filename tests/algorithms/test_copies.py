@@ -46,6 +46,7 @@ def pair(copies, name):
 
 
 @pytest.mark.parametrize("name", ALGORITHM_NAMES)
+@pytest.mark.slow
 def test_a_copy_is_the_same_program(name, copies):
     def traced(algorithm):
         return str(jax.make_jaxpr(lambda key: mo.run(key, PROBLEMS[0], algorithm, 2))(key))

@@ -27,6 +27,7 @@ def scaled(name, units):
     ],
     ids=["moead", "nsga3", "nsga3 with four"],
 )
+@pytest.mark.slow
 def test_the_population_spreads_over_the_preferred_part(algorithm):
     cases = [("dtlz2", [1, 1]), ("dtlz2", [1, 100]), ("zdt1", [1, 1])]
     problems = [scaled(*case) for case in cases]

@@ -81,6 +81,7 @@ def test_noise_and_constraints_and_a_run_that_is_resumed(tmp_path):
 
 
 @pytest.mark.parametrize("factory", [mo.moea_hv_es, mo.smpso])
+@pytest.mark.slow
 def test_a_dict_of_real_variables_is_searched_in_every_part(factory):
     def objectives(x):
         distance = jnp.log10(10 * x["rate"]) ** 2 + jnp.sum((x["net"][0] - 0.2) ** 2)

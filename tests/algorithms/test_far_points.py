@@ -52,6 +52,7 @@ def test_a_typed_problem_is_solved_in_any_units_and_offsets(algorithm, least):
         assert share((result.f - offset) / unit) > least
 
 
+@pytest.mark.slow
 def test_they_do_not_fill_an_archive():
     problem = mo.Problem(typed, BOX, params=FORMS[0])
     result = mo.minimize(problem, mo.nsga2(), evaluations=40_000, archive=50)

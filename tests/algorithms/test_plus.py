@@ -112,6 +112,7 @@ def test_it_reaches_its_targets_and_keeps_the_whole_front():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_it_crosses_what_is_infeasible_and_resumes_with_both_populations(tmp_path):
     problem, options = mo.get_problem("mw11"), {"seeds": range(4), "checkpoint": tmp_path / "run"}
     mo.minimize(problem, mo.moea_hv_plus(), generations=20, **options)

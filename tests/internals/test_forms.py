@@ -105,6 +105,7 @@ def float_scatter_adds(function, *arguments):
 
 
 @pytest.mark.parametrize(("n", "m"), [(9, 1), (9, 2), (3000, 2), (9, 3), (3000, 3), (9, 4)])
+@pytest.mark.slow
 def test_no_float_is_scatter_added_on_an_accelerator(n, m, monkeypatch):
     def total(f):
         parts = [g(f, 1.0) for g in (mo.hypervolume, mo.hv_contributions, mo.hv_loss)]

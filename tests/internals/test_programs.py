@@ -83,6 +83,7 @@ def outputs(script, *arguments, **settings):
     return printed
 
 
+@pytest.mark.slow
 def test_the_next_process_compiles_the_users_objective_and_nothing_else(folder):
     first, twin = outputs(SCRIPT, "1", "1")
     assert "jit(survive_runs)" in first + twin
@@ -102,6 +103,7 @@ def test_a_new_objective_compiles_only_itself_in_the_same_process(compiled):
         assert expected in (None, compiled)
 
 
+@pytest.mark.slow
 def test_only_our_own_programs_come_from_disk(folder, compiled):
     def compiled_next_time(problem, algorithm, fuse=False):
         for _ in range(2):
@@ -227,6 +229,7 @@ def test_a_program_from_jaxs_own_cache_is_not_saved_broken(folder):
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="counts Linux's memory maps")
+@pytest.mark.slow
 def test_programs_that_are_forgotten_give_their_maps_back(monkeypatch):
     monkeypatch.setattr(recent, "MOST_KEPT", 8)
 

@@ -121,6 +121,7 @@ def test_subsets_are_uniform_and_keep_their_size():
 
 
 @pytest.mark.parametrize("name", ["moea_hv_plus", "gde3", "smpso", "mo_cma_es"])
+@pytest.mark.slow
 def test_a_log_scale_varies_as_its_logarithm_does(name, x64):
     algorithm, u = ALGORITHMS[name](pop_size=20), np.random.default_rng(0).random((20, 3))
     children = []

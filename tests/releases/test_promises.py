@@ -62,6 +62,7 @@ def test_results_and_checkpoints_open_whole(folder, name):
 
 
 @each_file
+@pytest.mark.slow
 def test_a_checkpoint_goes_on_as_it_would_have_in_its_release(folder, name, tmp_path):
     path = shutil.copy(folder / f"{name}.checkpoint.npz", tmp_path)
     with jax.enable_x64(name == "float64"):

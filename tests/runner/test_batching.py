@@ -76,6 +76,7 @@ def test_history_follows_the_run_and_leaves_it_alone():
     np.testing.assert_allclose(single.history.hv, known.history.hv[1], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_batched_program_and_the_indicators_stay_on_an_accelerator():
     work = program_of_minimize(4, [f"dtlz{k}" for k in (1, 2, 7)])
     assert calls_outside(work.function, *work.arguments()) == []

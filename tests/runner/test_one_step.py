@@ -40,6 +40,7 @@ def test_a_seed_has_the_same_bits_in_both_ways_and_in_any_batch(name):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_our_own_objectives_round_alike_in_both_ways():
     problems = [mo.get_problem("dtlz2", n_obj=2), mo.get_problem("zdt1")]
     stepped = mo.minimize(problems, mo.nsga2(20), generations=9, seeds=range(10), fuse=False)
@@ -48,6 +49,7 @@ def test_our_own_objectives_round_alike_in_both_ways():
         chex.assert_trees_all_equal(contents(expected, [9]), contents(fused))
 
 
+@pytest.mark.slow
 def test_the_host_a_warm_start_a_history_and_a_partial_generation_take_the_same_step():
     options = {"evaluations": 87, "initial": np.eye(4), "history": True, "ref": 3e5}
     options |= {"seeds": range(3), "archive": 8}
@@ -60,6 +62,7 @@ def test_the_host_a_warm_start_a_history_and_a_partial_generation_take_the_same_
     assert stepped[2].tolist() == [87] * 3
 
 
+@pytest.mark.slow
 def test_both_ways_stop_record_and_draw_noise_alike():
     def noisy(x, key):
         return distances(x) + jax.random.randint(key, (3,), 0, 9), [x[0] - 0.5]
@@ -93,6 +96,7 @@ def test_other_seeds_compile_nothing_and_another_objective_only_itself(host, opt
     assert call(2, 30) <= (set() if host else {"jit(evaluate_runs)", "jit(_values)"})
 
 
+@pytest.mark.slow
 def test_long_work_is_fused_unless_fuse_says_otherwise(compiled):
     def fuses(**options):
         compiled.clear()

@@ -69,6 +69,7 @@ STEPS = st.tuples(
 
 @settings(max_examples=20)
 @given(st.lists(STEPS, min_size=3, max_size=6))
+@pytest.mark.slow
 def test_whatever_came_before_the_values_are_those_of_the_candidates(edit, steps):
     problems = {
         "jax": mo.Problem(line, SQUARE, constraints=above_floor),
@@ -190,6 +191,7 @@ def test_a_result_of_another_problem_is_evaluated_within_the_budget():
 
 
 @pytest.mark.parametrize("name", ["moea_hv_plus", "smpso", "mo_cma_es", "moead", "sms_emoa"])
+@pytest.mark.slow
 def test_an_unchanged_simulator_goes_on_as_if_unbroken(name, tmp_path, capsys):
     """These remember individuals or values. The repair moves a candidate every time."""
 

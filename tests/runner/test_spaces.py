@@ -43,6 +43,7 @@ def test_children_are_valid_and_reach_every_value():
     assert len(np.unique(x["order"], axis=0)) > 200
 
 
+@pytest.mark.slow
 def test_padding_changes_nothing_in_any_kind_of_space():
     def objectives(x):
         rest = x["alloy"] + x["holes"].sum() + x["order"][0] + jnp.abs(x["teeth"][0]) / 1e9
