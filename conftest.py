@@ -89,9 +89,7 @@ _EXHAUSTIVE = re.compile(
             r"test_an_example_shows.*\[(many_objectives|neural_policy|polish|rotated|weld)",
             r"test_export_with_a_symbolic_batch\[(accelerator-3|cpu)",
             r"test_a_large_set_with_near_ties.*\[cpu-2",
-            r"test_strict_promotion\[accelerator",
-            r"test_on_several_devices\[(accelerator|cpu-rest)",
-            r"TestOnMeshes::(test_indicators.*-[24]|test_every_algorithm.*-(?!moea_hv_gradient))",
+            r"(test_on_several_devices|test_strict_promotion)\[accelerator",
             r"(reaches_the_papers_quality|test_ascent_from_random_points).*\[float64",
         )
     )
@@ -103,7 +101,6 @@ def _is_quick(item: pytest.Item) -> bool:
     forms = item.callspec.params if hasattr(item, "callspec") else {}
     return (
         item.nodeid.startswith(_QUICK)
-        and ("test_the_python_of_a_page" not in item.name or "[gradients]" in item.name)
         and not any(map(item.get_closest_marker, ("optimised", "slow")))
         and forms.get("every_form", "numpy") == "numpy"
         and forms.get("form", "cpu") == "cpu"

@@ -140,14 +140,12 @@ def test_the_objective_is_traced_with_the_users_settings(form):
 @pytest.mark.optimised
 @pytest.mark.skipif(jax.device_count() >= DEVICES, reason="this is the child")
 @pytest.mark.slow
-@pytest.mark.parametrize("exhaustive", [False, True], ids=["main", "rest"])
-def test_on_several_devices(form, exhaustive):
+def test_on_several_devices(form):
     # Placing arrays and runs on devices is the same code for both forms.
     chosen = f"TestOnMeshes and {form}" + " and not (each_way or constants or minimize)" * (
         form != "cpu"
     )
-    marks = "exhaustive" if exhaustive else "not exhaustive"
-    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", chosen, "-m", marks]
+    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", chosen]
     settings = os.environ | {"JAX_NUM_CPU_DEVICES": str(DEVICES)}
     child = subprocess.run(
         command, cwd=Path(__file__).parents[1], env=settings, capture_output=True, text=True
