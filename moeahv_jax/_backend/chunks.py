@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 from moeahv_jax._backend.device import current_target
 from moeahv_jax._backend.loops import scan, scan_large
@@ -84,6 +84,20 @@ def map_in_chunks(function: Callable[..., T], arguments: Any, width: int) -> T:
     if width == 1:
         return _in_turn(lambda one: function(*one), arguments)
     return in_chunks(jax.vmap(function), arguments, width)
+
+
+def lane_by_lane(function: Callable[..., T]) -> Callable[..., T]:
+    """A function without a derivative, of which a CPU takes one lane at a time under vmap.
+
+    No lane then waits for a loop of another, and no gather or scatter needs an index for the lane.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> T:
+        in_turn = function if current_target().accelerator else sequential_vmap(scoped(function))
+        return in_turn(*lax.stop_gradient(arguments))
+
+    return call
 
 
 def pool_lanes(of_stacked: Callable[..., T], width: int) -> Callable[..., T]:

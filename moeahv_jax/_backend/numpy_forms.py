@@ -133,6 +133,10 @@ def count_of(flags: np.ndarray) -> np.int32:
     return np.int32(np.count_nonzero(flags))
 
 
+def running_sums(rows: np.ndarray) -> np.ndarray:
+    return np.cumsum(rows, axis=0, dtype=rows.dtype)
+
+
 def number_flags(flags: np.ndarray) -> tuple[np.ndarray, np.int32]:
     return np.cumsum(flags, dtype=np.int32) - 1, count_of(flags)
 

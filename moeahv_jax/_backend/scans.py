@@ -15,6 +15,7 @@ from moeahv_jax._backend.common import MAX, MIN, largest_value, merge_lowest, sh
 from moeahv_jax._backend.device import on_accelerator, per_backend
 from moeahv_jax._backend.indexing import add_at
 from moeahv_jax._backend.loops import scan
+from moeahv_jax._backend.native import natively
 from moeahv_jax._backend.pairs import (
     count_pairs,
     few_enough_for_pairs,
@@ -115,19 +116,17 @@ def nearest_set(flags: Array) -> tuple[Array, Array]:
     return jnp.where(before < 0, n, before), after
 
 
-def number_flags(flags: Array) -> tuple[Array, Array]:
-    """Distinct numbers from 0 on for the set flags, in any order, and their count."""
+def running_sums(rows: Array) -> Array:
+    """The running sums of a matrix of integers, down its columns."""
     if on_accelerator():
-        counts = prefix_sum(flags)
-        return counts - 1, counts[-1]
-    # `count_set_before` by columns, which vectorises.
-    rows = jnp.pad(flags, (0, -len(flags) % 32)).reshape(32, -1)
-    bits = np.uint32(1) << np.arange(32, dtype=np.uint32)[:, None]
-    words = vectorised(jnp.where(rows, bits, np.uint32(0)).sum(axis=0, dtype=jnp.uint32))
-    counts = lax.population_count(words)
-    ends = jnp.cumsum(counts, dtype=jnp.uint32)
-    places = vectorised((ends - counts)[None] + lax.population_count(words[None] & (bits - 1)))
-    return places.ravel()[: len(flags)].astype(jnp.int32), ends[-1].astype(jnp.int32)
+        return jnp.cumsum(rows, axis=0, dtype=rows.dtype)
+    return natively(lambda r: scan(lambda held, row: (held + row,) * 2, 0 * r[0], r)[1], rows)
+
+
+def number_flags(flags: Array) -> tuple[Array, Array]:
+    """Numbers from 0 on for the set flags, and their count."""
+    counts = prefix_sum(flags)
+    return counts - 1, counts[-1]
 
 
 def positions(flags: Array, count: int) -> Array:

@@ -1,11 +1,6 @@
 """Sweeps that take one row at a time through a search structure, for large sets on a CPU.
 
-XLA compiles a loop into one native function if a pass over its body touches less than a kilobyte,
-and has no scatter or sort. Otherwise each operation is a call of its own, and tens of times slower.
-So these loops hold only scalars and single entries of arrays, and are never vectorised by `vmap`.
-
-XLA also copies a whole array unless it can see that every read comes before the write. So a loop
-that writes does its reading at the end of the pass before, and hands the values on in its state.
+They keep the rules of `native.py`, and are small enough for XLA to compile them so by itself.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,27 +12,14 @@ from jax.custom_batching import sequential_vmap
 
 from moeahv_jax._backend.barriers import vectorised
 from moeahv_jax._backend.common import merge_lowest
-from moeahv_jax._backend.scope import scoped, vary_like_inputs
+from moeahv_jax._backend.native import entry, scalar_while, with_entry
+from moeahv_jax._backend.scope import scoped
 
 T = TypeVar("T")
 
 
-def _at(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def _put(array: Array, index: Array, value: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
-
-
-def _while(pending: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
-    return lax.while_loop(
-        pending, lambda state: vary_like_inputs(step(state)), vary_like_inputs(start)
-    )
-
-
 def _each_row(n: int, step: Callable[[Array, T], T], start: T) -> T:
-    return _while(lambda s: s[0] < n, lambda s: (s[0] + 1, step(*s)), (jnp.int32(0), start))[1]
+    return scalar_while(lambda s: s[0] < n, lambda s: (s[0] + 1, step(*s)), (jnp.int32(0), start))[1]
 
 
 @sequential_vmap
@@ -47,10 +29,10 @@ def order_by_digits(digits: Array, starts: Array, order: Array) -> Array:
 
     def move(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         free, moved, place = state
-        free = _put(free, _at(digits, k), place + 1)
-        return free, _put(moved, place, _at(order, k)), _at(free, _at(digits, k + 1))
+        free = with_entry(free, entry(digits, k), place + 1)
+        return free, with_entry(moved, place, entry(order, k)), entry(free, entry(digits, k + 1))
 
-    return _each_row(len(order), move, (starts, jnp.zeros_like(order), _at(starts, digits[0])))[1]
+    return _each_row(len(order), move, (starts, jnp.zeros_like(order), entry(starts, digits[0])))[1]
 
 
 def _first_front(beaten_in: Callable[[Array], Array], fronts: Array) -> Array:
@@ -61,7 +43,7 @@ def _first_front(beaten_in: Callable[[Array], Array], fronts: Array) -> Array:
         beaten = beaten_in(middle)
         return lax.select(beaten, middle + 1, span[0]), lax.select(beaten, span[1], middle)
 
-    return _while(lambda span: span[0] < span[1], halve, (jnp.int32(0), fronts))[0]
+    return scalar_while(lambda span: span[0] < span[1], halve, (jnp.int32(0), fronts))[0]
 
 
 def _fronts_by_lowest(y: Array) -> Array:
@@ -69,9 +51,9 @@ def _fronts_by_lowest(y: Array) -> Array:
 
     def place(row: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         lowest, fronts, count = state
-        own = _at(y, row)
-        front = _first_front(lambda k: _at(lowest, k) < own, count)
-        return _put(lowest, front, own), _put(fronts, row, front), lax.max(count, front + 1)
+        own = entry(y, row)
+        front = _first_front(lambda k: entry(lowest, k) < own, count)
+        return with_entry(lowest, front, own), with_entry(fronts, row, front), lax.max(count, front + 1)
 
     return _each_row(len(y), place, (jnp.zeros_like(y), jnp.zeros_like(y), jnp.int32(0)))[1]
 
@@ -88,34 +70,34 @@ def _fronts_by_trees(y: Array, z: Array) -> Array:
 
     def place(row: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         links, fronts, count = state
-        own_y, own_z = _at(y, row), _at(z, row)
+        own_y, own_z = entry(y, row), entry(z, row)
 
         def search(at: tuple[Array, Array]) -> tuple[Array, Array]:
             """Down the path of y. All of a left branch beside it is lower in y."""
             node, bit = at
             right = own_y & bit != 0
-            found = (_at(y, node) < own_y) | (right & (_at(z, _at(links, 2 * node)) < own_z))
-            onward = lax.select(found, none + 1, _at(links, 2 * node + right))
-            return lax.select(_at(z, node) < own_z, onward, none), bit >> 1
+            found = (entry(y, node) < own_y) | (right & (entry(z, entry(links, 2 * node)) < own_z))
+            onward = lax.select(found, none + 1, entry(links, 2 * node + right))
+            return lax.select(entry(z, node) < own_z, onward, none), bit >> 1
 
         def beaten_in(front: Array) -> Array:
-            return _while(lambda at: at[0] < n, search, (_at(links, roots + front), top_bit))[0] > n
+            return scalar_while(lambda at: at[0] < n, search, (entry(links, roots + front), top_bit))[0] > n
 
         def visiting(links: Array, slot: Array, bit: Array, held: Array) -> tuple[Array, ...]:
-            node = _at(links, slot)
-            return links, slot, bit, held, node, _at(links, 2 * node), _at(links, 2 * node + 1)
+            node = entry(links, slot)
+            return links, slot, bit, held, node, entry(links, 2 * node), entry(links, 2 * node + 1)
 
         def sink(at: tuple[Array, ...]) -> tuple[Array, ...]:
             """The lower of two rows takes the place, with its children, and the other goes on."""
             links, slot, bit, held, node, left, right = at
-            swap = _at(z, held) < _at(z, node)
+            swap = entry(z, held) < entry(z, node)
             stays, goes = lax.select(swap, held, node), lax.select(swap, node, held)
-            links = _put(_put(_put(links, slot, stays), 2 * stays, left), 2 * stays + 1, right)
-            return visiting(links, 2 * stays + (_at(y, goes) & bit != 0), bit >> 1, goes)
+            links = with_entry(with_entry(with_entry(links, slot, stays), 2 * stays, left), 2 * stays + 1, right)
+            return visiting(links, 2 * stays + (entry(y, goes) & bit != 0), bit >> 1, goes)
 
         front = _first_front(beaten_in, count)
-        links = _while(lambda at: at[3] < n, sink, visiting(links, roots + front, top_bit, row))[0]
-        return links, _put(fronts, row, front), lax.max(count, front + 1)
+        links = scalar_while(lambda at: at[3] < n, sink, visiting(links, roots + front, top_bit, row))[0]
+        return links, with_entry(fronts, row, front), lax.max(count, front + 1)
 
     start = jnp.full(roots + n, none), jnp.zeros(n, jnp.int32), jnp.int32(0)
     return _each_row(n, place, start)[1]
@@ -145,27 +127,27 @@ def lowest_in_sweep(ranks: Array, values: Array, bounds: Array) -> list[Array]:
         none = jnp.int32(n)
 
         def one_row(row: Array, state: tuple[list[Array], list[Array]]) -> Any:
-            (tree, answers), value = state, _at(values, row)
+            (tree, answers), value = state, entry(values, row)
 
             def gather(at: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-                return at[0] & (at[0] - 1), merge_lowest(at[1], [_at(t, at[0]) for t in tree])
+                return at[0] & (at[0] - 1), merge_lowest(at[1], [entry(t, at[0]) for t in tree])
 
-            def visiting(tree: list[Array], entry: Array) -> tuple[list[Array], Array, list[Array]]:
-                return tree, entry, [_at(t, entry) for t in tree]
+            def visiting(tree: list[Array], node: Array) -> tuple[list[Array], Array, list[Array]]:
+                return tree, node, [entry(t, node) for t in tree]
 
             def lower(at: tuple[list[Array], Array, list[Array]]) -> Any:
-                (tree, entry, _), held = at, merge_lowest(at[2], [value])
-                tree = [_put(t, entry, one) for t, one in zip(tree, held, strict=True)]
-                return visiting(tree, entry + (entry & -entry))
+                (tree, node, _), held = at, merge_lowest(at[2], [value])
+                tree = [with_entry(t, node, one) for t, one in zip(tree, held, strict=True)]
+                return visiting(tree, node + (node & -node))
 
-            first = _at(ranks, row) + 1
+            first = entry(ranks, row) + 1
             for place in (row * k + asked for asked in range(k)):
-                start = _at(bounds, place), [none] * 2
-                found = _while(lambda at: at[0] > 0, gather, start)[1]
-                answers = [_put(a, place, one) for a, one in zip(answers, found, strict=True)]
+                start = entry(bounds, place), [none] * 2
+                found = scalar_while(lambda at: at[0] > 0, gather, start)[1]
+                answers = [with_entry(a, place, one) for a, one in zip(answers, found, strict=True)]
                 first += found[0] >> 31  # It adds 0, and makes the writes wait for these reads.
             # An entry that stays as it is hides the value from all that cover it.
-            tree = _while(
+            tree = scalar_while(
                 lambda at: (at[1] <= n) & (value < at[2][-1]), lower, visiting(tree, first)
             )[0]
             return tree, answers

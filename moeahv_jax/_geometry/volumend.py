@@ -1,5 +1,6 @@
 """Four objectives and more: sums over the boxes of the tree."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -88,23 +89,24 @@ def contributions(grid: Grid) -> Array:
     return sum_over_boxes(owned, len(grid.counted), True, grid.without_levels(), grid.levels)
 
 
-def contributions_to_rank(grid: Grid) -> Array:
-    """`contributions` of objectives that span at most 2, whatever the order of the walk.
+def add_owned_exactly(totals: list[Array], block: Block, levels: tuple[Array, ...]) -> list[Array]:
+    """Three parts of each row's contribution, in objectives that span at most 2, after a block.
 
-    That order differs between the forms, and would decide between rows that tie but for rounding.
-    So each volume is cut into two whole numbers of fixed units, whose sums are exact, and a rest.
+    The order of a walk differs between the forms, and would decide between rows that tie but for
+    rounding. So each volume is cut into two whole numbers of fixed units, whose sums are exact, and
+    a rest. The smallest part comes first.
     """
-    digits, dtype = xp.finfo(grid.levels[0].dtype).nmant, grid.levels[0].dtype
-    coarse = 2.0 ** (len(grid.ranks) - digits)
-    fine = coarse * 2.0 ** (_SPARE_DIGITS - digits)
+    digits = xp.finfo(levels[0].dtype).nmant
+    coarse = 2.0 ** (len(levels) - digits)
+    rest, parts = vectorised(_owned_volumes(block, levels)), []
+    for unit in (coarse, coarse * 2.0 ** (_SPARE_DIGITS - digits)):
+        parts.append(xp.floor(rest / unit) * unit)
+        rest -= parts[-1]
+    return [add_at(t, block.owner[0], v) for t, v in zip(totals, [rest, *parts[::-1]], strict=True)]
 
-    def visit(totals: list[Array], block: Block) -> list[Array]:
-        rest, parts = _owned_volumes(block, grid.levels), []
-        for unit in (coarse, fine):
-            parts.append(xp.floor(rest / unit) * unit)
-            rest -= parts[-1]
-        return [add_at(t, block.owner[0], v) for t, v in zip(totals, [*parts, rest], strict=True)]
 
-    start = [xp.zeros(len(grid.counted), dtype)] * 3
-    high, middle, low = walk(grid.without_levels(), visit, start, owners=True)
-    return high + (middle + low)
+def contributions_to_rank(grid: Grid) -> Array:
+    """`contributions` that do not depend on the order of the walk; see `add_owned_exactly`."""
+    visit = functools.partial(add_owned_exactly, levels=grid.levels)
+    start = [xp.zeros(len(grid.counted), grid.levels[0].dtype)] * 3
+    return sum(walk(grid.without_levels(), visit, start, owners=True))

@@ -13,12 +13,13 @@ from moeahv_jax._geometry.greedy import Layout, removal_values
 from moeahv_jax._geometry.volume import contributions_within
 from moeahv_jax._geometry.work import MAX_WORK, most_boxes
 from moeahv_jax._util.random import Key
-from moeahv_jax.indicators.estimate import exclusive_volume, exclusive_volumes, rays
+from moeahv_jax.indicators.estimate import rays
+from moeahv_jax.operators._parts.estimated import estimated_removal_values
 from moeahv_jax.operators._parts.fronts import Split
 from moeahv_jax.operators.population import REFERENCE, Population, rescale, rescale_robustly
 
 _MOST_EXACT_IN_4D = 400
-_RAYS = 128
+_RAYS = 64
 
 
 def contributions_are_costly(m: int) -> bool:
@@ -34,33 +35,6 @@ def is_exact(n: int, m: int, exact: bool | None) -> bool:
             "leave exact=True out to have them estimated"
         )
     return m <= 3 or (m == 4 and n <= _MOST_EXACT_IN_4D) if exact is None else exact
-
-
-def estimated_removal_values(
-    sides: Array, among: Array, excess: Array, inverse_directions: Array
-) -> Array:
-    """`removal_values` by estimates along fixed rays.
-
-    Removal only raises the others' estimates, so old ones are lower bounds: the least is computed
-    afresh, and goes if it is still the least.
-    """
-    index = jnp.arange(len(sides))
-
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        alive, values, left = state
-        suspect = jnp.argmin(jnp.where(alive, values, jnp.inf))
-        due = (left > 0) & (index == suspect)
-        values = jnp.where(due, exclusive_volume(sides, suspect, alive, inverse_directions), values)
-        goes = (left > 0) & (jnp.argmin(jnp.where(alive, values, jnp.inf)) == suspect)
-        return alive & ~(goes & due), values, left - goes
-
-    start = (
-        among,
-        jnp.where(among, exclusive_volumes(sides, among, inverse_directions), -jnp.inf),
-        excess,
-    )
-    alive, values, _ = while_loop(lambda state: state[2] > 0, step, start)
-    return jnp.where(alive, jnp.inf, values)
 
 
 def scaled_for_volumes(f: Array, among: Array) -> Array:
