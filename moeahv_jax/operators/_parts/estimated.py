@@ -20,20 +20,25 @@ from moeahv_jax._backend.loops import while_loop
 from moeahv_jax._backend.pairs import reduce_pairs
 
 # A length whose logarithm is below this is 0: no ray adds so much to the logarithm of 0.
-_LEAST = -24_000
+_LEAST = -20_000
+# A row's own region has long, thin arms, which few uniform rays follow. Rays through uniform points
+# raised to this power, with weights that make up for it, do as well as twice as many.
+_TOWARDS_ARMS = 1.5
 
 
 def _logarithm(values: Array) -> Array:
-    """256 log2(values), and -32,512 for any that are not positive.
+    """256 log2(values) of float32, and -32,512 for any that are not positive.
 
     The leading bits of a float are that at each power of two. A parabola corrects them in between.
     """
-    bits = jnp.maximum(lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32), 0) >> 15
+    bits = jnp.maximum(lax.bitcast_convert_type(values, jnp.int32), 0) >> 15
     fraction = bits & 255
     return (bits - 127 * 256 + (fraction * (256 - fraction) * 89 >> 16)).astype(jnp.int16)
 
 
-def _contribution(columns: Array, slopes: Array, others: Array, row: Array) -> Array:
+def _contribution(
+    columns: Array, slopes: Array, log_weights: Array, others: Array, row: Array
+) -> Array:
     """One row's estimate. `columns` are the sides of all boxes, an objective in each row."""
     (m, n), own = columns.shape, lax.dynamic_index_in_dim(columns, row, 1)
     gaps = jnp.minimum(_logarithm((own - columns) * vectorised(1 / jnp.where(own > 0, own, 1))), 0)
@@ -43,7 +48,7 @@ def _contribution(columns: Array, slopes: Array, others: Array, row: Array) -> A
         return functools.reduce(jnp.maximum, [g + s for g, s in zip(gap, slopes, strict=True)])
 
     lengths = reduce_pairs(MIN, entry, jnp.zeros_like(slopes[0]), list(gaps))
-    shares = jnp.exp(lengths.astype(own.dtype) * (m * math.log(2) / 256))
+    shares = jnp.exp(lengths.astype(log_weights.dtype) * (m * math.log(2) / 256) + log_weights)
     return own.prod() * jnp.where(lengths > _LEAST, shares, 0).mean()
 
 
@@ -57,11 +62,16 @@ def estimated_removal_values(
     afresh, and goes if it is still the least.
     """
     index = jnp.arange(len(sides), dtype=jnp.int32)
-    columns, slopes = vectorised((sides.T, _logarithm(inverse_directions)))
-    estimate = functools.partial(_contribution, columns, slopes)
+    logs, power = jnp.log(inverse_directions), _TOWARDS_ARMS
+    slopes = jnp.round(logs * (power * 256 / math.log(2))).astype(jnp.int16)
+    log_weights = (len(logs) - 1) * math.log(power) + (1 - power) * logs.sum(axis=0)
+    tables = vectorised((sides.T.astype(jnp.float32), slopes, log_weights))
+    estimate = functools.partial(_contribution, *tables)
 
     def least(alive: Array, values: Array) -> Array:
-        return jnp.argmin(jnp.where(alive, values, jnp.inf)).astype(jnp.int32)
+        # `argmin` is scalar on a CPU. The bits of floats that are not negative are in their order.
+        bits = jnp.where(alive, values, jnp.inf).view(f"int{8 * values.dtype.itemsize}")
+        return jnp.where(bits == bits.min(), index, len(index)).min()
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         alive, values, left = state
