@@ -19,7 +19,7 @@ from moeahv_jax.operators._parts.fronts import Split
 from moeahv_jax.operators.population import REFERENCE, Population, rescale, rescale_robustly
 
 _MOST_EXACT_IN_4D = 400
-_RAYS = 64
+_RAYS = 96
 
 
 def contributions_are_costly(m: int) -> bool:

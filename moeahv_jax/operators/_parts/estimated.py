@@ -1,9 +1,9 @@
 """Greedy removal by estimated contributions, where exact ones would take too long.
 
 From each row, rays cross its own box until another row stops them, as in `hv_estimate`. A ray's
-length is a minimum of maxima of products. In logarithms those are sums, and as 16-bit integers a
-CPU takes sixteen of them at once. Rounding changes a length by about 1% at most, which is far less than
-the error of so few rays.
+length is a minimum of maxima of products, each of a gap to a row and a slope of the ray. In
+logarithms those are sums, and as bytes a CPU takes 32 of them at once. Rounding moves a gap by up
+to 5%, which is less than the error of so few rays.
 """
 
 import functools
@@ -19,37 +19,42 @@ from moeahv_jax._backend.device import per_backend
 from moeahv_jax._backend.loops import while_loop
 from moeahv_jax._backend.pairs import reduce_pairs
 
-# A length whose logarithm is below this is 0: no ray adds so much to the logarithm of 0.
-_LEAST = -20_000
+# A unit of the logarithms is an eighth of a doubling. Gaps run from 2**-20 of the row's box, at 0,
+# to the whole box. The rest of a byte is for the slopes.
+_UNIT, _WHOLE_BOX = math.log(2) / 8, 160
 # A row's own region has long, thin arms, which few uniform rays follow. Rays through uniform points
 # raised to this power, with weights that make up for it, do as well as twice as many.
 _TOWARDS_ARMS = 1.5
 
 
-def _logarithm(values: Array) -> Array:
-    """256 log2(values) of float32, and -32,512 for any that are not positive.
-
-    The leading bits of a float are that at each power of two. A parabola corrects them in between.
-    """
-    bits = jnp.maximum(lax.bitcast_convert_type(values, jnp.int32), 0) >> 15
+def _log_gaps(gaps: Array) -> Array:
+    """A float32's leading bits are its logarithm at powers of two; a parabola fills in between."""
+    bits = jnp.maximum(gaps.view(jnp.int32), 0) >> 15
     fraction = bits & 255
-    return (bits - 127 * 256 + (fraction * (256 - fraction) * 89 >> 16)).astype(jnp.int16)
+    units = bits + (fraction * (256 - fraction) * 89 >> 16) + 16 >> 5
+    return jnp.clip(units - 127 * 8 + _WHOLE_BOX, 0, _WHOLE_BOX).astype(jnp.uint8)
 
 
-def _contribution(
-    columns: Array, slopes: Array, log_weights: Array, others: Array, row: Array
-) -> Array:
-    """One row's estimate. `columns` are the sides of all boxes, an objective in each row."""
+def weighted_rays(inverse_directions: Array) -> tuple[Array, Array]:
+    """The logarithms of the slopes of rays that follow the arms, and of their weights."""
+    logs, power = jnp.log(inverse_directions), _TOWARDS_ARMS
+    slopes = jnp.minimum(jnp.round(logs * (power / _UNIT)), 255 - _WHOLE_BOX).astype(jnp.uint8)
+    return slopes, (len(logs) - 1) * math.log(power) + (1 - power) * logs.sum(axis=0)
+
+
+def estimate(columns: Array, rays: tuple[Array, Array], others: Array, row: Array) -> Array:
+    """One row's contribution. `columns` are the sides of all boxes in float32, `(m, n)`."""
     (m, n), own = columns.shape, lax.dynamic_index_in_dim(columns, row, 1)
-    gaps = jnp.minimum(_logarithm((own - columns) * vectorised(1 / jnp.where(own > 0, own, 1))), 0)
-    gaps = vectorised(jnp.where((others & (jnp.arange(n) != row))[None], gaps, 0))
+    (slopes, log_weights), rivals = rays, others & (jnp.arange(n) != row)
+    gaps = _log_gaps((own - columns) * vectorised(1 / jnp.where(own > 0, own, 1)))
+    gaps = vectorised(jnp.where(rivals[None], gaps, _WHOLE_BOX))
 
     def entry(gap: list[Array]) -> Array:
         return functools.reduce(jnp.maximum, [g + s for g, s in zip(gap, slopes, strict=True)])
 
-    lengths = reduce_pairs(MIN, entry, jnp.zeros_like(slopes[0]), list(gaps))
-    shares = jnp.exp(lengths.astype(log_weights.dtype) * (m * math.log(2) / 256) + log_weights)
-    return own.prod() * jnp.where(lengths > _LEAST, shares, 0).mean()
+    lengths = reduce_pairs(MIN, entry, jnp.full_like(slopes[0], _WHOLE_BOX), list(gaps))
+    logs = (lengths.astype(log_weights.dtype) - _WHOLE_BOX) * (m * _UNIT) + log_weights
+    return own.astype(logs.dtype).prod() * jnp.exp(logs).mean()
 
 
 @lane_by_lane
@@ -62,11 +67,8 @@ def estimated_removal_values(
     afresh, and goes if it is still the least.
     """
     index = jnp.arange(len(sides), dtype=jnp.int32)
-    logs, power = jnp.log(inverse_directions), _TOWARDS_ARMS
-    slopes = jnp.round(logs * (power * 256 / math.log(2))).astype(jnp.int16)
-    log_weights = (len(logs) - 1) * math.log(power) + (1 - power) * logs.sum(axis=0)
-    tables = vectorised((sides.T.astype(jnp.float32), slopes, log_weights))
-    estimate = functools.partial(_contribution, *tables)
+    tables = vectorised((sides.T.astype(jnp.float32), weighted_rays(inverse_directions)))
+    of_row = functools.partial(estimate, *tables)
 
     def least(alive: Array, values: Array) -> Array:
         # `argmin` is scalar on a CPU. The bits of floats that are not negative are in their order.
@@ -77,12 +79,12 @@ def estimated_removal_values(
         alive, values, left = state
         suspect = least(alive, values)
         due = (left > 0) & (index == suspect)
-        values = jnp.where(due, estimate(alive, suspect), values)
+        values = jnp.where(due, of_row(alive, suspect), values)
         goes = (left > 0) & (least(alive, values) == suspect)
         return alive & ~(goes & due), values, left - goes
 
-    at_once = per_backend(cpu=1, accelerator=inner_lanes(slopes.shape[1]))
-    first = map_in_chunks(functools.partial(estimate, among), [index], at_once)
+    at_once = per_backend(cpu=1, accelerator=inner_lanes(inverse_directions.shape[1]))
+    first = map_in_chunks(functools.partial(of_row, among), [index], at_once)
     start = among, jnp.where(among, first, -jnp.inf), excess
     alive, values, _ = while_loop(lambda state: state[2] > 0, step, start)
     return jnp.where(alive, jnp.inf, values)
