@@ -108,7 +108,7 @@ def pool_lanes(of_stacked: Callable[..., T], width: int) -> Callable[..., T]:
         results = of_stacked(*jax.tree.map(lambda a: a[None], arguments))
         return jax.tree.map(lambda r: r[0], results)
 
-    if width == 1:
+    if width == 1 and current_target().accelerator:
         return of_one
     pooled = custom_vmap(of_one)
 

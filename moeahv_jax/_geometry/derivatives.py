@@ -14,6 +14,7 @@ from jax import Array
 
 from moeahv_jax._backend.chunks import lanes_for, pool_lanes
 from moeahv_jax._backend.common import ARGMIN
+from moeahv_jax._backend.device import per_backend
 from moeahv_jax._backend.indexing import take
 from moeahv_jax._backend.pairs import reduce_pairs
 from moeahv_jax._backend.scope import scoped
@@ -73,7 +74,7 @@ def _volume_jvp(sets_in_walk: int, primals: Any, tangents: Any) -> tuple[Array, 
 
 def volume(grid: Grid, alone: bool) -> Array:
     n, m = len(grid.counted), len(grid.ranks)
-    sets_in_walk = 1 if alone else lanes_for(volumend.pooled_rows(n, m), walk_bytes(n, m))
+    sets_in_walk = per_backend(cpu=1, accelerator=1 if alone else lanes_for(n, walk_bytes(n, m)))
     return _volume(sets_in_walk, grid.without_levels(), grid.levels)
 
 

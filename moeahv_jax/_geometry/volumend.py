@@ -16,11 +16,6 @@ Term = Callable[[Block, Any], Any]
 _SPARE_DIGITS = 7
 
 
-def pooled_rows(n: int, m: int) -> int:
-    """What a set counts for in a CPU's chunk. The more share a walk, the fuller are its blocks."""
-    return n // 2 if m > 3 else n
-
-
 def covered(block: Block, levels: tuple[Array, ...]) -> Array:
     """What the killers add to each stacked set: their part of each box, on to the reference."""
     sets, n = len(levels[0]), levels[0].shape[1] - 1
@@ -54,8 +49,8 @@ def volumes(grids: Grid, levels: tuple[Array, ...]) -> Array:
 def volume(grid: Grid, alone: bool) -> Array:
     """The hypervolume.
 
-    Under vmap the sets share a walk, and with it the order of their sums. A set that walks `alone`
-    is slower, but its last bits do not depend on the others.
+    Under vmap on an accelerator, the sets share a walk, and with it the order of their sums. A set
+    that walks `alone` is slower there, but its last bits do not depend on the others.
     """
     return volumes(grid.without_levels(), tuple(at[None] for at in grid.levels))[0]
 

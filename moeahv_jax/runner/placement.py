@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from moeahv_jax._backend.device import Target, choose_target, default_device
 from moeahv_jax._backend.scope import scoped
 from moeahv_jax._cache.program_keys import compiles_quickly
-from moeahv_jax._cache.programs import Program, prepare
+from moeahv_jax._cache.programs import ON_ONE_CORE, Program, prepare
 from moeahv_jax._util.processes import core_count
 
 # The individuals and the bytes of state that fit a CPU's cache.
@@ -81,10 +81,7 @@ class Placement(NamedTuple):
         if self.device.platform != "cpu" or compiles_quickly():
             return None
         # Higher levels take a tenth longer to compile, and run no faster.
-        options: dict[str, Any] = {"xla_backend_optimization_level": 1}
-        if not split_kernels:
-            options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-        return options
+        return {"xla_backend_optimization_level": 1, **({} if split_kernels else ON_ONE_CORE)}
 
     def prepare(
         self,

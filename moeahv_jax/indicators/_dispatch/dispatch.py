@@ -4,9 +4,10 @@ The route follows from the arguments alone, never from earlier calls.
 """
 
 import contextlib
+import functools
 import math
 import os
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -15,11 +16,12 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from moeahv_jax._backend.device import choose_target
 from moeahv_jax._cache.program_keys import thread_settings
-from moeahv_jax._cache.recent import recall
+from moeahv_jax._cache.recent import recall, remember
 from moeahv_jax._geometry.work import PastWorkLimit
 from moeahv_jax.indicators._dispatch.apply import run_in_numpy
+from moeahv_jax.indicators._dispatch.cores import by_own_gradients, in_parts, is_eager_derivative, part_count
 from moeahv_jax.indicators._dispatch.inputs import Call, padded_size
-from moeahv_jax.indicators._dispatch.launch import call_again, launch
+from moeahv_jax.indicators._dispatch.launch import call_again, launch, program_for_one_core
 
 # The most time that NumPy may take, by the number of rows in all sets together.
 _FEW_ROWS, _SECONDS_FOR_FEW, _SECONDS_FOR_MANY = 4096, 0.05, 0.01
@@ -73,7 +75,10 @@ def dispatch(call: Call, traced: bool, rounded: bool = True) -> Any:
     """
     returned = jax.dtypes.canonicalize_dtype(call.dtype) if rounded else call.dtype
     if traced:
-        return launch(call._replace(dtype=returned), returned)
+        call = call._replace(dtype=returned)
+        if is_eager_derivative(call) and not _is_small(call) and part_count(call) > 1:
+            return by_own_gradients(call, dispatch)
+        return launch(call, returned)
     form = os.environ.get("MOEAHV_KERNELS")
     key = None if call.shared else _signature(call, returned, form)
     if (program := recall(key)) is not None:
@@ -88,10 +93,22 @@ def dispatch(call: Call, traced: bool, rounded: bool = True) -> Any:
     if _is_small(call):
         return finished(run_in_numpy(call))
     n, on_cpu = call.sizes[0], not choose_target(resident).accelerator
-    # Padding an array that is on a device would itself be compiled for each size.
+    # Padding or splitting an array that is on a device would itself be compiled for each size.
     on_host = (on_cpu or not resident) and jax.sharding.get_abstract_mesh().empty
+    count = part_count(call) if on_host else 1
+
+    def for_part(part: Call) -> Callable[[Call], Any]:
+        own = key and ("part", _signature(part, returned, form))
+        if (program := recall(own)) is None:
+            program = program_for_one_core(part, returned)
+            program = remember(own, program) if own else program
+        return functools.partial(call_again, program)
+
+    def to_host(call: Call) -> Any:
+        return in_parts(call, count, for_part) if count > 1 else jax.device_get(launch(call, returned))
+
     if n and padded_size(n) > n and math.prod(call.batch) <= _MOST_PADDED_SETS and on_host:
         with contextlib.suppress(PastWorkLimit):  # The set itself may still be within it.
-            results = jax.device_get(launch(_padded(call, padded_size(n)), returned))
+            results = to_host(_padded(call, padded_size(n)))
             return finished(jax.tree.map(lambda r: np.asarray(call.kernel.unpad(r, n)), results))
-    return launch(call, returned, key=key)
+    return finished(to_host(call)) if count > 1 else launch(call, returned, key=key)

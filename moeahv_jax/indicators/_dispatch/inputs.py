@@ -34,11 +34,11 @@ class Kernel(NamedTuple):
     function: Callable[..., Any]
     numpy_seconds: Callable[[int, int, int], float] = lambda n, m, k: math.inf  # About, for a set.
     scratch: Callable[[int, int, int], int] = lambda n, m, k: linear_bytes(n, m)  # On a device.
-    rows: Callable[[int, int], int] = lambda n, m: n  # What a set counts for in a chunk.
     # From the result for a set with more, masked rows, that for its first `n`.
     unpad: Callable[[Any, int], Any] = lambda result, n: result
     # A row that so many others dominate changes no result, and its own is 0. None for no such rule.
     depth: int | None = None
+    scalar: bool = False  # Whether a set's result is one number, which has a derivative.
 
 
 @functools.cache

@@ -14,7 +14,7 @@ from moeahv_jax._backend.barriers import materialise
 from moeahv_jax._backend.chunks import lanes_for, map_in_chunks
 from moeahv_jax._backend.scope import mesh_of, scoped
 from moeahv_jax._backend.sharding import batch_sharding, over_shards
-from moeahv_jax._cache.programs import Program, prepare, recent_jit
+from moeahv_jax._cache.programs import ON_ONE_CORE, Program, prepare, recent_jit
 from moeahv_jax._cache.recent import remember
 from moeahv_jax._util.arrays import is_traced
 from moeahv_jax._util.signs import flip
@@ -88,20 +88,31 @@ def _at_precision(call: Call, function: Callable[[], T]) -> T:
 
 
 def call_again(program: Program, call: Call) -> Any:
-    """The results of a call like the one that `launch` found the program for."""
+    """The results of a call like the one that the program was found for."""
     return _at_precision(call, lambda: program(*_arguments(call)))
 
 
-@scoped
-def _launch(call: Call, returned: np.dtype, key: Hashable) -> Any:
+def _static(call: Call, returned: np.dtype) -> dict[str, Any]:
     n, m, k = call.sizes
     # The rows of a second set are only lanes of a reduction, with a few numbers each.
-    lanes = lanes_for(call.kernel.rows(n, m) + k, call.kernel.scratch(n, m, k) + k * (32 + 8 * m))
+    lanes = lanes_for(n + k, call.kernel.scratch(n, m, k) + k * (32 + 8 * m))
     function, depth, thinning = call.kernel.function, call.kernel.depth, None
     if depth and is_traced(call.arrays) and should_thin(n, m, len(call.arrays) > 1):
         thinning = depth, call.kernel.unpad is first_rows
     plan = _Plan(function, call.options, call.axes, call.dtype, returned, lanes, thinning)
-    static = {"plan": plan, "split": batch_sharding([*call.arrays, call.mask], call.axes)}
+    return {"plan": plan, "split": batch_sharding([*call.arrays, call.mask], call.axes)}
+
+
+@scoped
+def program_for_one_core(call: Call, returned: np.dtype) -> Program:
+    """The program of a concrete call, for a thread of a CPU whose other cores are busy too."""
+    static = _static(call, returned)
+    return _at_precision(call, lambda: prepare(indicator, _arguments(call), static, ON_ONE_CORE)())
+
+
+@scoped
+def _launch(call: Call, returned: np.dtype, key: Hashable) -> Any:
+    static = _static(call, returned)
     if is_traced(call.arrays[0]):
         call = call._replace(arrays=[materialise(call.arrays[0]), *call.arrays[1:]])
     arguments = _arguments(call)
