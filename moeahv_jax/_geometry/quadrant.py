@@ -43,7 +43,8 @@ def lowest_by_pairs(
         len(corners[0]),
         per_backend(cpu=32 // corners[0].dtype.itemsize, accelerator=1, numpy=1),
     )
-    corners = [xp.pad(corner, (0, -asked % register)) for corner in corners]
+    if asked % register:
+        corners = [xp.pad(corner, (0, -asked % register)) for corner in corners]
     start = [xp.full(corners[0].shape, none, values.dtype)] * count
     return [r[:asked] for r in reduce_pairs(LOWEST, value_below, start, (list(ranks), values))]
 

@@ -1,12 +1,12 @@
 """The hypervolume and the contributions of one set, by the kernel that fits its shape."""
 
 from moeahv_jax._backend.primitives import take
-from moeahv_jax._geometry import volume2d, volume3d, volumend
+from moeahv_jax._geometry import staircase, volume2d, volume3d, volumend
 from moeahv_jax._geometry.boxtree import walk_bytes
 from moeahv_jax._geometry.grid import Grid, make_grid
 from moeahv_jax._geometry.rows import inside, propagate_nan
 from moeahv_jax._geometry.work import MAX_WORK, check_work, linear_bytes, most_boxes
-from moeahv_jax._util.arrays import Array, xp
+from moeahv_jax._util.arrays import Array, in_numpy, xp
 
 
 def two_lowest(points: Array, ref: Array, counted: Array) -> tuple[Array, Array, Array]:
@@ -43,6 +43,8 @@ def volume_of_set(
         result = ref[0] - two_lowest(points, ref, counted)[1]
     elif m == 2:
         result = volume2d.volume(points, ref, counted)
+    elif m == 3 and in_numpy():
+        result = staircase.volume(points[counted], ref)
     elif m == 3:
         result = volume3d.volume(make_grid(points, ref, counted))
     else:

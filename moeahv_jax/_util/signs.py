@@ -18,7 +18,7 @@ def as_maximize(maximize: Flags, n_obj: int) -> Any:
 
 
 def for_each_objective(value: Any, m: int) -> Any:
-    return (xp if is_traced(value) else np).broadcast_to(value, (m,))
+    return (xp if is_traced(value) else np).full(m, value)
 
 
 def flip(values: Any, maximize: Any) -> Any:

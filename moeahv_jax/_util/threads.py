@@ -1,6 +1,11 @@
-"""Work on several cores."""
+"""Work on several cores.
 
-from collections.abc import Callable, Generator, Iterable
+In a thread a function must not trace, since JAX's settings belong to the user's own thread.
+"""
+
+import functools
+import os
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -10,24 +15,45 @@ A = TypeVar("A")
 B = TypeVar("B")
 
 
-def in_threads(
-    function: Callable[[A], B], items: Iterable[A], workers: int
-) -> Generator[B, None, None]:
-    """`map` in so many threads; with none, in this one. Calls that have begun outlast an interrupt.
-
-    In a thread the function must not trace, since JAX's settings belong to the user's own.
-    """
-    if not workers:
-        yield from map(function, items)
-        return
+def _with_own_precision(function: Callable[[A], B]) -> Callable[[A], B]:
     x64 = jax.enable_x64.value
 
     def call(item: A) -> B:
         with jax.enable_x64(x64):  # It decides how NumPy arguments are converted.
             return function(item)
 
+    return call
+
+
+def in_threads(
+    function: Callable[[A], B], items: Iterable[A], workers: int
+) -> Generator[B, None, None]:
+    """`map` in so many threads; with none, in this one. Calls that have begun outlast an interrupt."""
+    if not workers:
+        yield from map(function, items)
+        return
     pool = ThreadPoolExecutor(workers)
     try:
-        yield from pool.map(call, items)
+        yield from pool.map(_with_own_precision(function), items)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@functools.cache
+def _lasting_pool(process: int) -> ThreadPoolExecutor:
+    """Each process has its own, since a fork leaves the threads behind."""
+    return ThreadPoolExecutor(os.cpu_count(), "moeahv")
+
+
+def at_once(function: Callable[[A], B], items: Sequence[A]) -> list[B]:
+    """`map` for calls of a millisecond or so, which cannot wait for new threads to start.
+
+    This thread does the first item, and any other that no thread has taken by then.
+    """
+    try:
+        pool, shared = _lasting_pool(os.getpid()), _with_own_precision(function)
+        others = [pool.submit(shared, item) for item in items[1:]]
+    except RuntimeError:  # The interpreter is exiting, and takes no more work.
+        return [*map(function, items)]
+    first, waiting = function(items[0]), zip(others, items[1:], strict=True)
+    return [first, *(function(item) if own.cancel() else own.result() for own, item in waiting)]

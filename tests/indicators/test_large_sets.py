@@ -129,7 +129,7 @@ def test_the_number_of_boxes_is_estimated_well(n, m, owners):
         grid = make_grid(points, np.full(m, 1.1), np.ones(n, bool))
         boxes = walk(grid, lambda count, block: count + block.free.valid.sum(), 0, owners=owners)
         assert boxes > 20_000
-        assert 0.7 < work_limit.count_boxes(grid, owners, np.inf) / boxes < 1.4
+        assert 0.7 < work_limit.count_steps(grid, owners, np.inf) / boxes < 1.4
 
 
 def test_ordinary_sets_past_the_limit_of_their_shape_are_measured():
@@ -156,7 +156,7 @@ def test_long_work_goes_in_segments_and_shows_a_bar(name, monkeypatch, capsys):
         np.testing.assert_allclose(found[2, :5], volume - np.array(without), atol=1e-13)
 
 
-@pytest.mark.parametrize("shape", [(1000, 15), (60_000, 4), (3, 400, 12)])
+@pytest.mark.parametrize("shape", [(1000, 15), (20_000, 8), (3, 400, 12)])
 def test_hopeless_sets_are_refused_without_compiling(shape, compiled):
     with pytest.raises(ValueError, match=r"points that matter.*hv_estimate"):
         mo.hypervolume(oracles.sphere(np.random.default_rng(0), *shape), 1.1)

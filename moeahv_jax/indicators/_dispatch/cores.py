@@ -17,7 +17,7 @@ from moeahv_jax._backend.device import choose_target
 from moeahv_jax._util.arrays import is_traced
 from moeahv_jax._util.processes import core_count
 from moeahv_jax._util.signs import flip
-from moeahv_jax._util.threads import in_threads
+from moeahv_jax._util.threads import at_once
 from moeahv_jax.indicators._dispatch.inputs import Call, Kernel
 
 # A part that NumPy would do in less time than this does not repay its thread.
@@ -53,8 +53,7 @@ def in_parts(call: Call, count: int, compiled_for: Callable[[Call], Callable[[Ca
     each = zip(*map(split, [*call.arrays, call.mask], call.axes), strict=True)
     parts = [call._replace(arrays=arrays, mask=mask, batch=(size,)) for *arrays, mask in each]
     run = compiled_for(parts[0])
-    results = in_threads(lambda part: jax.block_until_ready(run(part)), parts, len(parts))
-    return jax.tree.map(joined, *results)
+    return jax.tree.map(joined, *at_once(lambda part: jax.block_until_ready(run(part)), parts))
 
 
 def _value_and_gradient(*arguments: Array, of: Callable[..., Array], **options: Any) -> Any:

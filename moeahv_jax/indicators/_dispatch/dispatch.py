@@ -15,8 +15,9 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from moeahv_jax._backend.device import choose_target
+from moeahv_jax._backend.numpy_forms import tree_map
 from moeahv_jax._cache.program_keys import thread_settings
-from moeahv_jax._cache.recent import recall, remember
+from moeahv_jax._cache.recent import recall
 from moeahv_jax._geometry.work import PastWorkLimit
 from moeahv_jax.indicators._dispatch.apply import run_in_numpy
 from moeahv_jax.indicators._dispatch.cores import by_own_gradients, in_parts, is_eager_derivative, part_count
@@ -43,28 +44,52 @@ def _is_small(call: Call) -> bool:
     return call.numpy_seconds <= (_SECONDS_FOR_FEW if rows <= _FEW_ROWS else _SECONDS_FOR_MANY)
 
 
-def _signature(call: Call, returned: np.dtype, form: str | None) -> Hashable:
+def _signature(call: Call, returned: np.dtype, on_one_core: bool = False) -> Hashable:
     """All that decides the program of a call, in much less time than it takes to find that."""
+    if call.shared:
+        return None
     arrays = [
         (a.shape, a.dtype, isinstance(a, jax.Array) and (a.sharding, a.committed, a.weak_type))
         for a in (*call.arrays, call.mask, call.maximize)
         if a is not None
     ]
+    form = os.environ.get("MOEAHV_KERNELS"), on_one_core
     place = form, jax.default_device.value, jax.sharding.get_abstract_mesh()
     about = call.kernel.function, call.options, call.mask is None, call.dtype, returned
     return about, call.dropped_rows, *arrays, place, thread_settings()
 
 
+def _resident(call: Call) -> list[jax.Array]:
+    return [a for a in (*call.arrays, call.mask) if isinstance(a, jax.Array)]
+
+
 def as_results(values: Any, call: Call) -> Any:
     """Results from NumPy as JAX arrays, on the device that the arguments are committed to."""
-    resident = [a for a in (*call.arrays, call.mask) if isinstance(a, jax.Array)]
-    device = next((array.sharding for array in resident if array.committed), None)
+    device = next((array.sharding for array in _resident(call) if array.committed), None)
     returned = jax.dtypes.canonicalize_dtype(call.dtype)
     if isinstance(device, NamedSharding):
         device = NamedSharding(device.mesh, PartitionSpec())
     with np.errstate(over="ignore"):
-        values = jax.tree.map(lambda v: v.astype(returned) if v.dtype.kind == "f" else v, values)
+        values = tree_map(lambda v: np.asarray(v, returned if v.dtype.kind == "f" else None), values)
     return jax.device_put(values, device)
+
+
+def _launch(call: Call, returned: np.dtype) -> Any:
+    key = _signature(call, returned)
+    program = recall(key)
+    return launch(call, returned, key=key) if program is None else call_again(program, call)
+
+
+def _on_cores(call: Call, returned: np.dtype) -> Any:
+    """The results in NumPy, of a call whose arrays can be read on the host."""
+
+    def compiled_for(part: Call) -> Callable[[Call], Any]:
+        key = _signature(part, returned, on_one_core=True)
+        return functools.partial(call_again, recall(key) or program_for_one_core(part, returned, key))
+
+    if (count := part_count(call)) == 1:
+        return jax.device_get(_launch(call, returned))
+    return in_parts(call, count, compiled_for)
 
 
 def dispatch(call: Call, traced: bool, rounded: bool = True) -> Any:
@@ -79,36 +104,25 @@ def dispatch(call: Call, traced: bool, rounded: bool = True) -> Any:
         if is_eager_derivative(call) and not _is_small(call) and part_count(call) > 1:
             return by_own_gradients(call, dispatch)
         return launch(call, returned)
-    form = os.environ.get("MOEAHV_KERNELS")
-    key = None if call.shared else _signature(call, returned, form)
-    if (program := recall(key)) is not None:
-        return call_again(program, call)
-    resident = [a for a in (*call.arrays, call.mask) if isinstance(a, jax.Array)]
-    if form or any(isinstance(array.sharding, NamedSharding) for array in resident):
-        return launch(call, returned, key=key)
+    resident = _resident(call)
+    sharded = any(isinstance(array.sharding, NamedSharding) for array in resident)
+    if sharded or os.environ.get("MOEAHV_KERNELS"):
+        return _launch(call, returned)
 
     def finished(values: Any) -> Any:
         return as_results(values, call) if rounded else values
 
     if _is_small(call):
         return finished(run_in_numpy(call))
-    n, on_cpu = call.sizes[0], not choose_target(resident).accelerator
     # Padding or splitting an array that is on a device would itself be compiled for each size.
-    on_host = (on_cpu or not resident) and jax.sharding.get_abstract_mesh().empty
-    count = part_count(call) if on_host else 1
-
-    def for_part(part: Call) -> Callable[[Call], Any]:
-        own = key and ("part", _signature(part, returned, form))
-        if (program := recall(own)) is None:
-            program = program_for_one_core(part, returned)
-            program = remember(own, program) if own else program
-        return functools.partial(call_again, program)
-
-    def to_host(call: Call) -> Any:
-        return in_parts(call, count, for_part) if count > 1 else jax.device_get(launch(call, returned))
-
-    if n and padded_size(n) > n and math.prod(call.batch) <= _MOST_PADDED_SETS and on_host:
+    on_device = resident and choose_target(resident).accelerator
+    if on_device or not jax.sharding.get_abstract_mesh().empty:
+        return _launch(call, returned)
+    n = call.sizes[0]
+    if n and padded_size(n) > n and math.prod(call.batch) <= _MOST_PADDED_SETS:
         with contextlib.suppress(PastWorkLimit):  # The set itself may still be within it.
-            results = to_host(_padded(call, padded_size(n)))
+            results = _on_cores(_padded(call, padded_size(n)), returned)
             return finished(jax.tree.map(lambda r: np.asarray(call.kernel.unpad(r, n)), results))
-    return finished(to_host(call)) if count > 1 else launch(call, returned, key=key)
+    if part_count(call) > 1:
+        return finished(_on_cores(call, returned))
+    return _launch(call, returned)

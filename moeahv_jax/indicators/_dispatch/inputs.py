@@ -87,6 +87,8 @@ class Call(NamedTuple):
         """The arrays and then the mask, on the host and with all batch axes."""
         mask = np.ones(self.sizes[0], bool) if self.mask is None else np.asarray(self.mask)
         arrays = [*(np.asarray(array, self.dtype) for array in self.arrays), mask]
+        if not self.batch:
+            return arrays
         return [
             np.broadcast_to(array, self.batch + array.shape[array.ndim - axes :])
             for array, axes in zip(arrays, self.axes, strict=True)

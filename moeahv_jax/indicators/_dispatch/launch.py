@@ -97,17 +97,18 @@ def _static(call: Call, returned: np.dtype) -> dict[str, Any]:
     # The rows of a second set are only lanes of a reduction, with a few numbers each.
     lanes = lanes_for(n + k, call.kernel.scratch(n, m, k) + k * (32 + 8 * m))
     function, depth, thinning = call.kernel.function, call.kernel.depth, None
-    if depth and is_traced(call.arrays) and should_thin(n, m, len(call.arrays) > 1):
+    if depth and is_traced(call.arrays) and should_thin(n, m):
         thinning = depth, call.kernel.unpad is first_rows
     plan = _Plan(function, call.options, call.axes, call.dtype, returned, lanes, thinning)
     return {"plan": plan, "split": batch_sharding([*call.arrays, call.mask], call.axes)}
 
 
 @scoped
-def program_for_one_core(call: Call, returned: np.dtype) -> Program:
+def program_for_one_core(call: Call, returned: np.dtype, key: Hashable) -> Program:
     """The program of a concrete call, for a thread of a CPU whose other cores are busy too."""
     static = _static(call, returned)
-    return _at_precision(call, lambda: prepare(indicator, _arguments(call), static, ON_ONE_CORE)())
+    found = _at_precision(call, lambda: prepare(indicator, _arguments(call), static, ON_ONE_CORE)())
+    return found if key is None else remember(key, found)
 
 
 @scoped

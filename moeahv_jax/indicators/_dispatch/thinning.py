@@ -22,8 +22,8 @@ _PROBE, _SAMPLE, _CANDIDATES = 48, 256, 24
 _ALL_CANDIDATES, _CACHED_PAIRS = 2048, 1 << 17
 # So few rows are left as they are; in a batch, whose kernels are faster, by the objectives.
 _FEW_ROWS, _FEW_IN_A_BATCH = 512, {1: 8192, 2: 8192, 3: 2048}
-# The last, exact pass is given up after about a second.
-_MOST_COMPARISONS, _MOST_SORTED = 6 * 10**9, 2 * 10**6
+# The last, exact pass is given up after about 30 ms.
+_MOST_COMPARISONS, _MOST_SORTED = 2 * 10**8, 50_000
 
 
 @functools.cache
@@ -44,15 +44,6 @@ def _beats(pivots: np.ndarray, columns: np.ndarray, strict: int) -> np.ndarray:
         if k != strict:
             flags &= pivots[k] <= column
     return flags
-
-
-def _as_ranks(columns: np.ndarray) -> np.ndarray:
-    """Narrow integers in the same order, which are compared several times as fast."""
-    ranks = np.empty(columns.shape, np.int16)
-    for own, column, order in zip(ranks, columns, columns.argsort(axis=1), strict=True):
-        ordered = column[order]  # Searches in order mispredict few branches.
-        own[order] = ordered.searchsorted(ordered)
-    return ranks
 
 
 def _pivots(columns: np.ndarray, depth: int, strict: int) -> np.ndarray:
@@ -103,11 +94,7 @@ def _relevant_rows(
         left = points.take(rows, 0)
         nan = has_nan(left)
         rows, with_nan = rows[~nan if ref is None else inside(left, ref, ~nan)], rows[nan][:1]
-        if exactly and len(rows) <= _FEW_ROWS:
-            ranks = _as_ranks(columns.take(rows, 1))
-            beaten = _beats(ranks[:, :, None], ranks[:, None], 0)
-            rows = rows[~beaten.any(axis=0) if depth == 1 else beaten.sum(axis=0) < depth]
-        elif exactly and (size := len(rows) * len(columns)) <= _MOST_SORTED:
+        if exactly and 0 < (size := len(rows) * len(columns)) <= _MOST_SORTED:
             grid = make_grid(points[rows], points[rows[0]], xp.ones(len(rows), bool))
             rows = rows[k_skyband(grid, depth, _MOST_COMPARISONS // size)[grid.place]]
     return np.concatenate([rows, with_nan])
@@ -174,8 +161,8 @@ def thin(call: Call) -> Thinned | None:
         arrays = [a * np.where(call.maximize, -1, 1).astype(a.dtype) for a in arrays]
     # The reference is the last operand. A NaN in it must not hide the rows that it spoils.
     refs = [None if len(arrays) == 1 or np.isnan(r).any() else r for r in arrays[-1]]
-    # The tree of four objectives and more is slowed by the rows that pivots leave.
-    exactly = m > 3 and len(arrays) > 1
+    # With fewer rows, the shape may pass the limit, which saves counting its boxes.
+    exactly = may_exceed_limit(call)
     rows = [_relevant_rows(*one, depth, exactly) for one in zip(arrays[0], mask, refs, strict=True)]
     size = padded_size(max(1, *map(len, rows)))
     points, kept = np.zeros((sets, size, m), call.dtype), np.zeros((sets, size), bool)

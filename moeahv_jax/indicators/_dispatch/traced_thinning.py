@@ -15,18 +15,16 @@ from moeahv_jax._backend.loops import batch_max, branch, update_if
 from moeahv_jax._backend.pairs import count_of, count_pairs
 from moeahv_jax._backend.scans import count_set_before, positions
 from moeahv_jax._backend.sorting import without_subnormals
-from moeahv_jax._geometry.dominance import beats, count_dominators, k_skyband
-from moeahv_jax._geometry.grid import make_grid
+from moeahv_jax._geometry.dominance import beats, count_dominators
 from moeahv_jax._geometry.rows import has_nan
 from moeahv_jax.indicators._dispatch.thinning import sample_rows
 
 _SAMPLE, _PIVOTS, _PART = 512, 32, 8
 
 
-def should_thin(n: int, m: int, walks_tree: bool) -> bool:
+def should_thin(n: int, m: int) -> bool:
     """Whether a cloud gains enough for the longer compiling."""
-    fewest = 1 << 14 if m <= 3 else 1 << 12
-    return (m <= 3 or walks_tree) and n > per_backend(cpu=fewest, accelerator=n)
+    return m <= 3 and n > per_backend(cpu=1 << 14, accelerator=n)
 
 
 def _left_by_pivots(points: Array, counted: Array, depth: int) -> Array:
@@ -50,13 +48,8 @@ def on_relevant_rows(
     kernel: Callable[..., Any], depth: int, for_each_row: bool, points: Array, *others: Array
 ) -> Any:
     """`kernel(points, *operands, mask)`, for a kernel of that `depth`."""
-    (n, m), (*operands, mask), nan = points.shape, others, has_nan(points)
-    if m <= 3:
-        kept = _left_by_pivots(points, mask & ~nan, depth)
-    else:
-        grid = make_grid(points, jnp.zeros(m, points.dtype), mask & ~nan)
-        kept = take(k_skyband(grid, depth, 2 * n // _PART), grid.place)
-    kept, size = kept | (mask & nan), n // _PART
+    (*operands, mask), nan, size = others, has_nan(points), len(points) // _PART
+    kept = _left_by_pivots(points, mask & ~nan, depth) | (mask & nan)
 
     def on_few() -> Any:
         few = take(points, positions(kept, size))

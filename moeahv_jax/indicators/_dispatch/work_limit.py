@@ -7,6 +7,7 @@ import numpy as np
 
 from moeahv_jax._geometry.boxtree import Tree
 from moeahv_jax._geometry.grid import Grid, make_grid
+from moeahv_jax._geometry.killers import table_bytes
 from moeahv_jax._geometry.rows import has_nan
 from moeahv_jax._geometry.work import MAX_WORK, check_work, checked_limit, most_boxes
 from moeahv_jax._util.arrays import Array, in_jax, numpy_form, xp
@@ -14,29 +15,30 @@ from moeahv_jax.indicators._dispatch.inputs import Call
 
 _walk_with_bar = in_jax("moeahv_jax.indicators._dispatch.segmented_walk", "walk_with_bar")
 
-_BOUNDS_FOLLOWED, _MOST_LEVELS = 1024, 1000
-# Among so many rows, finding a box's killer takes as long as all else that is done for it.
+_MOST_FOLLOWED, _FEWEST_FOLLOWED, _MOST_LEVELS = 1024, 32, 1000
+# To pass over so many rows on the way to a box's killer takes as long as all else about the box.
 _ROWS_A_STEP = 2000
 
 
-def count_boxes(grid: Grid, owners: bool, enough: float) -> float:
-    """An estimate of the size of a grid's tree, which ends early once it is past `enough`.
+def count_steps(grid: Grid, owners: bool, enough: float) -> float:
+    """An estimate of the work of a grid's tree, which ends early once it is past `enough`.
 
     It goes down level by level, and follows a random part of each whose weights make up for the
     rest. Bounds that are born early have by far the most descendants, so they are the likeliest.
     """
     tree, rng = Tree(grid, owners), np.random.default_rng(0)
     words, weights, total = tree.roots(), np.ones(1), 0.0
+    most = np.clip(_MOST_FOLLOWED * _ROWS_A_STEP // tree.n, _FEWEST_FOLLOWED, _MOST_FOLLOWED)
     for _ in range(_MOST_LEVELS):
-        total += weights.sum()
         if not len(weights) or total > enough:
             return total
         block, born, children = tree.expand(words, xp.ones(len(weights), bool))
+        total += weights @ (1 + (block.killer[0] - block.free.lower[0]) / _ROWS_A_STEP)
         weights, birth = (np.tile(a, tree.width)[born] for a in (weights, block.killer[0]))
         promise = weights * ((tree.n + 1) / (birth + 1)) ** min(tree.m / 3, 4)
         chance = np.ones(len(weights))
-        if len(weights) > _BOUNDS_FOLLOWED:
-            chance = np.minimum(_BOUNDS_FOLLOWED * promise / promise.sum(), 1)
+        if len(weights) > most:
+            chance = np.minimum(most * promise / promise.sum(), 1)
         followed = rng.random(len(weights)) < chance
         words, weights = [word[born][followed] for word in children], (weights / chance)[followed]
     return total + weights.sum() * (tree.n - _MOST_LEVELS)
@@ -71,12 +73,12 @@ def _checked_boxes(call: Call, points: Array, ref: Array, limit: float) -> float
     n, m = points.shape
     task = f"an exact result for {n:,} points that matter in {m}-D"
     wording = task, "fewer points" if call.sizes[2] else "hv_estimate", "takes at least"
-    # The words of the table of rows below each rank, which is built first.
-    check_work(n * (n // 32) * (m - 1), max(limit, MAX_WORK), *wording)
-    steps = _steps_a_box(call) * (1 + n / _ROWS_A_STEP)
+    # Each word of the tables is a step too, and they are built first.
+    check_work(table_bytes(n, m) / 4, max(limit, MAX_WORK), *wording)
+    steps = _steps_a_box(call)
     with numpy_form():
         grid = make_grid(points, ref, xp.ones(n, bool))
-        boxes = count_boxes(grid, call.kernel.depth == 2, limit / steps) if n else 0
+        boxes = count_steps(grid, call.kernel.depth == 2, limit / steps) if n else 0
     check_work(boxes * steps, limit, *wording)
     return boxes
 
