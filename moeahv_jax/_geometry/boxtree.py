@@ -25,7 +25,6 @@ from moeahv_jax._backend.primitives import (
     per_backend,
     take,
     tree_map,
-    vectorised,
     vmap,
     while_loop,
     window,
@@ -68,7 +67,7 @@ def block_size(n: int, m: int, sets: int) -> int:
     """
     typical_boxes = n * 4 ** (m - 3)
     blocks, for_one, for_all = per_backend(
-        cpu=(4, 1024, 1024), accelerator=(8, 1 << 14, 1 << 18), numpy=(4, 1024, 1024)
+        cpu=(2, 1024, 1024), accelerator=(8, 1 << 14, 1 << 18), numpy=(4, 1024, 1024)
     )
     for_one = min(most_boxes(n, m), for_one, max(16, 1 << (typical_boxes // blocks).bit_length()))
     return min(sets * for_one, for_all)
@@ -98,7 +97,7 @@ def walk_bytes(n: int, m: int, sets: int = 1) -> int:
         return 0
     stack = 4 * Packing([n + m] * m + [sets]).words * _stack_size(n, m, sets, m)[0]
     lane = 16 * m * m + 64 * m + 4 * Bands.of(n).words
-    return 2 * stack + 3 * sets * table_bytes(n, m) + block_size(n, m, sets) * lane
+    return 2 * stack + 2 * sets * table_bytes(n, m) + block_size(n, m, sets) * lane
 
 
 def _rank_table(grid: Grid) -> Array:
@@ -180,7 +179,7 @@ class Tree:
     def ranks_of(self, tree: Array, rows: Array) -> tuple[list[Array], Array]:
         """The ranks of some rows in each objective, and whether those rows can own."""
         words = [take(word, tree * (self.n + self.m) + rows) for word in self.tables.ranks]
-        *ranks, can_own = self._as_ranks.unpack(vectorised(words) if rows.ndim else words)
+        *ranks, can_own = self._as_ranks.unpack(words)
         return [rank - 1 for rank in ranks], can_own > 0
 
     def unpack(self, words: list[Array]) -> Bounds:

@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax._backend.chunks import lanes_for, pool_lanes
+from moeahv_jax._backend.chunks import pool_lanes
 from moeahv_jax._backend.common import ARGMIN
-from moeahv_jax._backend.device import per_backend
 from moeahv_jax._backend.indexing import take
 from moeahv_jax._backend.pairs import reduce_pairs
 from moeahv_jax._backend.scope import scoped
 from moeahv_jax._geometry import gaps, running, volumend
-from moeahv_jax._geometry.boxtree import Block, walk, walk_bytes
+from moeahv_jax._geometry.boxtree import Block, walk
 from moeahv_jax._geometry.grid import Grid
+from moeahv_jax._geometry.volume import sets_in_walk
 
 running_min = jax.custom_jvp(inspect.unwrap(running.running_min))
 
@@ -61,21 +61,20 @@ def _volumes_and_grads(grids: Grid, levels: tuple[Array, ...]) -> tuple[Array, A
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _volume(sets_in_walk: int, grid: Grid, levels: tuple[Array, ...]) -> Array:
-    return pool_lanes(volumend.volumes, sets_in_walk)(grid, levels)
+def _volume(sets: int, grid: Grid, levels: tuple[Array, ...]) -> Array:
+    return pool_lanes(volumend.volumes, sets)(grid, levels)
 
 
 @_volume.defjvp
 @scoped
-def _volume_jvp(sets_in_walk: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, grads = pool_lanes(_volumes_and_grads, sets_in_walk)(*primals)
+def _volume_jvp(sets: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value, grads = pool_lanes(_volumes_and_grads, sets)(*primals)
     return value, (jnp.stack(grads) * jnp.stack(tangents[1])).sum()
 
 
 def volume(grid: Grid, alone: bool) -> Array:
-    n, m = len(grid.counted), len(grid.ranks)
-    sets_in_walk = per_backend(cpu=1, accelerator=1 if alone else lanes_for(n, walk_bytes(n, m)))
-    return _volume(sets_in_walk, grid.without_levels(), grid.levels)
+    sets = 1 if alone else sets_in_walk(len(grid.counted), len(grid.ranks))
+    return _volume(sets, grid.without_levels(), grid.levels)
 
 
 _plain_sum = scoped(inspect.unwrap(volumend.sum_over_boxes))

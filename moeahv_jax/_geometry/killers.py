@@ -34,7 +34,8 @@ class Bands(NamedTuple):
 def table_bytes(n: int, m: int) -> int:
     """The size of `rows_below` and `rows_in_bands` for one set."""
     bands = Bands.of(n)
-    return 4 * (m - 1) * (bands.count * bands.words + bool(bands.shift) * n * m)
+    in_bands = n * Packing([n] * m).words if bands.shift else 0
+    return 4 * (m - 1) * (bands.count * bands.words + in_bands)
 
 
 def rows_below(grid: Grid) -> Array:

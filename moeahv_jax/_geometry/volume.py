@@ -1,12 +1,14 @@
 """The hypervolume and the contributions of one set, by the kernel that fits its shape."""
 
-from moeahv_jax._backend.primitives import take
+from moeahv_jax._backend.primitives import per_backend, take
 from moeahv_jax._geometry import staircase, volume2d, volume3d, volumend
 from moeahv_jax._geometry.boxtree import walk_bytes
 from moeahv_jax._geometry.grid import Grid, make_grid
 from moeahv_jax._geometry.rows import inside, propagate_nan
 from moeahv_jax._geometry.work import MAX_WORK, check_work, linear_bytes, most_boxes
-from moeahv_jax._util.arrays import Array, in_numpy, xp
+from moeahv_jax._util.arrays import Array, in_jax, in_numpy, xp
+
+_scratch_budget = in_jax("moeahv_jax._backend.chunks", "scratch_budget")
 
 
 def two_lowest(points: Array, ref: Array, counted: Array) -> tuple[Array, Array, Array]:
@@ -55,6 +57,20 @@ def volume_of_set(
 def volume_bytes(n: int, m: int, k: int = 0) -> int:
     """An upper estimate of the scratch that any exact kernel takes for one set."""
     return linear_bytes(n, m) + walk_bytes(n, m)
+
+
+def sets_in_walk(n: int, m: int) -> int:
+    """How many sets can share a walk for their hypervolumes. A CPU gains nothing by it."""
+    sets, budget = 1, per_backend(cpu=0, accelerator=_scratch_budget())
+    while walk_bytes(n, m, 2 * sets) + 2 * sets * linear_bytes(n, m) <= budget:
+        sets *= 2
+    return sets
+
+
+def shared_volume_bytes(n: int, m: int, k: int = 0) -> int:
+    """`volume_bytes` of a hypervolume in a batch, whose sets share a block and a stack."""
+    sets = sets_in_walk(n, m) if most_boxes(n, m) else 1
+    return volume_bytes(n, m) if sets == 1 else _scratch_budget() // sets
 
 
 def contributions_within(points: Array, ref: Array, counted: Array, to_rank: bool = False) -> Array:

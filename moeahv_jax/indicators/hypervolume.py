@@ -1,12 +1,12 @@
 """Exact hypervolume and contributions."""
 
-from moeahv_jax._geometry.volume import contributions_of_set, volume_bytes, volume_of_set
+from moeahv_jax._geometry.volume import contributions_of_set, shared_volume_bytes, volume_bytes, volume_of_set
 from moeahv_jax._geometry.work import MAX_WORK, volume_seconds
 from moeahv_jax._util.arrays import Array, Flags, Values
 from moeahv_jax.indicators._dispatch.apply import apply
 from moeahv_jax.indicators._dispatch.inputs import Kernel, Operand, first_rows
 
-_VOLUME = Kernel(volume_of_set, volume_seconds, volume_bytes, depth=1, scalar=True)
+_VOLUME = Kernel(volume_of_set, volume_seconds, shared_volume_bytes, depth=1, scalar=True)
 _CONTRIBUTIONS = Kernel(
     contributions_of_set,
     lambda n, m, k: 1.9 * volume_seconds(n, m),

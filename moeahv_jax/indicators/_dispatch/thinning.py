@@ -77,7 +77,8 @@ def _left_by_pivots(columns: np.ndarray, depth: int) -> np.ndarray:
         left = np.flatnonzero(beaten < depth)
         gained = len(left) < 0.7 * len(rows)
         rows, columns, strict = rows[left], columns.take(left, 1), (strict + 1) % len(columns)
-        if not gained:
+        # A tree is hardly slowed by dominated rows, so another round repays itself later.
+        if not gained or (len(columns) > 3 and len(rows) <= 2 * _FEW_ROWS):
             break
     return rows
 
