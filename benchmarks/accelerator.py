@@ -3,8 +3,8 @@
     python -m benchmarks.accelerator [--check]
 
 It needs the `accelerator` extra and no GPU. The counts are no times. If there is a GPU, it also
-checks each row's values against the CPU's kernels and prints its time. `--check` only compiles the
-rows with a target and the program of `minimize`, and fails if one is past its limits.
+checks each row's values against the CPU's kernels and prints its time. `--check` only counts the
+rows with a limit, and fails if one is past it. Every loop counts at its real length.
 """
 
 import functools
@@ -48,7 +48,7 @@ class Work(NamedTuple):
 class Row(NamedTuple):
     label: str
     work: Work
-    target: tuple[int, int] | None = None  # Launches and waits.
+    limit: tuple[int, int] | None = None  # Launches and waits.
 
 
 def kernels(form: str) -> Any:
@@ -118,21 +118,22 @@ def rows() -> Iterator[Row]:
     yield Row("Contributions, 1,024 x 100, 3-D", on_fronts(own, (1024, 100, 3)), (30, 0))
     yield Row("HV, 32 x 1,000, 3-D", on_fronts(hv, (32, 1000, 3)), (40, 0))
     yield Row("HV, 100,000, 3-D", on_fronts(hv, (100_000, 3)), (400, 0))
-    yield Row("pareto_rank, 1,024 x 200, 3-D", on_cloud(mo.pareto_rank, 1024, 200, 3), (30, 2))
-    yield Row("pareto_rank, 10,000, 3-D", on_cloud(mo.pareto_rank, 10_000, 3), (60, 2))
+    yield Row("pareto_rank, 1,024 x 200, 3-D", on_cloud(mo.pareto_rank, 1024, 200, 3), (100, 18))
+    yield Row("pareto_rank, 10,000, 3-D", on_cloud(mo.pareto_rank, 10_000, 3), (370, 66))
     yield Row("is_nondominated, 20,000, 4-D", on_cloud(mo.is_nondominated, 20_000, 4), (10, 0))
     distances = on_fronts(mo.igd, (1024, 100, 3), (10_000, 3))
     yield Row("IGD, 1,024 x 100 against 10,000", distances, (10, 0))
-    yield Row("NSGA-III, DTLZ2", generation(mo.nsga3(), "dtlz2"), (70, 3))
-    yield Row("NSGA-II, ZDT1", generation(mo.nsga2(), "zdt1"), (100, 4))
-    yield Row("MOEA-HV, DTLZ2", generation(mo.moea_hv(), "dtlz2"), (150, 10))
-    yield Row("MOEA-HV+, DTLZ2", generation(mo.moea_hv_plus(), "dtlz2"), (300, 12))
-    yield Row("MOEA-HV+, ZDT1", generation(mo.moea_hv_plus(), "zdt1"), (600, 45))
+    yield Row("NSGA-III, DTLZ2", generation(mo.nsga3(), "dtlz2"), (80, 6))
+    yield Row("NSGA-II, ZDT1", generation(mo.nsga2(), "zdt1"), (150, 20))
+    yield Row("MOEA-HV, DTLZ2", generation(mo.moea_hv(), "dtlz2"), (730, 45))
+    yield Row("MOEA-HV+, DTLZ2", generation(mo.moea_hv_plus(), "dtlz2"), (460, 24))
+    yield Row("MOEA-HV+, ZDT1", generation(mo.moea_hv_plus(), "zdt1"), (230, 22))
     yield Row(
-        "NSGA-III, DTLZ2, one run of 10,000", generation(mo.nsga3(10_000), "dtlz2", 1), (100, 3)
+        "NSGA-III, DTLZ2, one run of 10,000", generation(mo.nsga3(10_000), "dtlz2", 1), (150, 11)
     )
-    yield Row("minimize, MOEA-HV, 1,024 runs", program_of_minimize(1024))
+    yield Row("HV, 256 x 4,096, 5-D, clouds", on_cloud(hv, 256, 4096, 5), (2000, 110))
 
+    yield Row("minimize, MOEA-HV, 1,024 runs", program_of_minimize(1024))
     yield Row("minimize, 32 runs, archive and history", program_of_minimize(32, archive=200))
     yield Row("IBEA, DTLZ2, 32 runs", generation(mo.ibea(), "dtlz2", 32))
     yield Row("SMS-EMOA, DTLZ2, 32 runs, one child", generation(mo.sms_emoa(), "dtlz2", 32))
@@ -143,7 +144,6 @@ def rows() -> Iterator[Row]:
     yield Row("HV, 1,000,000, 3-D", on_fronts(hv, (10**6, 3)))
     yield Row("HV, 64 x 100, 5-D", on_fronts(hv, (64, 100, 5)))
     yield Row("HV, 256 x 4,000, 4-D, clouds", on_cloud(hv, 256, 4000, 4))
-    yield Row("HV, 256 x 4,096, 5-D, clouds", on_cloud(hv, 256, 4096, 5))
     yield Row("pareto_rank, 10,000, 2-D", on_cloud(mo.pareto_rank, 10_000, 2))
     yield Row("Gradient of HV, 1,024 x 100, 3-D", on_fronts(gradient(hv), (1024, 100, 3)))
     yield Row("Gradient of HV, 64 x 100, 5-D", on_fronts(gradient(hv), (64, 100, 5)))
@@ -175,22 +175,24 @@ def check_and_time(work: Work, device: jax.Device) -> str:
     return spread(in_turns([call], 0.5)[0])
 
 
-def measure(row: Row, with_passes: bool) -> tuple[list[str], bool]:
+def measure(row: Row) -> tuple[list[str], bool]:
     """A line of the table, and whether the row is within its limits."""
     loops, likes = LoopPasses(), jax.eval_shape(row.work.arguments)
     with kernels("accelerator"), loops.tracing(counting=False):
         seconds, compiled = timed(lambda: compile_for_h100(row.work.function, *likes))
     hlo, scratch = compiled.as_text(), compiled.memory_analysis().temp_size_in_bytes
-    counts, real = count(hlo), ["", ""]
-    if with_passes and counts.waits:
+    once = count(hlo)
+    if once.waits:
         arguments = values_of(row.work)
         with loops.tracing(counting=True):
             run_on(jax.devices("cpu")[0], "accelerator", row.work, arguments)()
-        real = [f"{loops.total:,}", "{:,.0f} / {:,.0f}".format(*count(hlo, loops.each_time))]
-    met = scratch < MOST_SCRATCH and all(np.less_equal(counts, row.target or np.inf))
-    target = "{} / {}".format(*row.target) if row.target else ""
-    verdict = target + " MISSED" * (not met) + " SLOW" * (seconds > MOST_COMPILE_SECONDS)
-    line = [row.label, "{:,} / {:,}".format(*counts), verdict, *real, f"{scratch / 1e6:,.0f}"]
+    counts = count(hlo, loops.each_time)
+    met = scratch < MOST_SCRATCH and all(np.less_equal(counts, row.limit or np.inf))
+    limit = "{:,} / {:,}".format(*row.limit) if row.limit else ""
+    verdict = limit + " MISSED" * (not met) + " SLOW" * (seconds > MOST_COMPILE_SECONDS)
+    passes = [f"{loops.total:,}", "{:,} / {:,}".format(*once)] if once.waits else ["", ""]
+    real = "{:,.0f} / {:,.0f}".format(*counts)
+    line = [row.label, real, verdict, *passes, f"{scratch / 1e6:,.0f}"]
     print(" | ".join(line), file=sys.stderr, flush=True)
     return line, met
 
@@ -200,16 +202,16 @@ def main(check: bool) -> bool:
     asking = [sys.executable, "-c", "import jax; print(jax.default_backend())"]
     if subprocess.run(asking, capture_output=True, text=True).stdout.strip() != "gpu":
         jax.config.update("jax_platforms", "cpu")
-    chosen = [r for r in rows() if not check or r.target or r.label.startswith("minimize, MOEA")]
-    lines, verdicts = zip(*(measure(row, not check) for row in chosen), strict=True)
+    chosen = [r for r in rows() if not check or r.limit]
+    lines, verdicts = zip(*(measure(row) for row in chosen), strict=True)
     if check:
         return all(verdicts)
     header = [
         "Work",
         "Launches / waits",
-        "Target",
-        "Real passes",
-        "With those",
+        "Limit",
+        "Passes",
+        "With each loop once",
         "Scratch MB",
     ]
     versions = ", ".join(f"{n} {metadata.version(n)}" for n in ("jax", "jax-cuda12-plugin"))

@@ -28,7 +28,9 @@ ROWS = [
     ("hypervolume", 256, 200, 3, "early population", False, None),
     ("hypervolume", 1, 10_000, 4, "uniform", False, 1),
     ("hypervolume", 1, 10_000, 4, "uniform", True, None),
-    *(("hypervolume", 1, 10_000, 4, kind, False, None) for kind in ("shell", "log")),
+    *(("hypervolume", 1, 10_000, 4, kind, False, 1) for kind in ("shell", "log")),
+    ("hypervolume", 1, 50_000, 4, "log", False, None),
+    ("hypervolume", 1, 5000, 5, "log", False, 1),
     ("hypervolume", 1, 20_000, 5, "uniform", False, 1),
     ("hypervolume", 1, 2999, 6, "uniform", False, None),
 ]
@@ -37,7 +39,9 @@ ROWS = [
 def table() -> list[list[str]]:
     lines = [["Function", "Sets", "Kind", "Ours", "moocore", "Ratio", "Target", "First call"]]
     for name, sets, n, m, kind, traced, target in ROWS:
-        times = in_children(contests.indicator, name, sets, n, m, kind, traced, x64=True)
+        times = in_children(
+            contests.indicator, name, sets, n, m, kind, "under jit" * traced, x64=True
+        )
         work = [name + ", under jit" * traced, f"{sets} x {n:,}, {m}-D", kind]
         own, theirs = spread(times["ours"]), spread(times["peer"])
         lines.append([*work, own, theirs, *judged(times, target), spread(times["first"])])

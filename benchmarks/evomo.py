@@ -56,7 +56,7 @@ def evomo_afresh(*arguments: Any) -> Samples:
     """`evomo_runs` in a process that finds nothing compiled."""
     with tempfile.TemporaryDirectory() as cache:
         os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
-        return in_child(evomo_runs, *arguments)
+        return in_child(evomo_runs, *arguments, cores=1)
 
 
 def table() -> list[list[str]]:
@@ -65,7 +65,9 @@ def table() -> list[list[str]]:
     for size, generations, seeds in ROWS:
         ours, theirs = [], {"eager": [], "compiled": []}
         for seed in range(REPEATS):
-            ours.append(in_child(contests.our_runs, "nsga3", "dtlz2", generations, seeds, 1, size))
+            ours.append(
+                in_child(contests.our_runs, "nsga3", "dtlz2", generations, seeds, 1, size, cores=1)
+            )
             for mode, parts in theirs.items():
                 parts.append(evomo_afresh(size, generations, mode == "compiled", seed))
         for mode, parts in theirs.items():

@@ -99,8 +99,8 @@ def table() -> list[list[str]]:
     lines[0] += ["Gradient", "BoTorch's", "Ratio", "Log form: value / gradient"]
     lines[0] += ["Our first call / their boxes", "Peak MB: ours / log / theirs"]
     for m, n, k, target in ROWS:
-        own, logs = (in_child(ours, m, n, k, log, x64=True) for log in (False, True))
-        peer = in_child(botorch, m, n, k) if (m, n, k, target) != ROWS[-1] else None
+        own, logs = (in_child(ours, m, n, k, log, cores=1, x64=True) for log in (False, True))
+        peer = in_child(botorch, m, n, k, cores=1) if (m, n, k, target) != ROWS[-1] else None
         np.testing.assert_allclose(np.exp(logs["results"][0]), own["results"][0], 1e-9)
         cells = []
         for at, seconds in enumerate(own["seconds"]):
@@ -111,7 +111,7 @@ def table() -> list[list[str]]:
             ratio = np.median(peer["seconds"][at]) / np.median(seconds)
             verdict = f"{ratio:.1f}" + " MISSED" * bool(ratio < (target or 0))
             cells += [spread(seconds), spread(peer["seconds"][at]), verdict]
-        first = [in_child(our_first_call, m, n, k, x64=True) for _ in range(REPEATS - 1)]
+        first = [in_child(our_first_call, m, n, k, cores=1, x64=True) for _ in range(REPEATS - 1)]
         once = [[own["first"], *first], *([peer["cutting"]] if peer else [])]
         for pair in (logs["seconds"], once):
             cells.append(" / ".join(duration(np.median(times)) for times in pair))

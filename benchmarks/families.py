@@ -70,7 +70,7 @@ def speed() -> None:
     rows = [["", "A run", "pymoo's", "Speed"]]
     for algorithm in PEERS:
         for name in ("zdt1", "dtlz2"):
-            own, peer = in_child(seconds_a_run, algorithm, name, x64=True)
+            own, peer = in_child(seconds_a_run, algorithm, name, cores=1, x64=True)
             ratio = np.median(peer) / np.median(own)
             verdict = f"{ratio:.0f}\u00d7" + " MISSED" * bool(ratio < 10)
             rows.append([f"{algorithm}, {name}", spread(own), spread(peer), verdict])

@@ -2,7 +2,7 @@
 
 import collections
 import contextlib
-import inspect
+import traceback
 from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
@@ -28,7 +28,7 @@ class LoopPasses:
         traced: collections.Counter[str] = collections.Counter()
 
         def while_loop(pending: Callable[..., Any], step: Callable[..., Any], start: Any) -> Any:
-            callers = (frame.function for frame in inspect.stack(0)[1:])
+            callers = (frame.f_code.co_name for frame, _ in traceback.walk_stack(None))
             holder = next(name for name in callers if name not in _IN_BETWEEN).strip("_")
             traced[holder] += 1
             name = f"{holder}_{traced[holder]}"

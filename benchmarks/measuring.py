@@ -93,21 +93,34 @@ def peak_megabytes() -> float:
     )
 
 
-def _pin(cores: int) -> None:
-    if hasattr(os, "sched_setaffinity"):
+def _pin(cores: int | None) -> None:
+    if cores and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
 
 
-def worker(cores: int) -> ProcessPoolExecutor:
-    """A process on so many cores, which keeps what it has compiled from one task to the next."""
-    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _pin, (cores,))
-
-
-def python(arguments: Sequence[str], cores: int, x64: bool = False, cache: str = "off") -> str:
-    """The output of a fresh interpreter on so many cores, by default with nothing cached."""
+def _settings(x64: bool, cache: str) -> dict[str, str]:
     settings = {"JAX_ENABLE_X64": str(int(x64)), "JAX_ENABLE_COMPILATION_CACHE": "0"}
-    settings["MOEAHV_CACHE"] = cache
-    command = [sys.executable, *arguments]
+    return settings | {"MOEAHV_CACHE": cache}
+
+
+def _start_worker(cores: int | None, x64: bool) -> None:
+    _pin(cores)
+    os.environ.update(_settings(x64, "off"))
+    import jax  # The main module may have imported it already.
+
+    jax.config.update("jax_enable_x64", x64)
+
+
+def worker(cores: int | None = None, x64: bool = False) -> ProcessPoolExecutor:
+    """A process on all cores or so many, which keeps what it compiles from one task to the next."""
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start_worker, (cores, x64))
+
+
+def python(
+    arguments: Sequence[str], cores: int | None = None, x64: bool = False, cache: str = "off"
+) -> str:
+    """The output of a fresh interpreter on all cores or so many, by default with nothing cached."""
+    command, settings = [sys.executable, *arguments], _settings(x64, cache)
     options = {"cwd": ROOT, "env": os.environ | settings, "stdout": subprocess.PIPE, "text": True}
     # A child inherits its thread's cores. `preexec_fn` could deadlock beside other threads.
     with ThreadPoolExecutor(1, initializer=_pin, initargs=(cores,)) as pinned:
@@ -115,7 +128,7 @@ def python(arguments: Sequence[str], cores: int, x64: bool = False, cache: str =
 
 
 def in_child(
-    function: Callable[..., Any], *arguments: Any, cores: int = 1, x64: bool = False
+    function: Callable[..., Any], *arguments: Any, cores: int | None = None, x64: bool = False
 ) -> Any:
     """What a function of a benchmark module returns in a process of its own."""
     module = Path(function.__code__.co_filename).stem

@@ -5,16 +5,19 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 N_VAR = {"zdt1": 30, "dtlz2": 12}
+# Of the finest lattice that a population of 100 fills, by the number of objectives.
+DIVISIONS = {2: 98, 3: 12, 4: 6, 5: 4, 6: 3}
 
 
-def pygmo_nsga3(name: str, generations: int, seed: int) -> np.ndarray:
+def pygmo_nsga3(name: str, generations: int, seed: int, m: int | None = None) -> np.ndarray:
     """The final objectives; pygmo needs a population that is larger than its lattice."""
     import pygmo
 
-    n_var = N_VAR[name]
-    problem = pygmo.zdt(1, n_var) if name == "zdt1" else pygmo.dtlz(2, dim=n_var, fdim=3)
+    n_var = N_VAR[name] if m is None else m + 9
+    problem = pygmo.zdt(1, n_var) if name == "zdt1" else pygmo.dtlz(2, dim=n_var, fdim=m or 3)
+    problem = pygmo.problem(problem)
     options = {"cr": 1.0, "eta_c": 20, "mut": 1 / n_var, "eta_mut": 20, "seed": seed}
-    method = pygmo.nsga3(gen=generations, divisions=98 if name == "zdt1" else 12, **options)
+    method = pygmo.nsga3(gen=generations, divisions=DIVISIONS[problem.get_nobj()], **options)
     return pygmo.algorithm(method).evolve(pygmo.population(problem, 100, seed=seed)).get_f()
 
 
@@ -41,7 +44,7 @@ def pymoo_sms(name: str, generations: int, seed: int) -> np.ndarray:
     return minimize(problem, algorithm_of("SMS-EMOA", problem.n_obj), budget, seed=seed).F
 
 
-PEERS: dict[str, Callable[[str, int, int], np.ndarray]] = {
+PEERS: dict[str, Callable[..., np.ndarray]] = {
     "pygmo nsga3": pygmo_nsga3,
     "pymoo NSGA-III": pymoo_nsga3,
     "pymoo SMS-EMOA": pymoo_sms,

@@ -73,7 +73,7 @@ def runs(
 def sets() -> list[list[str]]:
     rows = [["Function", "Points", "Objectives", "Time", "Peak MB"]]
     for name, sizes, m in SETS:
-        found = in_child(one_set, name, sizes, m, x64=True)
+        found = in_child(one_set, name, sizes, m, cores=1, x64=True)
         times = " / ".join(map(spread, found["seconds"]))
         growth = [
             f"{b / a:.1f}" for a, b in itertools.pairwise(np.median(found["seconds"], axis=1))
@@ -88,7 +88,7 @@ def sets() -> list[list[str]]:
 def gradients() -> list[list[str]]:
     rows = [["Sets", "Points", "Objectives", "Value", "Gradient", "Gradient over value"]]
     for shape in GRADIENTS:
-        times = in_child(contests.gradient, *shape, x64=True)
+        times = in_child(contests.gradient, *shape, cores=1, x64=True)
         rows.append(
             [
                 *(f"{k:,}" for k in shape),
@@ -115,7 +115,7 @@ def growth() -> list[list[str]]:
     ]
     for name, size, n_var, shapes in GROWTH:
         for (seeds, length), (seconds, memory) in zip(
-            shapes, in_child(runs, name, size, n_var, shapes), strict=True
+            shapes, in_child(runs, name, size, n_var, shapes, cores=1), strict=True
         ):
             counts = (f"{k:,}" for k in (size, n_var, seeds, length))
             rows.append(

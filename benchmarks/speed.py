@@ -1,11 +1,12 @@
 """Every speed target, ours beside the peer. It rewrites its part of docs/performance.md.
 
-    python -m benchmarks.speed [indicators] [runs] [process]
+    python -m benchmarks.speed [indicators] [runs] [objectives] [process]
 
-Each measurement is a process of its own, pinned to one core unless it says otherwise. Ours runs on
+No core is pinned, and the peer has the same cores, except in the column for one core. Ours runs on
 JAX's default device, so on a GPU machine the same command measures the GPU.
 """
 
+import contextlib
 import functools
 import sys
 from collections.abc import Iterator, Sequence
@@ -19,6 +20,7 @@ from benchmarks.measuring import (
     REPEATS,
     ROOT,
     Samples,
+    duration,
     in_child,
     in_children,
     in_turns,
@@ -29,6 +31,7 @@ from benchmarks.measuring import (
     spread,
     worker,
 )
+from moeahv_jax._util.processes import core_count
 from moeahv_jax.cli.plot import save_figure
 from moeahv_jax.studies.plots import new_figure
 
@@ -38,51 +41,84 @@ class Row(NamedTuple):
     peer: str
     times: Samples
     target: float | None
-    float32_target: float | None = None
+    one_core: Samples | None = None
 
 
-# The function, the sets, their points, and the target for each number of objectives.
+# The function, the sets, their points, how it is called, and the target by the objectives.
 INDICATORS = [
-    ("hypervolume", 1024, 100, {2: 5, 3: 3}),
-    ("hv_contributions", 1024, 100, {2: 4, 3: 1.5}),
-    ("hypervolume", 32, 1000, {2: 1.5, 3: 1}),
-    ("hypervolume", 1, 100_000, {2: 1.5, 3: 0.5}),
-    ("hv_contributions", 1, 100_000, {3: 0.5}),
-    ("hypervolume", 64, 100, {4: 2, 5: 0.5}),
-    ("hv_contributions", 16, 100, {4: 3}),
-    *(("hypervolume", sets, 100, {3: None}) for sets in (1, 4, 8, 16)),
+    ("hypervolume", 1024, 100, "", {2: 5, 3: 5}),
+    ("hypervolume", 1024, 100, "under jit", {3: 1.8}),
+    ("hv_contributions", 1024, 100, "", {2: 4, 3: 2.5}),
+    ("hypervolume", 256, 300, "", {3: 3}),
+    ("hypervolume", 32, 1000, "", {2: 1.5, 3: 1}),
+    ("hypervolume", 1, 100_000, "", {2: 1.5, 3: 0.5}),
+    ("hv_contributions", 1, 100_000, "", {3: 0.5}),
+    ("hypervolume", 64, 100, "", {4: 2, 5: 2.5}),
+    ("hv_contributions", 16, 100, "", {4: 3}),
+    ("hypervolume", 1, 10_000, "", {4: 1}),
+    ("hypervolume", 1, 30_000, "", {4: None}),
+    ("hypervolume", 1, 3000, "", {5: None}),
+    ("hypervolume", 1, 100, "from NumPy", {2: None, 3: None, 4: None}),
+    ("hypervolume", 16, 100, "", {3: None}),
 ]
-# The algorithm, its generations, its peer, and the targets in float32 and float64 on each problem.
+# The algorithm, its generations, its peer, and the target on each problem.
 RUNS = [
-    ("nsga3", 500, "pygmo nsga3", {"zdt1": (5, None), "dtlz2": (5, None)}),
-    ("moea_hv", 600, "pygmo nsga3", {"zdt1": (3, None), "dtlz2": (1.5, 4)}),
-    ("moea_hv_plus", 600, "pymoo SMS-EMOA", {"zdt1": (10, 20), "dtlz2": (10, 20)}),
+    ("nsga3", 500, "pygmo nsga3", {"zdt1": None, "dtlz2": None}),
+    ("moea_hv", 600, "pygmo nsga3", {"zdt1": None, "dtlz2": 4}),
+    ("moea_hv_plus", 600, "pymoo SMS-EMOA", {"zdt1": 20, "dtlz2": 20}),
 ]
 
 
 def indicators() -> Iterator[Row]:
-    for name, sets, n, targets in INDICATORS:
+    for name, sets, n, how, targets in INDICATORS:
         for m, target in targets.items():
             label = "HV" if name == "hypervolume" else "Contributions"
-            work = f"{label}, {sets:,} x {n:,} points, {m}-D"
-            times = in_children(contests.indicator, name, sets, n, m, x64=True)
-            yield Row(work, "moocore", times, target)
+            work = f"{label}, {sets:,} x {n:,} points, {m}-D" + f", {how}" * bool(how)
+            contest = contests.indicator, name, sets, n, m, "sphere", how
+            one_core = in_child(*contest, cores=1, x64=True)
+            yield Row(work, "moocore", in_children(*contest, x64=True), target, one_core)
+
+
+def runs_in_turns(
+    algorithm: str, peer: str, name: str, generations: int, m: int | None, cores: int | None
+) -> Samples:
+    """Seconds a run on all cores or one, in float64. The peer has a process for each core."""
+    count, each, parts = cores or core_count(), 1 if "pymoo" in peer else 3, []
+    with contextlib.ExitStack() as stack:
+        ours, *peers = (stack.enter_context(worker(cores, x64=True)) for _ in range(count + 1))
+        task = contests.one_batch, algorithm, name, generations, contests.SEEDS, m
+        parts.append({"cold": ours.submit(*task).result()["ours"]})
+        # A shared machine's load changes within seconds, so both sides take turns.
+        for turn in np.arange(REPEATS * count * each).reshape(REPEATS, count, each).tolist():
+            started = [
+                own.submit(contests.peer_runs, peer, name, generations, seeds, m)
+                for own, seeds in zip(peers, turn, strict=True)
+            ]
+            theirs = pooled(future.result() for future in started)
+            parts.append(theirs | {"peer": [seconds / count for seconds in theirs["peer"]]})
+            parts.append(ours.submit(*task).result())
+    contests.check_quality(f"{algorithm}, {name}", found := pooled(parts))
+    return found
 
 
 def runs() -> Iterator[Row]:
-    """The peers have only float64, so that is the precision of the ratios."""
     for algorithm, generations, peer, targets in RUNS:
-        for name, (single_target, target) in targets.items():
-            ours = contests.our_runs, algorithm, name, generations, contests.SEEDS
-            parts, each = [], 1 if "pymoo" in peer else 3
-            for seeds in np.arange(REPEATS * each).reshape(REPEATS, each).tolist():
-                parts.append(in_child(contests.peer_runs, peer, name, generations, seeds))
-                parts.append(in_child(*ours, 1, x64=True))
-            double, single = pooled(parts), in_child(*ours, REPEATS)
-            work = f"{algorithm}, {name}"
-            for found in (double, double | single):
-                contests.check_quality(work, found)
-            yield Row(work, peer, double | {"float32": single["ours"]}, target, single_target)
+        for name, target in targets.items():
+            both = [runs_in_turns(algorithm, peer, name, generations, None, c) for c in (None, 1)]
+            single = in_child(
+                contests.our_runs, algorithm, name, generations, contests.SEEDS, REPEATS
+            )
+            contests.check_quality(f"{algorithm}, {name}, float32", both[0] | single)
+            times = both[0] | {"float32": single["ours"]}
+            yield Row(f"{algorithm}, {name}", peer, times, target, both[1])
+
+
+def objectives() -> Iterator[Row]:
+    for algorithm, target in (("moea_hv", 1), ("moea_hv_plus", 0.5)):
+        for m in (4, 5, 6):
+            peer = "pygmo nsga3"
+            both = [runs_in_turns(algorithm, peer, "dtlz2", 200, m, c) for c in (None, 1)]
+            yield Row(f"{algorithm}, {m} objectives", peer, both[0], target, both[1])
 
 
 def on_two_cores(peer: str, seeds: int) -> None:
@@ -93,10 +129,9 @@ def on_two_cores(peer: str, seeds: int) -> None:
 
 
 def process() -> Iterator[Row]:
-    # A shared machine's load changes within seconds, so both sides take turns.
-    task = contests.seconds_a_run, "moea_hv", "dtlz2", 600, 64
+    task = contests.one_batch, "moea_hv", "dtlz2", 600, 64
     with worker(1) as one, worker(2) as two:
-        turns = [[own.submit(*task).result() for own in (one, two)] for _ in range(8)]
+        turns = [[own.submit(*task).result()["ours"][0] for own in (one, two)] for _ in range(8)]
     single, both = map(list, zip(*turns[1:], strict=True))
     work = "A warm run of moea_hv in float32, 64 seeds"
     yield Row(work, "ours on one core", {"ours": both, "peer": single}, 1.7)
@@ -136,13 +171,20 @@ def cells_of(row: Row) -> dict[str, str]:
     else:
         cells["Peer"] = f"{spread(times['peer'])}, {row.peer}"
     cells["Ratio"], cells["Target"] = judged(times, row.target)
+    if row.one_core:
+        cells["Ratio on one core"] = f"{ratio(row.one_core):.2f}"
     if "compile" in times:
-        cells["Compile"] = spread(times["compile"])
+        threads = "threads" in times and ratio(times | {"peer": times["threads"]})
+        cells["Ratio to moocore in threads"] = f"{threads:.2f}" if threads else ""
+        cells["First call"], cells["Second"] = spread(times["first"]), spread(times["second"])
         cells["Repaid after"] = repaid_after(times, np.median(times["compile"]))
     if "cold" in times:
-        cells["First call"] = spread(contests.SEEDS * np.array(times["cold"]))
+        if "float32" in times:
+            cells["Ours in float32"] = spread(times["float32"])
+        cells["Mean HV"] = f"{np.mean(times['hv']):.4f} / {np.mean(times['peer_hv']):.4f}"
+        cells["First call"] = duration(contests.SEEDS * times["cold"][0])
         cells["Cold ratio"] = judged(times, None, "cold")[0]
-        compiling = contests.SEEDS * (np.median(times["cold"]) - np.median(times["ours"]))
+        compiling = contests.SEEDS * (times["cold"][0] - np.median(times["ours"]))
         cells["Repaid after"] = repaid_after(times, compiling)
     if "memory" in times:
         cells["Peak MB"] = f"{max(times['memory']):.0f}"
@@ -154,14 +196,6 @@ def table(rows: Sequence[Row]) -> list[list[str]]:
     return [list(cells[0]), *(list(line.values()) for line in cells)]
 
 
-def float32_table(rows: Sequence[Row]) -> list[list[str]]:
-    lines = [["Work", "Ours in float32", "Ratio to the peer's float64", "Target"]]
-    for row in rows:
-        verdict = judged(row.times, row.float32_target, "float32")
-        lines.append([row.work, spread(row.times["float32"]), *verdict])
-    return lines
-
-
 def plot(part: str, rows: Sequence[Row]) -> None:
     figure = new_figure(7.5, 0.9 + 0.27 * len(rows))
     ax = figure.add_subplot(xscale="log", xlabel="the peer's time over ours (| is the target)")
@@ -171,17 +205,16 @@ def plot(part: str, rows: Sequence[Row]) -> None:
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter("")
     low, high = min(1, ratios.min() / 2), 2 * ratios.max()
-    ax.set_xticks([tick for tick in (0.2, 0.5, 1, 2, 5, 10, 20) if low <= tick < high])
+    ax.set_xticks([tick for tick in (0.01, 0.1, 0.5, 1, 2, 5, 10, 20) if low <= tick < high])
     ax.invert_yaxis()
     save_figure(figure, ROOT / "docs" / "images" / f"speed-{part}.png")
 
 
 if __name__ == "__main__":
-    PARTS = {"indicators": indicators, "runs": runs, "process": process}
+    PARTS = {"indicators": indicators, "runs": runs, "objectives": objectives, "process": process}
     for part in sys.argv[1:] or PARTS:
         measured = list(PARTS[part]())
         hardware = machine("moocore") if part == "indicators" else machine("pygmo", "pymoo")
-        tables = [table(measured), *([float32_table(measured)] if part == "runs" else [])]
-        publish("performance.md", part, *tables, f"Measured on {hardware}.")
-        if part != "process":
+        publish("performance.md", part, table(measured), f"Measured on {hardware}.")
+        if part in ("indicators", "runs"):
             plot(part, measured)

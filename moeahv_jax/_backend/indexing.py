@@ -26,7 +26,7 @@ def window(values: Array, start: Array, size: int, needed: Array | None = None) 
     return lax.dynamic_slice_in_dim(values, start, size, allow_negative_indices=False)
 
 
-def overwrite(array: Array, index: Array, values: Array) -> Array:
+def overwrite(array: Array, index: Array, values: Array | bool) -> Array:
     """The array with new values at indices known to be in range. The old one is used up."""
     return array.at[index].set(values, mode="promise_in_bounds", wrap_negative_indices=False)
 

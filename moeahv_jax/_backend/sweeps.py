@@ -19,7 +19,9 @@ T = TypeVar("T")
 
 
 def _each_row(n: int, step: Callable[[Array, T], T], start: T) -> T:
-    return scalar_while(lambda s: s[0] < n, lambda s: (s[0] + 1, step(*s)), (jnp.int32(0), start))[1]
+    return scalar_while(lambda s: s[0] < n, lambda s: (s[0] + 1, step(*s)), (jnp.int32(0), start))[
+        1
+    ]
 
 
 @sequential_vmap
@@ -53,7 +55,11 @@ def _fronts_by_lowest(y: Array) -> Array:
         lowest, fronts, count = state
         own = entry(y, row)
         front = _first_front(lambda k: entry(lowest, k) < own, count)
-        return with_entry(lowest, front, own), with_entry(fronts, row, front), lax.max(count, front + 1)
+        return (
+            with_entry(lowest, front, own),
+            with_entry(fronts, row, front),
+            lax.max(count, front + 1),
+        )
 
     return _each_row(len(y), place, (jnp.zeros_like(y), jnp.zeros_like(y), jnp.int32(0)))[1]
 
@@ -81,7 +87,12 @@ def _fronts_by_trees(y: Array, z: Array) -> Array:
             return lax.select(entry(z, node) < own_z, onward, none), bit >> 1
 
         def beaten_in(front: Array) -> Array:
-            return scalar_while(lambda at: at[0] < n, search, (entry(links, roots + front), top_bit))[0] > n
+            return (
+                scalar_while(lambda at: at[0] < n, search, (entry(links, roots + front), top_bit))[
+                    0
+                ]
+                > n
+            )
 
         def visiting(links: Array, slot: Array, bit: Array, held: Array) -> tuple[Array, ...]:
             node = entry(links, slot)
@@ -92,11 +103,15 @@ def _fronts_by_trees(y: Array, z: Array) -> Array:
             links, slot, bit, held, node, left, right = at
             swap = entry(z, held) < entry(z, node)
             stays, goes = lax.select(swap, held, node), lax.select(swap, node, held)
-            links = with_entry(with_entry(with_entry(links, slot, stays), 2 * stays, left), 2 * stays + 1, right)
+            links = with_entry(
+                with_entry(with_entry(links, slot, stays), 2 * stays, left), 2 * stays + 1, right
+            )
             return visiting(links, 2 * stays + (entry(y, goes) & bit != 0), bit >> 1, goes)
 
         front = _first_front(beaten_in, count)
-        links = scalar_while(lambda at: at[3] < n, sink, visiting(links, roots + front, top_bit, row))[0]
+        links = scalar_while(
+            lambda at: at[3] < n, sink, visiting(links, roots + front, top_bit, row)
+        )[0]
         return links, with_entry(fronts, row, front), lax.max(count, front + 1)
 
     start = jnp.full(roots + n, none), jnp.zeros(n, jnp.int32), jnp.int32(0)

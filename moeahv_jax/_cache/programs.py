@@ -23,7 +23,7 @@ from moeahv_jax._cache.recent import recall, remember
 from moeahv_jax._cache.traces import Trace, trace_of
 from moeahv_jax._util.arrays import is_traced
 
-# Options of XLA's CPU compiler for a program that is one of several at work, each in its own thread.
+# Options of XLA's CPU compiler for a program that runs beside others, each in its own thread.
 ON_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 _jax_cache = threading.local()

@@ -151,7 +151,7 @@ class Tree:
         self._as_ranks = Packing([n + 1] * m + [1])
         self._as_bound = Packing([n + m - 1] * self.width + [sets - 1])
         ranks = vmap(_rank_table, out_axes=1)(grids).reshape(m, -1) + 1
-        can_own = xp.pad(grids.counted & owners, ((0, 0), (0, m))).ravel()
+        can_own = xp.pad(grids.counted & xp.atleast_2d(owners), ((0, 0), (0, m))).ravel()
         in_bands = [] if _walks_one_by_one() else vmap(rows_in_bands)(grids)
         self.tables = Tables(
             self._as_ranks.pack([*ranks, can_own]),

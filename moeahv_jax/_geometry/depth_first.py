@@ -1,7 +1,7 @@
 """A CPU's walk over the box tree: one bound at a time, in a native loop that fills a block.
 
 Whole blocks of bounds would leave it idle lanes at the top and the bottom of every tree, and have
-each bound read a bit of every row. A single bound reads only those between its birth and its killer.
+each bound read a bit of every row. A single bound reads only those from its birth to its killer.
 """
 
 import functools
@@ -23,7 +23,7 @@ def _killer(tree: Tree, bounds: Bounds) -> Array:
     # The next bands up give a few rows too many, and never too few.
     edges = [rank + (1 << bands.shift) - 1 >> bands.shift for rank in bounds.upper]
     starts = [
-        ((bounds.tree * bands.count + edge) * len(edges) + k) * bands.words
+        ((bounds.tree * bands.number + edge) * len(edges) + k) * bands.words
         for k, edge in enumerate(edges)
     ]
 

@@ -19,6 +19,7 @@ from jax import Array
 from moeahv_jax._backend.barriers import materialise, vectorised
 from moeahv_jax._backend.chunks import lane_by_lane
 from moeahv_jax._backend.common import MIN
+from moeahv_jax._backend.device import per_backend
 from moeahv_jax._backend.indexing import min_at, overwrite, take
 from moeahv_jax._backend.loops import while_loop
 from moeahv_jax._backend.pairs import count_of, reduce_pairs
@@ -80,7 +81,7 @@ def _reach(grid: Grid) -> list[Array]:
 
 def _round_by_reach(grid: Grid) -> tuple[Array, Array, Array]:
     """The contributions, their order, and for each row the first place among its neighbours."""
-    values, place = _ranked(grid_contributions(grid, to_rank=True), grid.counted)
+    values, place = _ranked(grid_contributions(grid), grid.counted)
     corners = [jnp.minimum(reach, len(values) - 1) + 1 for reach in _reach(grid)]
     return values, place, lowest_by_pairs(grid.ranks, place, corners, 1, len(values))[0]
 
@@ -123,7 +124,9 @@ def _removal_in_grid(points: Array, ref: Array, among: Array, excess: Array) -> 
     grid = make_grid(points, ref, among, tied=True)
     if len(ref) > 3:
         return take(_removal_in_tree(grid, excess), grid.place)
-    rate = _round_by_boxes if len(ref) == 3 else _round_by_reach
+    # All pairs take an accelerator fewer kernels.
+    by_boxes = len(ref) == 3 and len(points) > per_backend(cpu=0, accelerator=4096)
+    rate = _round_by_boxes if by_boxes else _round_by_reach
 
     def one_round(present: Array, left: Array, _: None) -> tuple[Array, Array, None]:
         values, place, first_nearby = rate(grid._replace(counted=present))

@@ -22,7 +22,7 @@ class Bands(NamedTuple):
     """The sizes of the table for `n` rows. Row `n`, which stands for none, is below every band."""
 
     shift: int  # A band has 2**shift ranks.
-    count: int
+    number: int
     words: int
 
     @classmethod
@@ -35,11 +35,11 @@ def table_bytes(n: int, m: int) -> int:
     """The size of `rows_below` and `rows_in_bands` for one set."""
     bands = Bands.of(n)
     in_bands = n * Packing([n] * m).words if bands.shift else 0
-    return 4 * (m - 1) * (bands.count * bands.words + in_bands)
+    return 4 * (m - 1) * (bands.number * bands.words + in_bands)
 
 
 def rows_below(grid: Grid) -> Array:
-    """For each later objective and band, the rows below it: (m - 1, bands, words)."""
+    """For each band, the words of the rows below it in each later objective."""
     n, later = len(grid.counted), len(grid.ranks) - 1
     bands, rows = Bands.of(n), xp.arange(n + 1, dtype=xp.int32)
     ranks = xp.stack(grid.ranks[1:]).astype(xp.int32)
@@ -47,20 +47,20 @@ def rows_below(grid: Grid) -> Array:
     entries = above * later + xp.arange(later, dtype=xp.int32)[:, None]
     bits = xp.append(grid.counted, True).astype(xp.uint32) << (rows & 31).astype(xp.uint32)
     table = add_at(
-        xp.zeros(bands.count * later * bands.words, xp.uint32),
+        xp.zeros(bands.number * later * bands.words, xp.uint32),
         (entries * bands.words + (rows >> 5)[None]).ravel(),
         xp.tile(bits, later),
     )
-    return running_sums(table.reshape(bands.count, -1))
+    return running_sums(table.reshape(bands.number, -1))
 
 
 def rows_in_bands(grid: Grid) -> list[Array]:
-    """For each later objective and band, the packed ranks of its rows. A small set needs none."""
+    """For each band and later objective, the packed ranks of its rows. A small set needs none."""
     n, m = len(grid.counted), len(grid.ranks)
     bands = Bands.of(n)
     if not bands.shift:
         return []
-    places = xp.minimum(xp.arange(bands.count << bands.shift), n).reshape(bands.count, 1, -1)
+    places = xp.minimum(xp.arange(bands.number << bands.shift), n).reshape(bands.number, 1, -1)
     rows = take(xp.concatenate(grid.rows[1:]), places + (n + 1) * xp.arange(m - 1)[None, :, None])
     ranks = [xp.append(grid.visible(k), n) for k in range(m)]
     return [take(word, rows) for word in Packing([n] * m).pack(ranks)]
@@ -80,7 +80,7 @@ def first_below(
     """
     bands, later = Bands.of(n), len(upper)
     entries = [
-        (tree * bands.count + (rank >> bands.shift)) * later + k for k, rank in enumerate(upper)
+        (tree * bands.number + (rank >> bands.shift)) * later + k for k, rank in enumerate(upper)
     ]
     bits = functools.reduce(xp.bitwise_and, [take(below, entry) for entry in entries])
     offsets = 32 * xp.arange(bands.words, dtype=xp.int32)[None]

@@ -7,11 +7,11 @@ hundreds of operations in `volume3d.py`. The strips are the same.
 import bisect
 import math
 
-import numpy as np
+from moeahv_jax._util.arrays import Array, xp
 
 
-def volume(points: np.ndarray, ref: np.ndarray) -> np.ndarray:
-    """Of rows that all lie inside the reference."""
+def volume(points: Array, ref: Array) -> Array:
+    """Of NumPy rows that all lie inside the reference."""
     right, top, lid = ref.tolist()
     # The corners of the staircase in (x, y), between two that end it.
     xs, ys, total = [-math.inf, right], [top, -math.inf], 0.0
@@ -26,4 +26,4 @@ def volume(points: np.ndarray, ref: np.ndarray) -> np.ndarray:
         xs[first:end], ys[first:end] = (x,), (y,)
         total += area * (lid - z)
     # Only an infinite side makes a NaN, and every row's box has some volume.
-    return np.array(math.inf if math.isnan(total) else total, points.dtype)
+    return xp.array(math.inf if math.isnan(total) else total, points.dtype)

@@ -104,4 +104,4 @@ def contributions_to_rank(grid: Grid) -> Array:
     """`contributions` that do not depend on the order of the walk; see `add_owned_exactly`."""
     visit = functools.partial(add_owned_exactly, levels=grid.levels)
     start = [xp.zeros(len(grid.counted), grid.levels[0].dtype)] * 3
-    return sum(walk(grid.without_levels(), visit, start, owners=True))
+    return functools.reduce(xp.add, walk(grid.without_levels(), visit, start, owners=True))

@@ -28,7 +28,7 @@ def _with_own_precision(function: Callable[[A], B]) -> Callable[[A], B]:
 def in_threads(
     function: Callable[[A], B], items: Iterable[A], workers: int
 ) -> Generator[B, None, None]:
-    """`map` in so many threads; with none, in this one. Calls that have begun outlast an interrupt."""
+    """`map` in so many threads, or with none in this one. Begun calls outlast an interrupt."""
     if not workers:
         yield from map(function, items)
         return

@@ -264,7 +264,7 @@ def rays(key: Key, count: int, m: int, dtype: jnp.dtype) -> Array:
     return points.max(axis=0, keepdims=True) / points
 
 
-def exclusive_volume(sides: Array, row: Array, others: Array, inverse_directions: Array) -> Array:
+def _exclusive_volume(sides: Array, row: Array, others: Array, inverse_directions: Array) -> Array:
     """One row's contribution: rays cross its own box until another row stops them."""
     own = take(sides, row)
     ahead = (sides - own[None]) / jnp.where(own > 0, own, 1)[None]
@@ -278,9 +278,9 @@ def exclusive_volume(sides: Array, row: Array, others: Array, inverse_directions
 
 
 def exclusive_volumes(sides: Array, among: Array, inverse_directions: Array) -> Array:
-    """`exclusive_volume` of every row."""
+    """`_exclusive_volume` of every row."""
     one = functools.partial(
-        exclusive_volume, sides, others=among, inverse_directions=inverse_directions
+        _exclusive_volume, sides, others=among, inverse_directions=inverse_directions
     )
     return map_in_chunks(one, [jnp.arange(len(sides))], inner_lanes(inverse_directions.shape[1]))
 

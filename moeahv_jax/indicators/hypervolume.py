@@ -1,6 +1,11 @@
 """Exact hypervolume and contributions."""
 
-from moeahv_jax._geometry.volume import contributions_of_set, shared_volume_bytes, volume_bytes, volume_of_set
+from moeahv_jax._geometry.volume import (
+    contributions_of_set,
+    shared_volume_bytes,
+    volume_bytes,
+    volume_of_set,
+)
 from moeahv_jax._geometry.work import MAX_WORK, volume_seconds
 from moeahv_jax._util.arrays import Array, Flags, Values
 from moeahv_jax.indicators._dispatch.apply import apply

@@ -91,6 +91,35 @@ def test_a_traced_cloud_has_the_value_and_gradient_of_its_front():
         np.testing.assert_allclose(np.vdot(grads, points - 1.1), 4 * value, 1e-10)
 
 
+@pytest.mark.parametrize("form", ["cpu", "accelerator", "numpy"])
+def test_large_fronts_with_ties_in_many_objectives(form, monkeypatch):
+    # Past 511 rows, the table of rows below a rank has one entry for several ranks.
+    monkeypatch.setenv("MOEAHV_KERNELS", "" if form == "numpy" else form)
+    rng, ref = np.random.default_rng(0), np.full(4, 41.0)
+    lattice = rng.multinomial(40, np.full(4, 0.25), 1100) * 1.0  # A front, with many copies.
+    mask = rng.random(1100) < 0.9
+
+    def both(points):
+        return mo.hypervolume(points, ref, mask=mask), mo.hv_contributions(points, ref, mask=mask)
+
+    measure = apply.numpy_results()(both) if form == "numpy" else jax.jit(both)
+    for points in (lattice, 40 * oracles.sphere(rng, 1100, 4), np.round(lattice / 3) * 3):
+        volume, own = map(np.asarray, measure(points))
+        np.testing.assert_allclose(volume, moocore.hypervolume(points[mask], ref=ref), 1e-12)
+        for row in [*np.argsort(-own)[:3], *rng.choice(1100, 5)]:
+            without = moocore.hypervolume(points[mask & (np.arange(1100) != row)], ref=ref)
+            np.testing.assert_allclose(own[row], volume - without, atol=1e-7)
+
+
+@pytest.mark.optimised
+def test_a_cpu_walks_the_tree_in_a_native_loop():
+    # In many objectives the loop is too large for XLA to choose that by itself.
+    points = oracles.sphere(np.random.default_rng(0), 12, 8)
+    program = jax.jit(mo.hypervolume).lower(points, 1.1).compile()
+    assert re.search(r"u32.* call\(.*inlineable.*xla_cpu_small_call", program.as_text())
+    np.testing.assert_allclose(program(points, 1.1), moocore.hypervolume(points, ref=1.1), 1e-12)
+
+
 def test_traced_clouds_have_the_results_of_concrete_ones():
     sets, mask = clouds(0, 17_000, 2)[[0, 1, 2, 3, 0]], np.arange(17_000) % 7 > 0
     sets[4, 1, 0] = np.nan

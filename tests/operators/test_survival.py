@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from moeahv_jax._geometry.greedy import Layout, removal_values
 from moeahv_jax.indicators import estimate
-from moeahv_jax.operators._parts import contribution, fitness, fronts, niching
+from moeahv_jax.operators._parts import contribution, estimated, fitness, fronts, niching
 from moeahv_jax.operators.population import evaluated
 from tests import oracles
 
@@ -19,10 +19,10 @@ greedy = jax.jit(lambda *arguments: removal_values(*arguments) == np.inf)
 least_fit = jax.jit(fitness.remove_least_fit, static_argnums=3)
 
 
-@pytest.mark.parametrize("m", [2, 3])
+@pytest.mark.parametrize("m", [2, 3, 4])
 def test_greedy_removal_on_fronts_and_clouds(m, x64):
     ref, among = np.full(m, 2.0), np.arange(60) % 7 > 0
-    for seed in range(4):
+    for seed in range(4 if m < 4 else 1):
         for points in oracles.assorted_sets(seed, 60, m):
             for count in (0, 1, 25, 48):
                 left = np.asarray(greedy(points, ref, among, np.int32(count)))
@@ -174,19 +174,18 @@ def test_normalisation_finds_the_intercepts_or_falls_back():
 
 
 def test_removal_by_estimates_equals_estimating_afresh_each_time(x64):
-    sides = 2 - oracles.sphere(np.random.default_rng(0), 30, 6)
-    inverse_directions, alive = (
-        estimate.rays(jax.random.key(0), 64, 6, np.float64),
-        np.arange(30) > 2,
+    points, alive = oracles.sphere(np.random.default_rng(0), 30, 6), np.arange(30) > 2
+    sides, directions = 1.3 - points, estimate.rays(jax.random.key(0), 1024, 6, np.float64)
+    left = jax.jit(estimated.estimated_removal_values)(sides, alive, np.int32(15), directions)
+    one = functools.partial(
+        estimated.estimate, sides.T.astype(np.float32), estimated.weighted_rays(directions)
     )
-    left = jax.jit(contribution.estimated_removal_values)(
-        sides, alive, np.int32(15), inverse_directions
-    )
-    afresh = jax.jit(estimate.exclusive_volumes)
+    afresh = jax.jit(lambda alive: jax.vmap(one, (None, 0))(alive, np.arange(30)))
+    exact = oracles.moocore_contributions(points[alive], np.full(6, 1.3))
+    shares = np.asarray(afresh(alive))[alive] / exact
+    assert 0.9 < np.median(shares) < 1.1 and 0.7 < shares.min() < shares.max() < 1.4
     for _ in range(15):
-        alive = alive & (
-            np.arange(30) != np.where(alive, afresh(sides, alive, inverse_directions), 9e9).argmin()
-        )
+        alive = alive & (np.arange(30) != np.where(alive, afresh(alive), 9e9).argmin())
     np.testing.assert_array_equal(left == np.inf, alive)
 
 

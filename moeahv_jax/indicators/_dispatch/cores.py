@@ -28,7 +28,9 @@ def part_count(call: Call) -> int:
     """The number of threads for a call whose arrays can be read on the host."""
     if choose_target().accelerator or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return 1
-    return int(max(1, min(core_count(), math.prod(call.batch), call.numpy_seconds / _LEAST_SECONDS)))
+    return int(
+        max(1, min(core_count(), math.prod(call.batch), call.numpy_seconds / _LEAST_SECONDS))
+    )
 
 
 def in_parts(call: Call, count: int, compiled_for: Callable[[Call], Callable[[Call], Any]]) -> Any:
@@ -66,7 +68,7 @@ def is_eager_derivative(call: Call) -> bool:
     if not call.kernel.scalar or is_traced(operands, call.mask, call.maximize, call.shared):
         return False
     known = points.to_concrete_value()
-    if not isinstance(known, jax.Array) or len(known.devices()) > 1:
+    if known is None or (isinstance(known, jax.Array) and len(known.devices()) > 1):
         return False
     return not choose_target([known]).accelerator and points.shape[:-2] == call.batch
 
@@ -74,7 +76,9 @@ def is_eager_derivative(call: Call) -> bool:
 def by_own_gradients(call: Call, dispatch: Callable[[Call, bool], Any]) -> Array:
     """The results of such a call, whose derivative is a concrete call too, and so has all cores."""
     options = (("of", call.kernel.function), *call.options)
-    both = call._replace(kernel=Kernel(_value_and_gradient, scratch=call.kernel.scratch), options=options)
+    both = call._replace(
+        kernel=Kernel(_value_and_gradient, scratch=call.kernel.scratch), options=options
+    )
 
     def on(points: Array) -> Any:
         return dispatch(both._replace(arrays=[points, *call.arrays[1:]]), is_traced(points))

@@ -20,7 +20,12 @@ from moeahv_jax._cache.program_keys import thread_settings
 from moeahv_jax._cache.recent import recall
 from moeahv_jax._geometry.work import PastWorkLimit
 from moeahv_jax.indicators._dispatch.apply import run_in_numpy
-from moeahv_jax.indicators._dispatch.cores import by_own_gradients, in_parts, is_eager_derivative, part_count
+from moeahv_jax.indicators._dispatch.cores import (
+    by_own_gradients,
+    in_parts,
+    is_eager_derivative,
+    part_count,
+)
 from moeahv_jax.indicators._dispatch.inputs import Call, padded_size
 from moeahv_jax.indicators._dispatch.launch import call_again, launch, program_for_one_core
 
@@ -70,7 +75,9 @@ def as_results(values: Any, call: Call) -> Any:
     if isinstance(device, NamedSharding):
         device = NamedSharding(device.mesh, PartitionSpec())
     with np.errstate(over="ignore"):
-        values = tree_map(lambda v: np.asarray(v, returned if v.dtype.kind == "f" else None), values)
+        values = tree_map(
+            lambda v: np.asarray(v, returned if v.dtype.kind == "f" else None), values
+        )
     return jax.device_put(values, device)
 
 
@@ -85,7 +92,9 @@ def _on_cores(call: Call, returned: np.dtype) -> Any:
 
     def compiled_for(part: Call) -> Callable[[Call], Any]:
         key = _signature(part, returned, on_one_core=True)
-        return functools.partial(call_again, recall(key) or program_for_one_core(part, returned, key))
+        return functools.partial(
+            call_again, recall(key) or program_for_one_core(part, returned, key)
+        )
 
     if (count := part_count(call)) == 1:
         return jax.device_get(_launch(call, returned))

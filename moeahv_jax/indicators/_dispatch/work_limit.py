@@ -33,7 +33,7 @@ def count_steps(grid: Grid, owners: bool, enough: float) -> float:
         if not len(weights) or total > enough:
             return total
         block, born, children = tree.expand(words, xp.ones(len(weights), bool))
-        total += weights @ (1 + (block.killer[0] - block.free.lower[0]) / _ROWS_A_STEP)
+        total += float(weights @ (1 + (block.killer[0] - block.free.lower[0]) / _ROWS_A_STEP))
         weights, birth = (np.tile(a, tree.width)[born] for a in (weights, block.killer[0]))
         promise = weights * ((tree.n + 1) / (birth + 1)) ** min(tree.m / 3, 4)
         chance = np.ones(len(weights))
