@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from moeahv_jax.algorithms.sms_emoa import sms_emoa
     from moeahv_jax.gradient.loss import hv_loss
     from moeahv_jax.gradient.polish import hv_ascent, hv_newton
+    from moeahv_jax.indicators.choice import choose
     from moeahv_jax.indicators.distance import epsilon_additive, igd, igd_plus
     from moeahv_jax.indicators.dominance import dominates, is_nondominated, pareto_rank
     from moeahv_jax.indicators.estimate import hv_contributions_estimate, hv_estimate
@@ -78,6 +79,7 @@ __all__ = [
     "Weights",
     "attainment_surface",
     "chain",
+    "choose",
     "compare",
     "dominates",
     "epsilon_additive",
@@ -146,6 +148,7 @@ _HOMES = {
     "algorithms.sms_emoa": ("sms_emoa",),
     "gradient.loss": ("hv_loss",),
     "gradient.polish": ("hv_ascent", "hv_newton"),
+    "indicators.choice": ("choose",),
     "indicators.distance": ("epsilon_additive", "igd", "igd_plus"),
     "indicators.dominance": ("dominates", "is_nondominated", "pareto_rank"),
     "indicators.estimate": ("hv_contributions_estimate", "hv_estimate"),

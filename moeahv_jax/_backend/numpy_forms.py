@@ -168,7 +168,8 @@ def _accumulate(how: Reduction, total: Any, terms: np.ndarray) -> Any:
 
 
 def reduce_pairs(how: Reduction, term: Callable[..., Any], total: Any, rows: Any, **_: bool) -> Any:
-    size = max(1, _PAIRS_AT_ONCE // max(_length(total), 1))
+    pairs = _PAIRS_AT_ONCE // (4 if how is MIN else 1)  # Those terms are floats, and not flags.
+    size = max(1, pairs // max(_length(total), 1))
     for first in range(0, _length(rows), size):
         total = _accumulate(how, total, term(_rows(rows, np.s_[first : first + size, None])))
     return total

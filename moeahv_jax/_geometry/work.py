@@ -44,7 +44,8 @@ def volume_seconds(n: int, m: int, k: int = 0) -> float:
 
 def distance_seconds(n: int, m: int, k: int) -> float:
     """About NumPy's time for the gaps from `n` points to `k`."""
-    return pairs_seconds(2 * n * k, m)
+    tested = 0.4 if m < 4 else 1.3  # Of large sets, far pairs are skipped.
+    return pairs_seconds(min(2 * n * k, 1e6 + 500 * (n + k) + tested * n * k), m)
 
 
 class PastWorkLimit(ValueError):

@@ -8,10 +8,14 @@ import typer
 
 import moeahv_jax as mo
 from moeahv_jax._geometry.work import MAX_WORK, PastWorkLimit
-from moeahv_jax.cli import options
+from moeahv_jax._util.checks import check_choice
 from moeahv_jax.cli.point_files import Inputs, on_point_files
 
 Measure = Callable[[np.ndarray], Any]
+
+# Each name or number of a method of moocore's stands for the nearest of ours.
+_METHODS = dict.fromkeys(("polar", "1", "dz2019-mc", "2", "dz2019-hw", "3", "rphi-fwe+"), "polar")
+_METHODS |= dict.fromkeys(("qmc", "4", "fpras"), "qmc")
 
 
 def _default_reference(inputs: Inputs) -> np.ndarray:
@@ -28,7 +32,7 @@ def _default_reference(inputs: Inputs) -> np.ndarray:
 
 
 def _given_reference(inputs: Inputs, text: str) -> np.ndarray:
-    ref, points = options.parse_point(text, len(inputs.maximize)), np.concatenate(inputs.sets)
+    ref, points = inputs.reference_point(text), np.concatenate(inputs.sets)
     if beyond := (~np.where(inputs.maximize, points > ref, points < ref).all(axis=1)).sum():
         inputs.note(
             f"{beyond:,} of {len(points):,} points do not beat the reference, and add nothing"
@@ -50,8 +54,17 @@ def _exact(inputs: Inputs, ref: np.ndarray, own: bool, limit: bool) -> Measure:
     return measure
 
 
+def _method(inputs: Inputs, given: str, own: bool) -> str:
+    method = _METHODS[check_choice("method", given.lower(), tuple(_METHODS))]
+    if own and method != "polar":
+        raise ValueError("contributions are estimated by the polar method alone")
+    if method != given.lower():
+        inputs.note(f"the method {given} is moocore's; the nearest of ours is used, {method}")
+    return method
+
+
 def _estimated(
-    inputs: Inputs, ref: np.ndarray, own: bool, samples: int | None, seed: int
+    inputs: Inputs, ref: np.ndarray, own: bool, samples: int | None, seed: int, method: str
 ) -> Measure:
     import jax
 
@@ -62,7 +75,7 @@ def _estimated(
         if own:
             return mo.hv_contributions_estimate(key, points, ref, **settings)
         front = points[mo.is_nondominated(points, maximize=inputs.maximize)]
-        value, error = mo.hv_estimate(key, front, ref, **settings)
+        value, error = mo.hv_estimate(key, front, ref, method=method, **settings)
         inputs.note(f"standard error: {float(error):.3g}")
         return value
 
@@ -110,13 +123,18 @@ def hv(
     seed: Annotated[
         int | None, typer.Option("--seed", "-S", min=0, help="That of an estimate. [default: 0]")
     ] = None,
+    method: Annotated[
+        str | None, typer.Option("--method", "-m", help="Estimate it by polar or by qmc.")
+    ] = None,
 ) -> None:
     """Print the hypervolume of each set of points, one a line, in float64."""
+    estimate |= method is not None
     if not estimate and (samples, seed) != (None, None):
         raise ValueError("--samples and --seed need --estimate")
     ref = _default_reference(inputs) if reference is None else _given_reference(inputs, reference)
     if estimate:
-        measure = _estimated(inputs, ref, contributions, samples, seed or 0)
+        method = _method(inputs, method or "polar", contributions)
+        measure = _estimated(inputs, ref, contributions, samples, seed or 0, method)
     else:
         measure = _exact(inputs, ref, contributions, limit)
     if contributions:

@@ -31,6 +31,17 @@ def _values(
     return [measures[name]() for name in names]
 
 
+def _reference_set(inputs: Inputs, name: str, drop_dominated: bool) -> np.ndarray:
+    points = inputs.reference_set(name)
+    if inputs.quiet and not drop_dominated:
+        return points
+    front = points[mo.is_nondominated(points, maximize=inputs.maximize)]
+    if dominated := len(points) - len(front):
+        fate = "are left out" if drop_dominated else "count; --drop-dominated leaves them out"
+        inputs.note(f"{name}: {dominated:,} of {len(points):,} points are dominated, and {fate}")
+    return front if drop_dominated else points
+
+
 @on_point_files
 def igd(
     inputs: Inputs,
@@ -45,6 +56,9 @@ def igd(
     ] = False,
     everything: Annotated[bool, typer.Option("--all", "-a", help="All six.")] = False,
     power: Annotated[float, typer.Option("--exponent-p", "-p", help="The means' power.")] = 1,
+    drop_dominated: Annotated[
+        bool, typer.Option("--drop-dominated", help="Leave out dominated reference points.")
+    ] = False,
 ) -> None:
     """Print each set's distances to a reference set, one set a line, with tabs between."""
     if not 0 < power < math.inf:
@@ -52,7 +66,7 @@ def igd(
     asked = {"GD": gd, "IGD": plain, "GD_p": gd_p, "IGD_p": igd_p, "IGD+": plus}
     asked["Hausdorff"] = hausdorff
     names = [name for name, flag in asked.items() if flag or everything] or ["IGD_p"]
-    front = inputs.reference_set(reference)
+    front = _reference_set(inputs, reference, drop_dominated)
     if len(names) > 1:
         inputs.note("\t".join(names))
     for points in inputs.sets:

@@ -1,5 +1,6 @@
 """What the commands on files of points share: their options, and the reading."""
 
+import contextlib
 import functools
 import inspect
 import re
@@ -14,18 +15,19 @@ from moeahv_jax._util.notices import note
 from moeahv_jax.cli import options
 from moeahv_jax.indicators._dispatch.apply import numpy_results
 from moeahv_jax.io.points import read_table
-from moeahv_jax.io.tables import Reading, Table
+from moeahv_jax.io.tables import Reading, Table, positions_of
 
 Files = Annotated[
     list[str] | None, typer.Argument(help="Files of points; none or - is standard input.")
 ]
 Union = Annotated[bool, typer.Option("--union", "-u", "-U", help="Join the sets of each file.")]
 Maximize = Annotated[
-    str | None, typer.Option(help="'all', or objectives by number from 1 or name in --columns.")
+    str | None, typer.Option(help="'all', or objectives by name or by number from 1.")
 ]
 MaximiseAll = Annotated[bool, typer.Option("--maximise", "-M", help="The same as --maximize all.")]
 Signs = Annotated[
-    str | None, typer.Option("--obj", "-o", help="For each objective, - to minimise or + not to.")
+    str | None,
+    typer.Option("--obj", "-o", help="For each column: - minimise, + maximise, 0 ignore."),
 ]
 Columns = Annotated[
     str | None, typer.Option(help="The objectives, by name or number from 1: cost,mass or 2,3.")
@@ -41,6 +43,7 @@ ReferenceSet = Annotated[
     str, typer.Option("--reference", "-r", help="A file with the points to reach.")
 ]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="No notes on standard error.")]
+Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Also note what was read.")]
 
 
 class Inputs(NamedTuple):
@@ -51,14 +54,37 @@ class Inputs(NamedTuple):
     reading: Reading
     joined: bool
     quiet: bool
+    first: Table  # With any columns that --obj ignores.
+    used: list[int]  # Those of its columns that are objectives.
 
     @property
     def sets(self) -> list[np.ndarray]:
         return [points for table in self.tables for points in table.sets]
 
+    @property
+    def width(self) -> int:
+        return self.first.sets[0].shape[1]
+
     def note(self, message: str) -> None:
         if not self.quiet:
             note(message)
+
+    def objectives_of(self, name: str, table: Table) -> Table:
+        """A file's columns as in the first: by name if it has all the names, else by position."""
+        names, own, width = self.first.names, table.names, table.sets[0].shape[1]
+        by_position = self.used if width == self.width else list(range(width))
+        if names and own and list(names) != list(own):
+            found = positions_of([names[k] for k in self.used], own)
+            by_name = [k for k in dict.fromkeys(found) if k is not None]
+            if len(by_name) == len(found) and by_name != by_position:
+                self.note(f"{name}: its columns are matched by name to those of the first file")
+                return table.only(by_name)
+            if any(k not in (None, at) for k, at in zip(found, by_position, strict=False)):
+                self.note(
+                    f"{name}: its columns ({', '.join(own)}) are taken in their order, since not "
+                    f"all names match those of the first file ({', '.join(names)})"
+                )
+        return table.only(by_position)
 
     def reference_set(self, name: str) -> np.ndarray:
         """All points of a further file, which may lack the columns that are no objectives."""
@@ -72,9 +98,16 @@ class Inputs(NamedTuple):
                 table = _read(name, self.reading._replace(columns=None))
             except ValueError:
                 raise error from None
+        table = self.objectives_of(name, table)
         if (found := table.sets[0].shape[1]) != m:
             raise ValueError(f"{name} has {found} objectives, and the points have {m}")
         return np.concatenate(table.sets)
+
+    def reference_point(self, text: str) -> np.ndarray:
+        """A point with a value for each objective, and perhaps for the ignored columns too."""
+        with contextlib.suppress(ValueError):
+            return options.parse_point(text, self.width)[self.used]
+        return options.parse_point(text, len(self.used))
 
 
 def _read(name: str, reading: Reading) -> Table:
@@ -94,10 +127,10 @@ def _columns(text: str | None) -> list[int | str] | None:
     return [int(word) - 1 if word.isdecimal() else word for word in words]
 
 
-def _maximized(text: str, columns: Sequence[int | str], m: int) -> np.ndarray:
-    known = {str(k + 1): k for k in range(m)} | {
-        c: k for k, c in enumerate(columns) if isinstance(c, str)
-    }
+def _maximized(text: str, columns: Sequence[int | str], names: Sequence[str], m: int) -> np.ndarray:
+    known = {name: k for k, name in enumerate(names) if names.count(name) == 1}
+    known |= {str(k + 1): k for k in range(m)}
+    known |= {c: k for k, c in enumerate(columns) if isinstance(c, str)}
     words = [] if text == "all" else [text] if text in known else _words(text)
     for word in words:
         if word not in known:
@@ -105,10 +138,26 @@ def _maximized(text: str, columns: Sequence[int | str], m: int) -> np.ndarray:
     return np.isin(np.arange(m), [known[word] for word in words]) | (text == "all")
 
 
-def _signed(text: str, m: int) -> np.ndarray:
-    if len(text) != m or set(text) - set("+-"):
-        raise ValueError(f"--obj takes a + or a - for each of {m} objectives; got {text!r}")
-    return np.array([sign == "+" for sign in text])
+def _used(signs: str | None, width: int) -> list[int]:
+    """The columns that --obj does not ignore."""
+    if signs is None:
+        return list(range(width))
+    if len(signs) != width or set(signs) - set("+-0i"):
+        raise ValueError(
+            f"--obj takes a +, a - or a 0 for each of {width} objectives; got {signs!r}"
+        )
+    if not (used := [k for k, sign in enumerate(signs) if sign in "+-"]):
+        raise ValueError(f"--obj {signs} ignores every column")
+    return used
+
+
+def _describe(inputs: Inputs, files: Sequence[str]) -> None:
+    for name, table in zip(files, inputs.tables, strict=True):
+        points = sum(map(len, table.sets))
+        inputs.note(f"{name}: {len(table.sets):,} set(s), {points:,} point(s) in all")
+    labels = inputs.tables[0].names or [f"column {k + 1}" for k in inputs.used]
+    aims = np.where(inputs.maximize, "maximise", "minimise")
+    inputs.note(", ".join(f"{aim} {label}" for aim, label in zip(aims, labels, strict=True)))
 
 
 def _stated(tables: Sequence[Table], m: int) -> np.ndarray:
@@ -129,6 +178,7 @@ def _read_inputs(
     header: Header = None,
     skip_missing: SkipMissing = False,
     quiet: Quiet = False,
+    verbose: Verbose = False,
     cache: options.Cache = True,
 ) -> Inputs:
     options.configure(x64=True, cache=cache)
@@ -137,21 +187,28 @@ def _read_inputs(
     if (maximize is not None) + (signs is not None) + maximise_all > 1:
         raise ValueError("give only one of --maximize, --maximise and --obj")
     reading = Reading(_columns(columns), decimal, header, skip_missing)
-    inputs = Inputs([], np.zeros(0, bool), reading, union, quiet)
-    for name in files or ["-"]:
-        table = _read(name, reading)
+    files = files or ["-"]
+    first = _read(files[0], reading)
+    m = len(used := _used(signs, first.sets[0].shape[1]))
+    inputs = Inputs([], np.zeros(0, bool), reading, union, quiet, first, used)
+    for k, name in enumerate(files):
+        table = inputs.objectives_of(name, _read(name, reading) if k else first)
         if table.skipped:
             inputs.note(f"{name}: {table.skipped:,} row(s) with a missing value are left out")
-        inputs.tables.append(table._replace(sets=[np.concatenate(table.sets)]) if union else table)
-        m, own = (t.sets[0].shape[1] for t in (inputs.tables[0], table))
-        if own != m:
+        if (own := table.sets[0].shape[1]) != m:
             raise ValueError(f"{name} has {own} objectives, and the first file {m}")
+        inputs.tables.append(table._replace(sets=[np.concatenate(table.sets)]) if union else table)
     if signs is not None:
-        return inputs._replace(maximize=_signed(signs, m))
-    if maximize is None and not maximise_all:
-        return inputs._replace(maximize=_stated(inputs.tables, m))
-    chosen = "all" if maximize is None else maximize
-    return inputs._replace(maximize=_maximized(chosen, reading.columns or [], m))
+        flags = np.array([signs[k] == "+" for k in used])
+    elif maximize is None and not maximise_all:
+        flags = _stated(inputs.tables, m)
+    else:
+        chosen = "all" if maximize is None else maximize
+        flags = _maximized(chosen, reading.columns or [], first.names or [], m)
+    inputs = inputs._replace(maximize=flags)
+    if verbose:
+        _describe(inputs, files)
+    return inputs
 
 
 def on_point_files(command: Callable[..., None]) -> Callable[..., None]:

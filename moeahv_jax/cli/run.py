@@ -1,6 +1,7 @@
 """`moeahv run`."""
 
 import dataclasses
+import functools
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -105,6 +106,9 @@ def run(
     checkpoint_every: Annotated[float, typer.Option(help="Seconds between checkpoints.")] = 60.0,
     x64: options.X64 = False,
     cache: options.Cache = True,
+    record: Annotated[
+        bool, typer.Option("--record", help="Keep every evaluation in --out.")
+    ] = False,
 ) -> None:
     """Run an algorithm on problems, and print IGD, HV and the time taken."""
     options.configure(x64=x64, cache=cache)
@@ -122,6 +126,9 @@ def run(
         indicator=indicator,
         **options.operators_of(crossover_eta, crossover_prob, mutation_eta, mutation_prob),
     )
+    start = None if initial is None else mo.load(initial)
+    # Without --seeds, the runs of a saved result go on under their own seeds.
+    given: Any = {"seeds": range(seeds)} if start is None or _is_given(context, "seeds") else {}
     # The checkpoint of one problem loads as one result.
     problems_or_one: Any = chosen if len(chosen) > 1 else chosen[0]
     results = mo.minimize(
@@ -131,17 +138,19 @@ def run(
         evaluations=evaluations,
         time_limit=time_limit,
         patience=patience,
-        seeds=range(seeds),
-        initial=None if initial is None else mo.load(initial),
+        initial=start,
         archive=archive,
         history=history,
         ref=ref,
         checkpoint=checkpoint,
         checkpoint_every=checkpoint_every,
+        record=record,
+        **given,
     )
     results = results if len(chosen) > 1 else [results]
     if out is not None:
-        (results[0].to_csv if out.suffix.lower() == ".csv" else results[0].save)(out)
+        as_csv = functools.partial(results[0].to_csv, evaluated=record)
+        (as_csv if out.suffix.lower() == ".csv" else results[0].save)(out)
     for problem, result in zip(chosen, results, strict=True):
         _report(problem, result, ref)
     compiling = sum(result.compile_seconds for result in results)

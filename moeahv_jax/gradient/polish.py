@@ -66,10 +66,10 @@ def _newton_sets(problem: Problem, sets: PyTree, ref: Array, steps: int) -> PyTr
 
 
 @scoped_jit
-def _values(problem: Problem, x: PyTree) -> tuple[PyTree, Array, Array]:
-    x, f, violation = problem._values(x)[:3]
+def _values(problem: Problem, x: PyTree) -> tuple[PyTree, Array, Array, PyTree]:
+    x, f, violation, *_ = values = problem._values(x)
     rows = evaluated(None, f.reshape(-1, f.shape[-1]), violation.reshape(-1))
-    return x, f, rows.violation.reshape(violation.shape)
+    return x, f, rows.violation.reshape(violation.shape), values.aux
 
 
 @scoped
@@ -99,13 +99,16 @@ def _move(method: Callable[..., Any], problem: Problem, x: Any, ref: Any, gradie
     moved = jax.tree.map(lambda a: a.reshape(batch + a.shape[2:]), moved)
     if not isinstance(x, Result):
         return moved if problem.repair is None else _values(problem, moved)[0]
-    moved, f, violation = _values(problem, moved)
+    moved, f, violation, aux = _values(problem, moved)
     before = 0 if x.gradient_evaluations is None else x.gradient_evaluations
     spent = before + jnp.full(batch[:-1], gradients * batch[-1])
     result = replace(x, x=moved, f=f, violation=violation, gradient_evaluations=spent, noisy=False)
+    result = replace(result, aux=aux, objective_names=problem.objective_names)
     traced = is_traced(result, problem)
     known = None if traced else identity_of(problem).fingerprint
-    if x.archive is not None and (known is None or known != x._fingerprint):
+    is_same = known is not None and known == x._fingerprint
+    result = result if is_same else replace(result, evaluated=None)  # It is another problem's.
+    if x.archive is not None and not is_same:
         used = jnp.asarray(x.archive.used)
 
         def in_space(stored: Array, moved: Array) -> Array:
@@ -113,8 +116,9 @@ def _move(method: Callable[..., Any], problem: Problem, x: Any, ref: Any, gradie
             some = jax.lax.slice_in_dim(moved, 0, 1, axis=len(batch) - 1)
             return jnp.where(jnp.expand_dims(used, range(used.ndim, some.ndim)), stored, some)
 
-        stored, f, violation = _values(problem, jax.tree.map(in_space, x.archive.x, moved))
-        result = replace(result, archive=archive_of(stored, f, used & (violation == 0)))
+        stored, f, violation, aux = _values(problem, jax.tree.map(in_space, x.archive.x, moved))
+        archive = archive_of(stored, f, used & (violation == 0), aux, problem.objective_names)
+        result = replace(result, archive=archive)
     result = replace(result, problem=problem.name, maximize=problem.maximize, _fingerprint=known)
     return result if traced else jax.device_get(result)
 

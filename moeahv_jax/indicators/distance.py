@@ -5,11 +5,12 @@ from moeahv_jax._geometry.gaps import (
     largest,
     least_gaps,
     root,
+    rows_of_largest_gap,
     squared,
     squared_excess,
 )
 from moeahv_jax._geometry.work import distance_seconds
-from moeahv_jax._util.arrays import Array, Flags, Values, xp
+from moeahv_jax._util.arrays import Array, Flags, Values, in_numpy, xp
 from moeahv_jax.indicators._dispatch.apply import apply
 from moeahv_jax.indicators._dispatch.inputs import Kernel, Operand
 
@@ -17,6 +18,13 @@ from moeahv_jax.indicators._dispatch.inputs import Kernel, Operand
 def _measure(points: Array, front: Array, mask: Array, *, gap: Gap, power: float = 1) -> Array:
     if len(front) == 0:
         raise ValueError("front has no rows, so there is nothing to measure against")
+    if (
+        gap is largest
+        and in_numpy()
+        and len(front) > 512
+        and xp.isfinite(points.sum() + front.sum())
+    ):
+        front = rows_of_largest_gap(points[mask], front)
     gaps = least_gaps(gap, points, front, mask)
     if power != 1:
         unit = xp.where((gaps.max() > 0) & (gaps.max() < xp.inf), gaps.max(), 1)

@@ -30,8 +30,9 @@ def columns_of(**parts: Any) -> list[tuple[str, np.ndarray]]:
     """Stacks as named columns: `f` of two values gives f1 and f2, and a dict `x` gives x.name."""
     columns = []
     for name, part in parts.items():
-        if isinstance(part, Mapping):
-            columns += columns_of(**{f"{name}.{key}": value for key, value in part.items()})
+        if isinstance(part, Mapping | list | tuple | None):
+            items = part.items() if isinstance(part, Mapping) else enumerate(part or (), 1)
+            columns += columns_of(**{f"{name}.{key}": value for key, value in items})
             continue
         flat = part.reshape(len(part), math.prod(part.shape[1:]))
         columns += [(f"{name}{k}" if part.ndim > 1 else name, c) for k, c in enumerate(flat.T, 1)]

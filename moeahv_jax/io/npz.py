@@ -14,7 +14,10 @@ from moeahv_jax.io.atomic import PathLike, replacing
 from moeahv_jax.io.decoding import Source, name_of
 
 RESULT_FORMAT, CHECKPOINT_FORMAT = "moeahv_jax.result", "moeahv_jax.checkpoint"
-VERSIONS = {RESULT_FORMAT: 2, CHECKPOINT_FORMAT: 3}
+VERSIONS = {RESULT_FORMAT: 3, CHECKPOINT_FORMAT: 4}
+
+# In a layout, a list or a tuple is a JSON list that begins with the name of its type.
+_SEQUENCES = {"list": list, "tuple": tuple}
 
 Arrays = dict[str, np.ndarray]
 _DAMAGE = (
@@ -34,7 +37,7 @@ def safe_name(key: object) -> str:
 
 
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> tuple[Arrays, dict[str, Any]]:
-    """Nested dicts and named tuples as arrays named by path, and the nesting with those names."""
+    """Nested containers as arrays named by path, and the nesting with those names."""
     arrays: Arrays = {}
     layout: dict[str, Any] = {}
     for key, value in tree.items():
@@ -43,6 +46,9 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> tuple[Arrays, dict[str
         if isinstance(value, Mapping):
             inner, layout[key] = flatten(value, name + "/")
             arrays |= inner
+        elif isinstance(value, list | tuple):
+            inner, by_position = flatten({str(k): part for k, part in enumerate(value)}, name + "/")
+            arrays, layout[key] = arrays | inner, [type(value).__name__, *by_position.values()]
         elif value is None:
             layout[key] = None
         else:
@@ -54,6 +60,8 @@ def unflatten(layout: Any, arrays: Arrays) -> Any:
     """The inverse of `flatten`, with dicts for named tuples."""
     if isinstance(layout, dict):
         return {key: unflatten(value, arrays) for key, value in layout.items()}
+    if isinstance(layout, list):
+        return _SEQUENCES[layout[0]](unflatten(part, arrays) for part in layout[1:])
     return None if layout is None else arrays[layout]
 
 

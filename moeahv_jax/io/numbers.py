@@ -38,7 +38,7 @@ def _as_float(cell: str, decimal: str) -> float | None:
 
 def is_number(cell: str) -> bool:
     """Whether the cell is a number under either decimal mark."""
-    return any(_as_float(cell, mark) is not None for mark in _OTHER)
+    return bool(_PLAIN.fullmatch(cell)) or any(_as_float(cell, m) is not None for m in _OTHER)
 
 
 def _decimal_mark(cells: Sequence[str], usual: str) -> str:

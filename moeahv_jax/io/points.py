@@ -40,7 +40,8 @@ def _from_result(data: bytes) -> Table:
         raise ValueError(f"it is damaged: it lacks {error}") from None
     *_, n, m = f.shape
     runs = zip(f.reshape(-1, n, m), violation.reshape(-1, n), strict=True)
-    return Table([f[v == 0].astype(float) for f, v in runs], np.array(about["maximize"]))
+    sets = [f[v == 0].astype(float) for f, v in runs]
+    return Table(sets, np.array(about["maximize"]), names=about.get("objective_names"))
 
 
 def _from_text(data: bytes, name: str, reading: Reading) -> Table:
@@ -61,18 +62,19 @@ def _from_text(data: bytes, name: str, reading: Reading) -> Table:
 
 def _narrowed(table: Table, reading: Reading) -> Table:
     """The chosen columns of arrays, in their whole rows."""
-    sets, maximize = table.sets, table.maximize
+    chosen, width = table, table.sets[0].shape[1]
     if reading.columns is not None:
-        chosen = [find_column(column, None, sets[0].shape[1]) for column in reading.columns]
-        sets = [points[:, chosen] for points in sets]
-        maximize = None if maximize is None else maximize[chosen]
+        chosen = table.only([find_column(column, table.names, width) for column in reading.columns])
+    sets = chosen.sets
     missing = [np.isnan(points).any(axis=1) for points in sets]
     for number, flags in enumerate(() if reading.skip_missing else missing):
         for row in np.flatnonzero(flags)[:1]:
             raise ValueError(f"there is a NaN in set {number}, row {row}; {SKIP_ADVICE}")
     whole = [points[~flags] for points, flags in zip(sets, missing, strict=True)]
     skipped = sum(map(np.count_nonzero, missing))
-    return Table(whole, maximize, skipped, lambda: listing_of(table.sets, missing))
+    return chosen._replace(
+        sets=whole, skipped=skipped, listing=lambda: listing_of(table.sets, missing)
+    )
 
 
 def read_table(source: Source, reading: Reading) -> Table:

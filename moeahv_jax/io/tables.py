@@ -1,5 +1,6 @@
 """From rows of cells to points: the header, the columns of the objectives, and their values."""
 
+import contextlib
 import difflib
 import itertools
 import re
@@ -92,7 +93,7 @@ def _plain(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
-def find_column(column: int | str, names: list[str] | None, width: int) -> int:
+def find_column(column: int | str, names: Sequence[str] | None, width: int) -> int:
     """The position of a column that is given by name or by position."""
     if not isinstance(column, str):
         if not -width <= column < width:
@@ -111,6 +112,18 @@ def find_column(column: int | str, names: list[str] | None, width: int) -> int:
         hint = f"did you mean {nearest[0]!r}?" if nearest else f"there are {', '.join(names)}"
         raise ValueError(f"no column is called {column!r}; {hint}")
     return matches[0]
+
+
+def positions_of(wanted: Sequence[str], names: Sequence[str]) -> list[int | None]:
+    """Where each wanted name stands among some others; None if it is not there exactly once."""
+    positions: list[int | None] = []
+    for name in wanted:
+        spellings = [name, *readings(name)]
+        positions.append(None)
+        for spelling in filter(None, reversed(spellings)):
+            with contextlib.suppress(ValueError):
+                positions[-1] = find_column(spelling, names, len(names))
+    return positions
 
 
 def _objectives(names: list[str] | None, data: list[Row], width: int, delimiter: str) -> list[int]:
@@ -148,6 +161,15 @@ class Table(NamedTuple):
     maximize: np.ndarray | None = None  # If the file says.
     skipped: int = 0  # The rows with a missing value.
     listing: Callable[[], Listing] = lambda: Listing([], LineNumbers([]))
+    names: Sequence[str] | None = None  # Of the objectives, if the file has any.
+
+    def only(self, columns: Sequence[int]) -> "Table":
+        """Some of the objectives, in a new order."""
+        return self._replace(
+            sets=[points[:, columns] for points in self.sets],
+            maximize=None if self.maximize is None else self.maximize[list(columns)],
+            names=self.names and [self.names[k] for k in columns],
+        )
 
 
 def _header_line(sheet: Sheet, names: list[str] | None, data: list[Row]) -> int | None:
@@ -199,6 +221,6 @@ def parse_table(sheet: Sheet, reading: Reading) -> tuple[Table, LineNumbers]:
     starts = np.searchsorted([row.group for row in data], np.unique(groups)[1:])
     points = [row.line for row in data]
     places = LineNumbers(points, sorted(lines.difference(points)), header_line)
-    return Table(
-        np.split(values.reshape(-1, len(chosen)), starts), None, len(places.skipped)
-    ), places
+    sets = np.split(values.reshape(-1, len(chosen)), starts)
+    named = [names[k] for k in chosen] if names and max(chosen) < len(names) else None
+    return Table(sets, skipped=len(places.skipped), names=named), places

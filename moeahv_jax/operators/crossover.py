@@ -40,22 +40,23 @@ def _cross(space: Space, key: Key, a: PyTree, b: PyTree, eta: Scalar) -> PyTree:
     raise TypeError(f"no crossover is defined for {type(space).__name__}")
 
 
-def _sbx_moves(key: Key, a: Array, b: Array, eta: Scalar) -> Array:
-    shares = genetic.sbx_shares(random.split(key)[0], len(a), a[0].size, eta)
-    return shares.reshape(a.shape) * (b - a)
+def _sbx_shares(key: Key, like: Array, eta: Scalar) -> Array:
+    """For each variable, the part of the way to the other parent that a child makes."""
+    shares = genetic.sbx_shares(random.split(key)[0], len(like), like[0].size, eta)
+    return shares.reshape(like.shape)
 
 
 @_cross.register
 def _real(space: Real, key: Key, a: Array, b: Array, eta: Scalar) -> Array:
-    move = _sbx_moves(key, space._to_scale(a), space._to_scale(b), eta)
+    move = _sbx_shares(key, a, eta) * (space._to_scale(b) - space._to_scale(a))
     # Clipping each half first would take a CPU twice as long.
     return space._clip(jnp.concatenate([space._shifted(a, move), space._shifted(b, -move)]))
 
 
 @_cross.register
 def _integer(space: Integer, key: Key, a: Array, b: Array, eta: Scalar) -> Array:
-    move = _sbx_moves(key, a, b, eta)
-    return genetic.moved_whole(merge(a, b), jnp.concatenate([move, -move]), *space._limits())
+    move, x = _sbx_shares(key, a, eta) * space._distance(a, b), merge(a, b)
+    return genetic.moved_whole(x, space._change(x, merge(move, -move)), *space._limits())
 
 
 @_cross.register
@@ -71,8 +72,16 @@ def _binary(space: Binary, key: Key, a: Array, b: Array, eta: Scalar) -> Array:
 
 @_cross.register
 def _subset(space: Subset, key: Key, a: Array, b: Array, eta: Scalar) -> Array:
-    """Both children keep what their parents share, and they split the rest."""
-    half = space._some_of(random.split(key)[0], a ^ b, (a & ~b).sum(axis=1))
+    """Both children keep what their parents share, and they split the rest.
+
+    Their sizes lie between those of the parents.
+    """
+    count = (a & ~b).sum(axis=1)
+    if isinstance(space.k, tuple):
+        other = (b & ~a).sum(axis=1)
+        more = random.below(random.split(key, 3)[2], len(a), abs(count - other) + 1)
+        count = jnp.minimum(count, other) + more
+    half = space._some_of(random.split(key)[0], a ^ b, count)
     return jnp.concatenate([(a & b) | half, (a | b) & ~half])
 
 

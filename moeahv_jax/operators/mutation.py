@@ -83,8 +83,9 @@ def _weights(space: Weights, key: Key, x: Array, strength: Strength) -> Array:
 def _integer(space: Integer, key: Key, x: Array, strength: Strength) -> Array:
     def change(key: Key, value: Array, column: Array) -> Array:
         (low, high), u = _bounds_at(space, column), random.uniform(key, len(value))
-        room = 1.0 * (low - value), 1.0 * (high - value)
-        step = genetic.polynomial_step(u, jnp.zeros_like(u), *room, strength.eta)
+        below, above = (1.0 * space._distance(value, bound) for bound in (low, high))
+        step = genetic.polynomial_step(u, jnp.zeros_like(u), below, above, strength.eta)
+        step = space._change(value, step)
         # A mutation that rounded to no move would leave a narrow range stuck.
         down = ((u < 0.5) & (value > low)) | (value == high)
         move = jnp.maximum(jnp.abs(step), 1) * jnp.where(down, -1, 1)
@@ -109,11 +110,24 @@ def _binary(space: Binary, key: Key, x: Array, strength: Strength) -> Array:
 
 @_mutate.register
 def _subset(space: Subset, key: Key, x: Array, strength: Strength) -> Array:
-    """An exchange changes two flags, so there are half as many as flags would mutate."""
+    """Half of the flags that mutate are members that leave, and half are things that join."""
     counting, leaving, joining = random.split(random.split(key)[1], 3)
-    exchanges = space.n_var * strength.rate / 2 + random.uniform(counting, len(x))
-    exchanges = jnp.minimum(exchanges.astype(jnp.int32), min(space.k, space.n_var - space.k))
-    return x ^ space._some_of(leaving, x, exchanges) ^ space._some_of(joining, ~x, exchanges)
+
+    def count(key: Key, most: Array | int) -> Array:
+        mean = space.n_var * strength.rate / 2
+        return jnp.minimum((mean + random.uniform(key, len(x))).astype(jnp.int32), most)
+
+    if isinstance(space.k, int):
+        leave = join = count(counting, min(space.k, space.n_var - space.k))
+    else:
+        size, keys = x.sum(axis=1), random.split(counting)
+        leave, join = count(keys[0], size), count(keys[1], space.n_var - size)
+        # A size that would leave its range stops at the end of it, by more exchanges.
+        growth = jnp.clip(size + join - leave, *space.k) - size
+        join = jnp.minimum(jnp.maximum(join, leave + growth), space.n_var - size)
+        leave = jnp.minimum(join - growth, size)
+        join = leave + growth
+    return x ^ space._some_of(leaving, x, leave) ^ space._some_of(joining, ~x, join)
 
 
 @_mutate.register
@@ -152,8 +166,9 @@ def polynomial_mutation(eta: Scalar = 20.0, prob: Scalar | None = None) -> Mutat
     $$
 
     An integer moves by at least 1. A bit flips, a choice becomes another, a subset exchanges a
-    member, and a permutation has a stretch reversed or rotated. A weight's range lies around it,
-    and has the spread of the first population.
+    member or, within its range of sizes, gains or loses one, and a permutation has a stretch
+    reversed or rotated. A weight's range lies around it, and has the spread of the first
+    population.
 
     Args:
         eta: the distribution index; the larger, the smaller the moves.

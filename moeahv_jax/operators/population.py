@@ -84,11 +84,17 @@ def as_population(x: Any, f: Any, violation: Any) -> Population:
     return Population(x, f, violation)
 
 
+def violation_or_failure(numpy: Any, f: Any, violation: Any) -> Any:
+    """The violation from 0 up. It is infinite where a value is not finite, which is a failure."""
+    finite = map(numpy.isfinite, numpy.moveaxis(f, -1, 0))
+    sound = functools.reduce(numpy.logical_and, finite, ~numpy.isnan(violation))
+    return numpy.where(sound, numpy.maximum(violation, 0), np.inf)
+
+
 def evaluated(x: Any, f: Array, violation: Array) -> Population:
     """A population in which candidates with a value that is not finite have failed."""
     f, violation = materialise((jnp.asarray(f).astype(float), jnp.asarray(violation).astype(float)))
-    sound = functools.reduce(jnp.logical_and, map(jnp.isfinite, f.T), ~jnp.isnan(violation))
-    return Population(x, f, jnp.where(sound, jnp.maximum(violation, 0), jnp.inf))
+    return Population(x, f, violation_or_failure(jnp, f, violation))
 
 
 def without_constraints(population: Population) -> Population:
@@ -125,6 +131,20 @@ def is_copy(x: PyTree, *outcomes: Array) -> Array:
     """For each candidate, whether an earlier one is the same, and has the same `outcomes`."""
     hashes = _hashes(x)
     return count_ahead(jnp.arange(len(hashes[0]), dtype=jnp.int32), *hashes, *outcomes) > 0
+
+
+def origins(chosen: Population, among: Population) -> Array:
+    """For each chosen individual, the first row of `among` with the same candidate and values.
+
+    An individual that is not there gets any row.
+    """
+    x, f, violation = merge(among, chosen)
+    hashes, count = _hashes((x, f, jnp.abs(violation))), len(among.f)  # Zero has two signs.
+    places = jnp.arange(len(f), dtype=jnp.int32)
+    *keys, rows = lax.sort((*hashes, places), num_keys=3)
+    begins = functools.reduce(jnp.logical_or, [key != jnp.roll(key, 1) for key in keys])
+    first = take(rows, lax.cummax(jnp.where(begins, places, 0)))
+    return jnp.minimum(places.at[rows].set(first)[count:], count - 1)
 
 
 def demote_copies(population: Population) -> Population:

@@ -2,13 +2,15 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from moeahv_jax._util.arrays import PyTree
+from moeahv_jax._util.objective_names import Names, names_in
+from moeahv_jax.problems.auxiliary import checked_aux
 from moeahv_jax.problems.mistakes import check_rows, constraint_values, explaining
 
 Function = Callable[..., Any]
@@ -52,8 +54,19 @@ class Call(NamedTuple):
             pair = isinstance(values, tuple) and len(values) == 2 and role == "objectives"
             raise TypeError(
                 f"the {role} must return numbers, or NaN on failure; got {values!r:.200}"
-                + "; for a pair of objectives and constraints, pass has_constraints=True" * pair
+                + "; for a pair, pass has_constraints=True or has_aux=True" * pair
             ) from None
+
+    def named_objectives(self, returned: Mapping[str, Any]) -> Any:
+        """The values of a dict of objectives, side by side in its order."""
+        values = {name: self.numbers("objectives", value) for name, value in returned.items()}
+        for name, value in values.items():
+            if value.shape != self.stack:
+                each = f" for each of {self.stack[0]} candidates" if self.stack else ""
+                raise ValueError(
+                    f"the objective {name!r} must be one number{each}, got shape {value.shape}"
+                )
+        return self.numpy.stack(list(values.values()), axis=-1)
 
     def columns(self, role: str, returned: Any) -> Any:
         """Numbers and arrays of any shape, as one vector for each candidate."""
@@ -70,6 +83,15 @@ class Call(NamedTuple):
         return self.numpy.maximum(values, 0).sum(axis=-1)
 
 
+class Simulation(NamedTuple):
+    """What one call of the objectives has returned."""
+
+    f: Any
+    violation: Any  # Of the constraints that come with the objectives.
+    aux: PyTree = None
+    names: Names | None = None
+
+
 class Functions(NamedTuple):
     """A problem's functions, and their conventions. It can be sent to another process."""
 
@@ -79,6 +101,7 @@ class Functions(NamedTuple):
     equality_tolerance: float
     has_constraints: bool
     noisy: bool
+    has_aux: bool
 
     @property
     def is_constrained(self) -> bool:
@@ -96,23 +119,34 @@ class Functions(NamedTuple):
                 total = total + call.excess(values)
         return total
 
-    def simulate(self, call: Call) -> tuple[Any, Any]:
-        """The objectives, and the violation of the constraints that come with them."""
-        returned, violation = (
-            call.of("objectives", self.objectives, self.noisy),
-            call.numpy.zeros(call.stack),
-        )
-        if self.has_constraints and not (isinstance(returned, float) and math.isnan(returned)):
-            if not isinstance(returned, tuple | list) or len(returned) != 2:
-                raise TypeError(
-                    "with has_constraints=True, the function must return a pair, "
-                    f"(objectives, constraints); got {returned!r:.200}"
-                )
-            returned, violation = returned[0], call.excess(call.columns("constraints", returned[1]))
+    def parts(self, returned: Any) -> dict[str, Any]:
+        """What the objectives have returned, by its role. A single NaN is a failure."""
+        roles = ["objectives", *["constraints"] * self.has_constraints, *["aux"] * self.has_aux]
+        if len(roles) == 1 or (isinstance(returned, float) and math.isnan(returned)):
+            return {"objectives": returned}
+        if not isinstance(returned, tuple | list) or len(returned) != len(roles):
+            options = " and ".join(f"has_{role}=True" for role in roles[1:])
+            raise TypeError(
+                f"with {options}, the function must return a "
+                f"{'pair' if len(roles) == 2 else 'triple'}, ({', '.join(roles)}); "
+                f"got {returned!r:.200}"
+            )
+        return dict(zip(roles, returned, strict=True))
+
+    def simulate(self, call: Call) -> Simulation:
+        """Call the objectives."""
+        parts = self.parts(call.of("objectives", self.objectives, self.noisy))
+        returned, violation = parts["objectives"], call.numpy.zeros(call.stack)
+        if "constraints" in parts:
+            violation = call.excess(call.columns("constraints", parts["constraints"]))
+        aux = checked_aux(call.numpy, parts.get("aux"), call.stack)
+        if isinstance(returned, Mapping):
+            names = names_in(returned)
+            return Simulation(call.named_objectives(returned), violation, aux, names)
         f = call.numbers("objectives", returned)
         if call.stack and f.shape == () and call.numpy is np and np.isnan(f):
-            return np.full(call.stack, np.nan), violation
-        if call.stack:
+            f = np.full(call.stack, np.nan)
+        elif call.stack:
             listed = call.numpy is np and isinstance(returned, list | tuple)
             check_rows(self.objectives, f.shape, call.stack[0], listed)
-        return f, violation
+        return Simulation(f, violation, aux)

@@ -14,7 +14,10 @@ import numpy as np
 
 from moeahv_jax._util.arrays import PyTree
 from moeahv_jax._util.notices import warn
-from moeahv_jax.problems.functions import Call, Function, Functions
+from moeahv_jax._util.objective_names import Names, flags_of, in_order
+from moeahv_jax.problems.auxiliary import AuxForm, stacked_aux
+from moeahv_jax.problems.evaluation import Evaluation, StaticNames
+from moeahv_jax.problems.functions import Call, Function, Functions, Simulation
 from moeahv_jax.problems.mistakes import check_objectives_shape
 from moeahv_jax.problems.spaces import Mixed, Real, Space, candidate_like
 
@@ -27,6 +30,16 @@ class Outcome(NamedTuple):
     f: np.ndarray
     violation: float
     simulated: bool  # Whether the objectives were called for it.
+    aux: PyTree = None
+    names: Names | None = None  # Of the objectives, in the order of `f`.
+
+
+class Outputs(NamedTuple):
+    """What is known so far of what a problem's objectives return."""
+
+    n_obj: int | None = None
+    names: Names | None = None
+    aux: AuxForm | None = None
 
 
 Answers = Iterator[Outcome | Exception]
@@ -123,15 +136,22 @@ class Simulator(NamedTuple):
     functions: Functions
     params: PyTree
     skip_infeasible: bool
+    maximized: Names | None
+
+    def _simulate(self, call: Call) -> Simulation:
+        simulation = self.functions.simulate(call)
+        if self.maximized and not np.isnan(simulation.f).all():
+            flags_of(self.maximized, simulation.names)  # A misspelt name costs one evaluation.
+        return simulation
 
     def _one(self, task: tuple[PyTree, np.ndarray | None]) -> Outcome:
         call = Call(np, task[0], self.params, _as_key(task[1]), ())
         early = self.functions.separate_violation(call) if self.skip_infeasible else None
         if early is not None and early != 0:
             return Outcome(np.array(np.nan), float(early), False)
-        f, violation = self.functions.simulate(call)
+        f, violation, aux, names = self._simulate(call)
         violation += self.functions.separate_violation(call) if early is None else 0
-        return Outcome(f, float(violation), True)
+        return Outcome(f, float(violation), True, aux, names)
 
     def _one_or_error(self, task: tuple[PyTree, np.ndarray | None]) -> Outcome | Exception:
         """An exception that left an executor's `map` would take the later outcomes with it."""
@@ -166,10 +186,10 @@ class Simulator(NamedTuple):
         outcomes = [Outcome(np.array(np.nan), violation, False) for violation in early]
         if len(rows := np.flatnonzero(early == 0)):
             call = whole._replace(x=space._for_users(_rows(x, rows)), stack=rows.shape)
-            f, violation = self.functions.simulate(call)
+            f, violation, aux, names = self._simulate(call)
             violation += 0 if self.skip_infeasible else self.functions.separate_violation(call)
-            for row, *values in zip(rows, f, violation, strict=True):
-                outcomes[row] = Outcome(np.asarray(values[0]), values[1], True)
+            for k, row in enumerate(rows):
+                outcomes[row] = Outcome(np.asarray(f[k]), violation[k], True, _rows(aux, k), names)
         yield from outcomes
 
 
@@ -242,26 +262,37 @@ def outcomes(
         yield from (_memoized if memo.lasting else _resumed)(of, names_of((x, keys)), memo)
 
 
-def stacked(done: list[Outcome], n_obj: int | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The objectives, the violations, and which were simulated."""
-    sound = [one.f for one in done if one.f.ndim or np.isfinite(one.f)]
-    if n_obj is None and not sound:
+def stacked(x: PyTree, done: list[Outcome], known: Outputs) -> Evaluation:
+    """Candidates with their outcomes as arrays."""
+    names = known.names or next((one.names for one in done if one.names), None)
+    each = [in_order(one.f, one.names, names) for one in done]
+    sound = [f for f in each if f.ndim or np.isfinite(f)]
+    if known.n_obj is None and not sound:
         raise ValueError(
             "every evaluation has failed or was skipped, so the number of objectives is not known; "
             "pass n_obj="
         )
-    m = n_obj or sound[0].size
+    m = known.n_obj or sound[0].size
     for shape in {f.shape for f in sound}:
         check_objectives_shape(shape, m if m > 1 else None)
-    f = np.array([np.broadcast_to(one.f, m) for one in done]).reshape(-1, m)
-    return (
-        f,
+    return Evaluation(
+        x,
+        np.array([np.broadcast_to(f, m) for f in each]).reshape(-1, m),
         np.array([one.violation for one in done]),
         np.array([one.simulated for one in done], bool),
+        aux=stacked_aux([one.aux for one in done], known.aux),
+        names=StaticNames(names) if names else None,
     )
 
 
-def collect(x: PyTree, answers: Answers, n_obj: int | None) -> tuple[np.ndarray, ...]:
+def remember(memo: Memo, names: Iterable[bytes], values: Evaluation) -> None:
+    """Put a stack of values into a memo, as outcomes that were not simulated here."""
+    own = values.names and tuple(values.names)
+    for k, name in enumerate(names):
+        memo[name] = Outcome(values.f[k], values.violation[k], False, _rows(values.aux, k), own)
+
+
+def collect(x: PyTree, answers: Answers, known: Outputs) -> Evaluation:
     """Outcomes as arrays. The first exception leaves with all finished ones, as `evaluated`."""
     done: list[Any] = []
     try:
@@ -272,7 +303,7 @@ def collect(x: PyTree, answers: Answers, n_obj: int | None) -> tuple[np.ndarray,
     except BaseException as error:
         with contextlib.suppress(ValueError, AttributeError):
             rows = np.flatnonzero([isinstance(answer, Outcome) for answer in done])
-            values = stacked([done[row] for row in rows], n_obj)[:2]
-            error.evaluated = (_rows(x, rows), *values)  # type: ignore[attr-defined]
+            values = stacked(_rows(x, rows), [done[row] for row in rows], known)
+            error.evaluated = values[:3]  # type: ignore[attr-defined]
         raise
-    return stacked(done, n_obj)
+    return stacked(x, done, known)

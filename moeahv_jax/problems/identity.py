@@ -14,6 +14,7 @@ import numpy as np
 
 from moeahv_jax._util.hashing import hash_of
 from moeahv_jax._util.random import is_key
+from moeahv_jax.problems.auxiliary import in_plain_containers
 from moeahv_jax.problems.problem import Problem
 
 _LISTED_VALUES = 16
@@ -61,12 +62,18 @@ def outline(problem: Problem) -> dict[str, Any]:
     parts = {"name": problem.name, "space": problem.space, "params": problem.params}
     flags = problem.maximize if len(set(problem.maximize)) > 1 else problem.maximize[0]
     others = {"kind": str(problem.space._kind()), "constrained": problem.constraints is not None}
-    return describe(parts | others | {"maximize": flags, "host": problem.host})
+    # What a problem on the host learns from its evaluations must not change its outline.
+    outputs = {"maximize": problem._maximized or flags, "has_aux": problem.has_aux or None}
+    if not problem.host:
+        outputs = outputs | {"maximize": flags, "objectives": problem.objective_names}
+        outputs["aux"] = jax.tree.map(np.shape, in_plain_containers(problem._blank_aux(())))
+    return describe(parts | others | outputs | {"host": problem.host})
 
 
 def conventions(problem: Problem) -> tuple[str, Any]:
     """The precision, and how the functions' values are read."""
-    options = problem._functions[3:], problem.skip_infeasible
+    reading = problem.equality_tolerance, problem.has_constraints, problem.noisy
+    options = reading, problem.skip_infeasible
     return str(jax.dtypes.canonicalize_dtype(float)), options
 
 

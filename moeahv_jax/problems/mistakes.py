@@ -18,6 +18,7 @@ from moeahv_jax._cache.traces import Trace, trace_of
 from moeahv_jax._util.arrays import own_transfers
 from moeahv_jax._util.checks import MOST_OBJECTIVES, check_count
 from moeahv_jax._util.notices import warn
+from moeahv_jax._util.objective_names import OtherObjectives
 from moeahv_jax.problems.overflow import evaluate_watched, may_overflow
 from moeahv_jax.problems.spaces import Binary, Bounded, Space, Weights, parts_of
 
@@ -38,10 +39,6 @@ _MOST_PROBING_BYTES = 1 << 28
 
 class NeedsStack(IndexError, ValueError):
     """A function has indexed one candidate as if it were a stack."""
-
-
-class WrongCount(ValueError):
-    """The objectives are not as many as they should be."""
 
 
 @contextlib.contextmanager
@@ -69,7 +66,7 @@ def check_objectives_shape(shape: tuple[int, ...], stated: int | None) -> int:
     if len(shape) != 1 or shape[0] < 2 or stated not in (None, shape[0]):
         wanted = stated if stated and len(shape) < 2 else "two or more"
         hint = "; a function of a stack needs vectorized=True, and a pair has_constraints=True"
-        raise WrongCount(
+        raise OtherObjectives(
             f"objectives must map one candidate to {wanted} values, "
             f"got shape {shape}{hint * (len(shape) > 1)}"
         )

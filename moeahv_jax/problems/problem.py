@@ -1,9 +1,9 @@
 """A problem: objectives and constraints over a space."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,13 @@ from moeahv_jax._cache.traces import Trace, trace_of
 from moeahv_jax._util import random
 from moeahv_jax._util.arrays import Candidates, Flags, Numbers, PyTree, is_traced
 from moeahv_jax._util.checks import MOST_OBJECTIVES, check_count, check_key, check_within
+from moeahv_jax._util.objective_names import Names, flags_of, maximized_names
 from moeahv_jax._util.pytree import as_static, pytree, replace, static
 from moeahv_jax._util.signs import as_maximize, flip
 from moeahv_jax.problems import host as on_host
 from moeahv_jax.problems import mistakes
+from moeahv_jax.problems.auxiliary import AuxForm, form_of
+from moeahv_jax.problems.evaluation import Evaluation
 from moeahv_jax.problems.functions import Function, Functions, takes_key
 from moeahv_jax.problems.spaces import (
     Real,
@@ -45,16 +48,6 @@ def as_stack(space: Space, x: Any, label: str = "x") -> tuple[Any, tuple[int, ..
     return jax.tree.map(lambda one, part: part.reshape(-1, *one.shape), like, x), batch
 
 
-class Evaluation(NamedTuple):
-    """Candidates as they were evaluated, which is after any repair, and their values."""
-
-    x: PyTree
-    f: Any
-    violation: Any
-    simulated: Any = None  # On the host, those for which the objectives were called.
-    jacobian: PyTree = None  # As `Algorithm.tell` takes it, if it was asked for.
-
-
 @pytree
 class Problem:
     """Objectives to optimise over a space.
@@ -63,12 +56,13 @@ class Problem:
     only in those share compiled code and can be vmapped.
 
     Args:
-        objectives: a JAX function from one candidate to `(m,)` values, `m >= 2`. A candidate for
+        objectives: a JAX function from one candidate to `(m,)` values, `m >= 2`, or to a dict of
+            them by name. Arrays of objectives have them in the order of that dict. A candidate for
             which it returns NaN or an infinity has failed, and loses to all others.
         space: what a candidate is. With a dict of spaces, a candidate is a dict too.
         constraints: a function like `objectives`; a candidate is feasible where all its values
             are at most 0. Its violation is the sum of the positive ones.
-        maximize: one flag, or one per objective.
+        maximize: the names of the objectives to maximise; or one flag, or one per objective.
         params: a pytree of arrays that all functions get as their second argument.
         name: what summaries and tables call the problem. The default is the function's name.
         host: the functions are plain Python. They get NumPy candidates and any `params`, and may
@@ -91,12 +85,18 @@ class Problem:
         memoize: with `host`, in a space without real variables, call the functions only once for
             equal candidates. A few are evaluated twice, to notice a function that is random. It
             does not apply to a `noisy` problem.
+        has_aux: `objectives` returns `(objectives, aux)`, or with `has_constraints`
+            `(objectives, constraints, aux)`. The aux is a pytree of numbers and arrays, of the same
+            shapes for every candidate. Results keep it with each individual.
 
     Examples:
         >>> from moeahv_jax import Real
         >>> problem = Problem(lambda x: [x[0] ** 2, (x[0] - 2) ** 2], Real([-5], [5]))
         >>> problem.evaluate([[0.0], [1.0]]).tolist()
         [[0.0, 4.0], [1.0, 1.0]]
+        >>> tyre = Problem(lambda x: {"wear": x**2, "grip": x}, Real(0, 1), maximize=["grip"])
+        >>> tyre.objective_names, tyre.maximize
+        (('wear', 'grip'), (False, True))
     """
 
     objectives: Function = static()
@@ -114,6 +114,11 @@ class Problem:
     skip_infeasible: bool = static()
     memoize: bool = static()  # Whether that applies.
     version: str | None = static()
+    has_aux: bool = static()
+    # A problem on the host learns the next two from its first evaluation; see `_settled`.
+    objective_names: Names | None = static()
+    _aux_form: AuxForm | None = static()
+    _maximized: Names | None = static()  # If `maximize` was given as names.
     _scratch: int = static()  # About the bytes that evaluating one candidate takes in JAX.
     space: Space
     params: PyTree
@@ -124,7 +129,7 @@ class Problem:
         space: SpaceLike,
         *,
         constraints: Function | None = None,
-        maximize: Flags = False,
+        maximize: Flags | Collection[str] = False,
         params: PyTree = None,
         name: str | None = None,
         host: bool = False,
@@ -139,6 +144,7 @@ class Problem:
         noisy: bool = False,
         skip_infeasible: bool = False,
         memoize: bool = True,
+        has_aux: bool = False,
     ) -> None:
         optional = {"constraints": constraints, "equalities": equalities, "repair": repair}
         vars(self).update(
@@ -155,14 +161,21 @@ class Problem:
             version=None if version is None else str(version),
             space=as_space(space),
             params=params,
+            has_aux=bool(has_aux),
+            objective_names=None,
+            _aux_form=None,
+            _maximized=maximized_names(maximize) or None,
             _scratch=0,
         )
         discrete = not any(isinstance(part, Real) for part in parts_of(self.space))
         vars(self).update(memoize=bool(memoize and host and discrete and not noisy))
         self._check_options()
         m = None if n_obj is None else check_count("n_obj", n_obj, 2, MOST_OBJECTIVES)
-        m = (m or np.size(maximize)) if host else self._count_objectives(m)
-        vars(self).update(maximize=tuple(np.asarray(as_maximize(maximize, m)).tolist()))
+        flags: Any = maximize if maximized_names(maximize) is None else False
+        m = (m or np.size(flags)) if host else self._count_objectives(m)
+        if self._maximized and not host:
+            flags = flags_of(self._maximized, self.objective_names)
+        vars(self).update(maximize=tuple(np.asarray(as_maximize(flags, m)).tolist()))
 
     def _check_options(self) -> None:
         if self.executor is not None and not (self.host and hasattr(self.executor, "map")):
@@ -179,6 +192,8 @@ class Problem:
     def _count_objectives(self, stated: int | None) -> int:
         """Trace the functions, and refuse or warn of what is amiss with them."""
         mistakes.check_params(self.params)
+        names, aux_form = self._in_jax.outputs(self.params)
+        vars(self).update(objective_names=names, _aux_form=aux_form)
         jaxpr = self._in_jax.jaxpr(self.params)
         m = mistakes.check_objectives_shape(jaxpr.out_avals[0].shape[self.vectorized :], stated)
         vars(self).update(_scratch=self._in_jax.scratch_of(jaxpr))
@@ -265,7 +280,17 @@ class Problem:
 
     @property
     def _in_jax(self) -> Traced:
-        return Traced(self._functions, self.repair, self.vectorized, self.space, self._scratch)
+        found = self._scratch, self.objective_names, self._aux_form
+        return Traced(self._functions, self.repair, self.vectorized, self.space, *found)
+
+    @property
+    def _outputs(self) -> on_host.Outputs:
+        return on_host.Outputs(self.n_obj, self.objective_names, self._aux_form)
+
+    def _blank_aux(self, batch: tuple[int, ...], numpy: Any = np) -> PyTree:
+        """Zeros for the aux of a stack; None if the problem has none."""
+        like = self._aux_form and self._aux_form.like(batch)
+        return jax.tree.map(lambda a: numpy.zeros(a.shape, a.dtype), like)
 
     def _trace(self) -> Trace:
         """What the functions of a JAX problem compute at this moment."""
@@ -274,6 +299,19 @@ class Problem:
     def _with_n_obj(self, n_obj: int) -> "Problem":
         """This problem with its number of objectives settled."""
         return self if self.n_obj else replace(self, maximize=self.maximize * n_obj)
+
+    def _settled(self, f: Any, names: Names | None, aux: PyTree) -> "Problem":
+        """A problem on the host, with what a stack of its values shows of its outputs."""
+        if not self.host:
+            return self
+        problem = self._with_n_obj(np.shape(f)[-1])
+        names = self.objective_names or (tuple(names) if names else None)
+        return replace(
+            problem,
+            objective_names=names,
+            maximize=flags_of(self._maximized, names) if self._maximized else problem.maximize,
+            _aux_form=self._aux_form or form_of(aux if self.has_aux else None, np.ndim(f) - 1),
+        )
 
     def _keys_for(self, x: Any, key: Array | None) -> Array | None:
         """The words of a key for each candidate, if the problem takes any."""
@@ -307,23 +345,25 @@ class Problem:
         params = jax.tree.map(jnp.asarray, self.params)
         x, valid = (x, None) if self.repair is None else self._in_jax.repaired(x, params)
         if jacobian:
-            f, violation, slopes = self._in_jax.jacobians(x, words, params, len(self.maximize))
+            f, violation, aux, slopes = self._in_jax.jacobians(x, words, params, len(self.maximize))
         else:
-            (f, violation), slopes = self._in_jax.values(x, words, params, objectives), None
+            (f, violation, aux), slopes = self._in_jax.values(x, words, params, objectives), None
         if f is not None and valid is not None:
             f = jnp.where(valid[:, None], f, jnp.nan)
-        return Evaluation(x, f, violation, jacobian=slopes)
+        return Evaluation(x, f, violation, jacobian=slopes, aux=aux)
 
     def _values_on_host(
         self, x: PyTree, words: Any, stack_size: int | None, memo: on_host.Memo | None
     ) -> Evaluation:
         if self.repair is not None:
             x = on_host.repaired(self.repair, self.space, self.params, x)
-        simulator = on_host.Simulator(self._functions, self.params, self.skip_infeasible)
+        simulator = on_host.Simulator(
+            self._functions, self.params, self.skip_infeasible, self._maximized
+        )
         outcomes = on_host.outcomes(
             simulator, self.space, x, words, self.executor, stack_size, memo
         )
-        return Evaluation(x, *on_host.collect(x, outcomes, self.n_obj))
+        return on_host.collect(x, outcomes, self._outputs)
 
     def _minimised(self, values: Evaluation) -> Evaluation:
         """The values as an algorithm gets them: minimised, and finite where they were skipped."""

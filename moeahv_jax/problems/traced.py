@@ -1,5 +1,6 @@
 """Evaluation of functions that are written in JAX."""
 
+import inspect
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,9 @@ from moeahv_jax._backend.chunks import in_chunks
 from moeahv_jax._backend.loops import select
 from moeahv_jax._backend.scope import on_users_mesh
 from moeahv_jax._util.arrays import PyTree
-from moeahv_jax.problems.functions import Call, Function, Functions
+from moeahv_jax._util.objective_names import Names, in_order
+from moeahv_jax.problems.auxiliary import AuxForm, form_of
+from moeahv_jax.problems.functions import Call, Function, Functions, Simulation
 from moeahv_jax.problems.scratch import check_one_fits, chunk_size, live_bytes
 from moeahv_jax.problems.spaces import Space, candidate_like, real_parts
 
@@ -27,6 +30,8 @@ class Traced(NamedTuple):
     vectorized: bool
     space: Space
     scratch: int  # What `scratch_of` has found.
+    names: Names | None  # What `outputs` has found, as is the next.
+    aux_form: AuxForm | None
 
     def _repair_one(self, x: PyTree, params: PyTree) -> PyTree:
         assert self.repair is not None
@@ -47,14 +52,23 @@ class Traced(NamedTuple):
         typed = jax.tree.map(lambda part, old: part.astype(old.dtype), new, x)
         return jax.vmap(select)(valid, typed, x), valid
 
-    def _of_call(self, x: PyTree, words: Any, params: PyTree, objectives: bool = True) -> list[Any]:
+    def _call(self, x: PyTree, words: Any, params: PyTree) -> Call:
         stack = jax.tree.leaves(x)[0].shape[:1] if self.vectorized else ()
         key = None
         if words is not None:
             key = jax.random.wrap_key_data(words[0] if stack else words, impl="threefry2x32")
-        call = Call(jnp, self.space._for_users(x), params, key, stack)
-        f, violation = self.functions.simulate(call) if objectives else (None, 0)
-        return [f, violation + self.functions.separate_violation(call)]
+        return Call(jnp, self.space._for_users(x), params, key, stack)
+
+    def _of_call(self, x: PyTree, words: Any, params: PyTree, objectives: bool = True) -> list[Any]:
+        """The objectives, the violation and the aux."""
+        call = self._call(x, words, params)
+        f, violation, aux, names = (
+            self.functions.simulate(call) if objectives else Simulation(None, 0)
+        )
+        if aux is not None and self.aux_form is not None:
+            aux = jax.tree.map(lambda a, like: a.astype(like.dtype), aux, self.aux_form.like())
+        f = in_order(f, names, self.names)
+        return [f, violation + self.functions.separate_violation(call), aux]
 
     def _each(self, objectives: bool) -> Function:
         """`_of_call` for a stack."""
@@ -71,18 +85,19 @@ class Traced(NamedTuple):
         )
 
     def values(self, x: PyTree, keys: Any, params: PyTree, objectives: bool) -> list[Any]:
-        """The objectives, if they are wanted, and the violation of a stack, a chunk at a time."""
+        """`_of_call` for a stack, a chunk at a time. The violation alone needs no `objectives`."""
         return self._in_chunks(self._each(objectives), x, keys, params, self.scratch)
 
     def jacobians(self, x: PyTree, keys: Any, params: PyTree, m: int) -> list[Any]:
         """`values`, and the gradient of each objective and, with constraints, of the violation."""
 
         def of_chunk(x: PyTree, keys: Any, params: PyTree) -> list[Any]:
-            def of_reals(reals: PyTree) -> list[Any]:
+            def of_reals(reals: PyTree) -> tuple[list[Any], PyTree]:
                 whole = jax.tree.map(lambda part, real: part if real is None else real, x, reals)
-                return self._each(True)(whole, keys, params)
+                *values, aux = self._each(True)(whole, keys, params)
+                return values, aux
 
-            values, pull_back = jax.vjp(of_reals, real_parts(x))
+            values, pull_back, aux = jax.vjp(of_reals, real_parts(x), has_aux=True)
 
             def row(weights: Array) -> PyTree:
                 shares = weights[None, :m], weights[m]
@@ -91,7 +106,7 @@ class Traced(NamedTuple):
 
             # Candidates are independent, so one backward pass gives a row of each one's Jacobian.
             count = m + self.functions.is_constrained
-            return [*values, jax.vmap(row, out_axes=1)(jnp.eye(count, m + 1))]
+            return [*values, aux, jax.vmap(row, out_axes=1)(jnp.eye(count, m + 1))]
 
         # A backward pass keeps the arrays of the forward one, and has its own for each row.
         return self._in_chunks(of_chunk, x, keys, params, (m + 3) * self.scratch)
@@ -100,6 +115,31 @@ class Traced(NamedTuple):
         """About the bytes that one candidate takes in that trace."""
         own = len(jax.tree.leaves(candidate_like(self.space))) + self.functions.noisy
         return live_bytes(jaxpr, own) // (jaxpr.in_avals[0].shape[0] if self.vectorized else 1)
+
+    def _abstract_call(self, *stack: int) -> tuple[PyTree, Any]:
+        """The shapes of a call's candidates, and of the words of its key."""
+        like = candidate_like(self.space)
+        x = jax.tree.map(lambda a: jax.ShapeDtypeStruct(stack + a.shape, a.dtype), like)
+        words = jax.ShapeDtypeStruct((*stack, 2), jnp.uint32) if self.functions.noisy else None
+        return x if stack else like, words
+
+    def outputs(self, params: PyTree) -> tuple[Names | None, AuxForm | None]:
+        """The names of the objectives, in the order in which the user wrote them, and the aux."""
+        stack, found = STACK_LENGTHS[: self.vectorized], list[Simulation]()
+
+        def trace(functions: Functions) -> PyTree:
+            def aux_of(*arguments: Any) -> PyTree:
+                found.append(functions.simulate(self._call(*arguments)))
+                return found[-1].aux
+
+            return jax.eval_shape(aux_of, *self._abstract_call(*stack), params)
+
+        aux, objectives = trace(self.functions), self.functions.objectives
+        if found[-1].names and isinstance(objectives, jax.stages.Wrapped):
+            # `jit` has sorted the keys, so the function within it is asked.
+            inner = inspect.unwrap(objectives, stop=lambda f: not isinstance(f, jax.stages.Wrapped))
+            trace(self.functions._replace(objectives=inner))
+        return found[-1].names, form_of(aux, len(stack))
 
     def jaxpr(self, params: PyTree) -> Jaxpr:
         """The trace of one call of each function, with what they read at this moment."""
@@ -111,10 +151,7 @@ class Traced(NamedTuple):
             return [*self._of_call(x, words, params), each(x, params)]
 
         def for_stack(*stack: int) -> Jaxpr:
-            like = candidate_like(self.space)
-            x = jax.tree.map(lambda a: jax.ShapeDtypeStruct(stack + a.shape, a.dtype), like)
-            words = jax.ShapeDtypeStruct((*stack, 2), jnp.uint32) if self.functions.noisy else None
-            return jax.make_jaxpr(everything)(x if stack else like, words, params)
+            return jax.make_jaxpr(everything)(*self._abstract_call(*stack), params)
 
         if not self.vectorized:
             return for_stack()

@@ -33,6 +33,7 @@ class Plan(NamedTuple):
     history: bool = False
     ref: Any = None
     fuse: bool | None = None
+    record: bool = False
 
     def affords(self, evaluations: int) -> bool:
         return self.evaluations is None or evaluations <= self.evaluations
@@ -103,12 +104,15 @@ def as_plan(
     history: bool = False,
     ref: Any = None,
     fuse: Any = None,
+    record: Any = False,
 ) -> Plan:
     """The arguments of `minimize` that hold for all runs."""
     if generations is None and evaluations is None and time_limit is None:
         generations = DEFAULT_GENERATIONS
     if not isinstance(fuse, bool | np.bool_ | None):
         raise TypeError(f"fuse must be True, False or None, got {fuse!r}")
+    if not isinstance(record, bool | np.bool_):
+        raise TypeError(f"record must be True or False, got {record!r}")
     for algorithm in algorithms if generations is not None else ():
         generations = check_generations(generations, algorithm)
     if evaluations is not None and check_count("evaluations", evaluations, 0) > MAX_EVALUATIONS:
@@ -126,4 +130,5 @@ def as_plan(
         history,
         ref,
         None if fuse is None else bool(fuse),
+        bool(record),
     )

@@ -11,14 +11,14 @@ import numpy as np
 from moeahv_jax._cache.programs import Program
 from moeahv_jax._util.stacks import bytes_of, filled, rows_of, write_rows
 from moeahv_jax._util.threads import in_threads
-from moeahv_jax.operators.population import Population
-from moeahv_jax.problems.problem import Evaluation
+from moeahv_jax.problems.evaluation import Evaluation
 from moeahv_jax.runner import programs
 from moeahv_jax.runner.arguments import Plan
 from moeahv_jax.runner.fused import Fused
 from moeahv_jax.runner.job_stack import JobStack
 from moeahv_jax.runner.jobs import Job
 from moeahv_jax.runner.placement import PROGRAM_SHARE, Prepared, choose_placement
+from moeahv_jax.runner.record import Record, check_records_fit, most_evaluations
 from moeahv_jax.runner.sizes import blank_snapshot, scratch_bytes, should_fuse
 from moeahv_jax.runner.stagnation import StagnationState, check_runs
 from moeahv_jax.runner.state import BatchState, Chunk, Snapshot
@@ -35,13 +35,17 @@ class Batch:
     """
 
     def __init__(self, jobs: Sequence[Job], plan: Plan, in_turn: bool = False) -> None:
-        self.jobs, self.plan, self.stack = jobs, plan, JobStack(jobs, plan)
+        self.plan, self.stack = plan, JobStack(jobs, plan)
+        self.jobs = self.stack.jobs
         self.size, self.pop_size = self.stack.size, self.stack.pop_size
         self.first_cost = jobs[0].first_cost
         self.generations, self.rest = plan.budget(self.first_cost, self.pop_size)
         self.compile_seconds = self.run_seconds = 0.0
         self._chosen = np.arange(len(plan.seeds) if in_turn else self.size)
-        self._state = BatchState(blank_snapshot(self.stack))
+        blank = blank_snapshot(self.stack)
+        like = Evaluation(*blank.runs.population, aux=blank.runs.aux)
+        self.record = Record(like) if plan.record else None
+        self._state = BatchState(blank, self.record)
         self._state_bytes = bytes_of(self.snapshot().runs) // self.size
         scratch = scratch_bytes(self.stack, self._state_bytes)
         self.fused = should_fuse(self.stack, len(self._chosen), self._state_bytes, scratch)
@@ -69,7 +73,7 @@ class Batch:
 
     def restore(self, snapshot: Snapshot, run_seconds: float) -> None:
         """Go on from a checkpoint."""
-        self._state, self.run_seconds = BatchState(snapshot), run_seconds
+        self._state, self.run_seconds = BatchState(snapshot, self.record), run_seconds
         if self.jobs[0].initial is not None:  # The call that made it has settled the start's cost.
             self.first_cost = int(snapshot.runs.evaluations[0] - self.n_evals[0])
             self.generations, self.rest = self.plan.budget(self.first_cost, self.pop_size)
@@ -112,24 +116,35 @@ class Batch:
         self._state.room = min(free // each, -(-self._own_count // self.width))
         return free - self._state.room * each
 
-    def begin(self, job: int, first: Population, known: int) -> None:
+    def begin(self, job: int, first: Evaluation, known: int) -> None:
         """Start a job's runs from evaluated candidates, stacked by seed."""
         count, archive = len(self.plan.seeds), self.plan.archive
         begin = None
         for seeds in np.split(np.arange(count), range(self.width, count, self.width)):
             wide = filled(seeds, self.width)
             settings = self.stack.settings(job * count + wide).without_breeding()
-            arguments = settings, rows_of(Evaluation(*first), wide), np.int32(known)
+            arguments = settings, rows_of(first.kept, wide), np.int32(known)
             begin = (
                 begin or self.placement.prepare(programs.begin_runs, *arguments, archive=archive)()
             )
             write_rows(self.snapshot().runs, job * count + seeds, jax.device_get(begin(*arguments)))
 
+    def _reserve_record(self, count: int) -> None:
+        if self.record is not None:
+            most = most_evaluations(self.jobs[0]._replace(first_cost=self.first_cost), self.plan)
+            self.record.reserve(max(count, most or 0), bounded=most is not None)
+
+    def record_earlier(self, job: int, values: Evaluation) -> None:
+        """Begin a job's record, if one is kept, with evaluations that were made elsewhere."""
+        if self.record is not None:
+            self._reserve_record(count := values.violation.shape[1])
+            self.record.write(np.arange(self.size)[self.stack.rows_of_job(job)], count, values)
+
     def count_skipped_calls(self, job: int, counts: np.ndarray) -> None:
         """Note evaluations of a job's runs that took no call of the objectives."""
         self._state.count_skipped_calls(self.stack.rows_of_job(job), counts)
 
-    def begin_again(self, job: int, individuals: Population) -> None:
+    def begin_again(self, job: int, individuals: Evaluation) -> None:
         """Give a job's runs other individuals and a fresh memory. Their counts go on."""
         runs, stagnation, *_ = rows_of(self.snapshot(), self.stack.rows_of_job(job))
         counters = runs.state.steps, runs.evaluations, runs.failures
@@ -166,6 +181,8 @@ class Batch:
         """The generation at which a segment of at most that length must end."""
         reached, patience = self.generation, self.plan.patience
         length = min(length, programs.HISTORY_CAPACITY) if self.plan.history else length
+        if self.plan.record:
+            length = min(length, programs.EVALUATIONS_CAPACITY)
         length = min(length, patience - reached % patience) if patience else length
         return min(reached + length, self.generations)
 
@@ -208,6 +225,8 @@ class Batch:
         began, shares = time.perf_counter(), self._shares(n_evals)
         tasks, workers = list(self._tasks(shares[jax.process_index()])), self.placement.workers
         self._state.reserve_records(1 - (-n_evals // self.pop_size))
+        self._reserve_record(end := self.first_cost + n_evals)
+        recorded = int(self.n_evals[self._live].min(initial=n_evals))
         self._state.keep_only([rows for task in tasks for rows in task])
         # A problem on the host stays in the user's thread.
         threads = 0 if self.stack.on_host else workers
@@ -215,13 +234,14 @@ class Batch:
             for done in each:
                 report(done * len(shares))
         if len(shares) > 1:
-            self._state.exchange(shares)
+            self._state.exchange(shares, slice(max(recorded, 0), end))
         self.run_seconds += time.perf_counter() - began
         return math.ceil(len(tasks) / workers)
 
 
 def make_batches(jobs: Sequence[Job], plan: Plan, in_turn: bool = False) -> list[Batch]:
     """The jobs, grouped by the programs that they can share. No run has started."""
+    check_records_fit(jobs, plan)
     groups: dict[Hashable, list[Job]] = {}
     for job in jobs:
         groups.setdefault(job.program_key(), []).append(job)

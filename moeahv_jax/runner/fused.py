@@ -41,6 +41,7 @@ class Fused:
             split_kernels=self._placement.has_idle_cores(self._runs),
             archive=self._stack.plan.archive,
             partial=partial,
+            keep_evaluations=self._stack.plan.record,
             mesh=self._placement.mesh if jax.sharding.get_mesh().empty else None,
         )
         yield "loop", loop
@@ -53,7 +54,10 @@ class Fused:
         for chunk in chunks:
             reached = max(chunk.steps * batch, 0)
             outputs = compiled["loop"](*self.arguments(chunk, n_evals - reached))
-            runs, history = jax.block_until_ready(outputs[0]), jax.device_get(outputs[1])
+            (runs, new), history = jax.block_until_ready(outputs[0]), jax.device_get(outputs[1])
             generations = () if history is None else range(reached // size, 1 - (-n_evals // size))
             records = {g: rows_of(history, np.s_[:, k]) for k, g in enumerate(generations)}
-            yield chunk._replace(runs=runs, steps=-(-n_evals // batch), records=records)
+            count = n_evals - reached + size * (chunk.steps < 0)
+            evaluated = [] if new is None else [rows_of(jax.device_get(new), np.s_[:, :count])]
+            steps = -(-n_evals // batch)
+            yield chunk._replace(runs=runs, steps=steps, records=records, evaluated=evaluated)

@@ -1,12 +1,16 @@
 """The forms that `initial=` takes, checked and brought to one."""
 
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from moeahv_jax._util.arrays import Candidates, as_array
+from moeahv_jax._util.objective_names import Names, in_order, names_in
 from moeahv_jax._util.processes import from_leader
+from moeahv_jax.problems.auxiliary import in_plain_containers
+from moeahv_jax.problems.evaluation import Evaluation
 from moeahv_jax.problems.identity import Identity
 from moeahv_jax.problems.problem import Problem, as_stack
 from moeahv_jax.problems.spaces import Mixed, Real, Space, candidate_like, map_parts
@@ -25,6 +29,12 @@ class InitialPopulation(NamedTuple):
     f: Any = None
     violation: Any = None
     free: bool = False  # Whether they are evaluated outside the budget, if they have no values.
+    aux: Any = None
+    names: Names | None = None  # Of the objectives, if they came with any.
+
+    @property
+    def values(self) -> Evaluation:
+        return Evaluation(self.x, self.f, self.violation, aux=self.aux)
 
     @property
     def rows(self) -> int:
@@ -78,13 +88,26 @@ def _violation(problem: Problem, x: Any, feasible: bool) -> np.ndarray:
     return np.zeros(len(jax.tree.leaves(x)[0]))
 
 
+def seeds_of(initial: Any) -> Iterable[int] | None:
+    """Those of a result with one axis of runs, or of one run that was taken from it."""
+    if not isinstance(initial, Result) or initial.seeds is None or np.ndim(initial.seeds) > 1:
+        return None
+    return np.ravel(initial.seeds)
+
+
 def as_initial(initial: Any, problem: Problem, identity: Identity, seeds: int) -> InitialPopulation:
     """Candidates, a tuple with their values, or a `Result`; for all seeds or for each."""
     if not isinstance(initial, Result):
-        return _stacked_by_seed(initial, problem, seeds)
-    stored = initial.x, initial.f, initial.violation
+        given = _stacked_by_seed(initial, problem, seeds)
+        # Only an evaluation can tell their aux, and that of a pure problem is made in any case.
+        return InitialPopulation(given.x) if problem.has_aux and not identity.pure else given
+    stored, axes = (initial.x, initial.f, initial.violation), np.ndim(initial.violation)
     if identity.fingerprint is not None and initial._fingerprint == identity.fingerprint:
-        return _stacked_by_seed(stored, problem, seeds)
+        given = _stacked_by_seed(stored, problem, seeds)
+        aux, by_seed = in_plain_containers(initial.aux), given.violation.shape
+        aux = aux if problem._aux_form is None else problem._aux_form.restored(aux)
+        aux = jax.tree.map(lambda a: np.broadcast_to(a, by_seed + a.shape[axes:]), aux)
+        return given._replace(aux=aux, names=initial.objective_names)
     # A fingerprint may be missing, or come from another version of JAX.
     may_be_same = initial.problem == problem.name
     if may_be_same and identity.pure and np.shape(initial.f)[-1] == problem.n_obj:
@@ -114,6 +137,11 @@ def _stacked_by_seed(initial: Any, problem: Problem, seeds: int) -> InitialPopul
 
     if len(values) == 1 and problem.has_constraints and not isinstance(initial, Front):
         values = []  # Only the simulation can tell their violation.
+    names = None
+    if values and isinstance(named := values[0], Mapping):
+        columns = [as_array("the values of initial", column) for column in named.values()]
+        names = problem.objective_names or names_in(named)
+        values[0] = in_order(np.stack(columns, axis=-1), names_in(named), names)
     if values:
         values = [np.asarray(as_array("the values of initial", v), float) for v in values]
         m = problem.n_obj or max((*values[0].shape[-1:], 2))
@@ -130,4 +158,4 @@ def _stacked_by_seed(initial: Any, problem: Problem, seeds: int) -> InitialPopul
         sets = rows.reshape(-1, batch[-1] if batch else 1, *rows.shape[1:])
         return np.broadcast_to(sets, (seeds, *sets.shape[1:]))
 
-    return InitialPopulation(*jax.tree.map(by_seed, (stack, *values)))
+    return InitialPopulation(*jax.tree.map(by_seed, (stack, *values)))._replace(names=names)

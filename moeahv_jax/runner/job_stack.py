@@ -31,7 +31,7 @@ class JobStack:
     """The runs of some jobs with one `program_key`. They are numbered job by job, seed by seed."""
 
     def __init__(self, jobs: Sequence[Job], plan: Plan) -> None:
-        self.jobs, self.plan, self.size = jobs, plan, len(jobs) * len(plan.seeds)
+        self.jobs, self.plan, self.size = list(jobs), plan, len(jobs) * len(plan.seeds)
         self.pop_size, self.batch_size = jobs[0].algorithm.pop_size, jobs[0].algorithm.batch_size
         self.n_obj, self.on_host = len(jobs[0].problem.maximize), jobs[0].problem.host
         self.needs_jacobian = jobs[0].algorithm.needs_jacobian

@@ -1,12 +1,13 @@
 """The jobs of a call: each algorithm on each problem, to be run for every seed."""
 
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from moeahv_jax._util.notices import warn
+from moeahv_jax._util.objective_names import Names
 from moeahv_jax._util.stacks import signature
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.metrics import Metrics, metrics_for
@@ -55,13 +56,14 @@ class Job(NamedTuple):
         padded = algorithm._takes_padding and self.initial is None
         space = problem.space._kind() if padded else signature(problem.space)
         jacobian_rows = algorithm.needs_jacobian and problem._is_constrained
-        return problem.n_obj, jacobian_rows, space, signature(algorithm), self.first_cost
+        outputs = problem.n_obj, jacobian_rows, problem._aux_form
+        return outputs, space, signature(algorithm), self.first_cost
 
-    def with_n_obj(self, n_obj: int, plan: Plan) -> "Job":
-        """This job, once a problem on the host has shown its number of objectives."""
-        if self.problem.n_obj is not None:
+    def settled(self, f: Any, names: Names | None, aux: Any, plan: Plan) -> "Job":
+        """This job, once a stack of values has shown what a problem on the host returns."""
+        if not self.problem.host:
             return self
-        problem = self.problem._with_n_obj(n_obj)
+        problem = self.problem._settled(f, names, aux)
         return self._replace(problem=problem, metrics=_metrics(problem, plan))
 
 
@@ -105,6 +107,8 @@ def make_jobs(
         given = None if initial is None else as_initial(initial, problem, identity, seeds)
         if given is not None and given.f is not None:
             problem = problem._with_n_obj(given.f.shape[-1])
+        if given is not None and (given.names is not None or given.aux is not None):
+            problem = problem._settled(given.f, given.names, given.aux)
         if plan.history and np.ndim(plan.ref):
             problem = problem._with_n_obj(len(plan.ref))
         metrics, precision = _metrics(problem, plan), PrecisionChecks()

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypedDict, Unpack, overload
 
 from moeahv_jax._util.arrays import Values
-from moeahv_jax._util.checks import check_count
 from moeahv_jax._util.progress import ProgressBar
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.io.atomic import PathLike
@@ -14,13 +13,21 @@ from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import Result, Results
 from moeahv_jax.runner.arguments import as_list, as_plan
 from moeahv_jax.runner.batch import Batch
-from moeahv_jax.runner.checkpoint.file import Checkpoint
-from moeahv_jax.runner.initial import Initial
+from moeahv_jax.runner.callback import Callback, as_callback
+from moeahv_jax.runner.checkpoint.file import Checkpoint, saved_settings
+from moeahv_jax.runner.initial import Initial, seeds_of
 from moeahv_jax.runner.jobs import make_jobs
 from moeahv_jax.runner.recommendation import default_algorithms
 from moeahv_jax.runner.results import check_precision, results_of
-from moeahv_jax.runner.schedule import Callback, compile_all, drive, spend_rest
+from moeahv_jax.runner.schedule import compile_all, drive, spend_rest
 from moeahv_jax.runner.start import start_batches
+
+
+class _DefaultSeeds(tuple[int, ...]):
+    """Tells a call without `seeds` from one with the same seeds."""
+
+
+_DEFAULT_SEEDS = _DefaultSeeds([0])
 
 
 class _Options(TypedDict, total=False):
@@ -40,6 +47,7 @@ class _Options(TypedDict, total=False):
     callback: Callable[..., object] | None
     callback_every: int
     fuse: bool | None
+    record: bool
 
 
 @overload
@@ -67,7 +75,7 @@ def minimize(
     time_limit: float | None = None,
     patience: int | None = None,
     tolerance: float = 1e-4,
-    seeds: Iterable[int] = (0,),
+    seeds: Iterable[int] = _DEFAULT_SEEDS,
     initial: Initial | None = None,
     archive: int = 0,
     history: bool = False,
@@ -78,6 +86,7 @@ def minimize(
     callback: Callable[..., object] | None = None,
     callback_every: int = 1,
     fuse: bool | None = None,
+    record: bool = False,
 ) -> Results:
     """Run an algorithm on a problem, once for each seed.
 
@@ -96,7 +105,7 @@ def minimize(
         patience: every so many generations, stop each run whose hypervolume has not grown by the
             share `tolerance` since the check before.
         tolerance: see `patience`.
-        seeds: integers from 0 to `2**32 - 1`.
+        seeds: integers from 0 to `2**32 - 1`. If `initial` is a `Result`, the default is its own.
         initial: candidates to start from, the same for all seeds or stacked by seed; a tuple
             `(x, f)` or `(x, f, violation)` with known values; or a `Result`, whose values are
             reused if they are known to come from the same problem. Too few are topped up at
@@ -108,11 +117,14 @@ def minimize(
             The same call resumes from it, or extends it if the budget is larger.
         checkpoint_every: the interval, in seconds.
         progress: whether to show a bar. By default, long work in a terminal or notebook does.
-        callback: gets the result so far, in the form that is returned. A true value stops all runs.
+        callback: gets the result so far, in the form that is returned. It returns True to stop all
+            runs. Any other true value stops them too, with a warning.
         callback_every: the generations between two calls of it.
         fuse: True compiles one loop with the objectives in it, which runs faster, and is compiled
             again for another objective or number of seeds. False calls each step from Python, by
             programs that outlast those changes. None picks by the size of the work and the device.
+        record: whether to keep every evaluation, in the result's `evaluated`. A record that would
+            take more than a third of the machine's memory is refused.
 
     Returns:
         A `Result`. A list as `problem` or `algorithm` gives a list of results, and two lists give
@@ -132,7 +144,7 @@ def minimize(
         algorithms = [as_list(algorithm, Algorithm)] * len(problems)
     plan = as_plan(
         [one for own in algorithms for one in own],
-        seeds,
+        _default_seeds(initial, checkpoint) if seeds is _DEFAULT_SEEDS else seeds,
         generations=generations,
         evaluations=evaluations,
         time_limit=time_limit,
@@ -142,10 +154,9 @@ def minimize(
         history=history,
         ref=ref,
         fuse=fuse,
+        record=record,
     )
-    every = check_count("callback_every", callback_every, 1)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
+    report = as_callback(callback, callback_every)
     jobs = make_jobs(problems, algorithms, plan, initial)
     store = None
     if checkpoint is not None:
@@ -162,7 +173,6 @@ def minimize(
     def so_far() -> Results:
         return _nested(results_of(batches), problem, algorithm)
 
-    report = None if callback is None else Callback(lambda: bool(callback(so_far())), every)
     _step(batches, so_far, store, report, progress)
 
     # Build the results.
@@ -170,6 +180,14 @@ def minimize(
     for job, result in zip(jobs, results, strict=True):
         check_precision(job, result)
     return _nested(results, problem, algorithm)
+
+
+def _default_seeds(initial: Initial | None, checkpoint: PathLike | None) -> Iterable[int]:
+    """Those of a result to start from, unless the call resumes a checkpoint of seed 0."""
+    own = seeds_of(initial)
+    if own is None or (checkpoint is not None and saved_settings(checkpoint).get("seeds") == [0]):
+        return _DEFAULT_SEEDS
+    return own
 
 
 def _step(
@@ -192,7 +210,7 @@ def _step(
             timed = math.isfinite(batches[0].plan.time_limit)
             work = None if timed else sum(batch.work_left for batch in batches)
             bar.begin(f"{sum(batch.size for batch in batches):,} runs", work)
-            finished = drive(batches, bar.advance, save, callback)
+            finished = drive(batches, bar.advance, save, callback, so_far)
             save(now=True)
             # A checkpoint stays at the last whole generation, from which a longer run goes on.
             rest, store = store.keeping_outcomes() if store else contextlib.nullcontext(), None

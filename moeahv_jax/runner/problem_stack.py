@@ -11,7 +11,8 @@ from moeahv_jax._backend.barriers import vectorised
 from moeahv_jax._backend.loops import select, update_if
 from moeahv_jax._util.pytree import assemble, replace
 from moeahv_jax._util.stacks import member, signature, stack
-from moeahv_jax.problems.problem import Evaluation, Problem
+from moeahv_jax.problems.evaluation import Evaluation
+from moeahv_jax.problems.problem import Problem
 from moeahv_jax.problems.spaces import overwritten, real_parts
 
 
@@ -36,7 +37,8 @@ class ProblemStack(NamedTuple):
             return jnp.zeros((*shape, m + problem._is_constrained, *part.shape[axes:]))
 
         rows = jax.tree.map(slopes, real_parts(x)) if jacobian else None
-        return Evaluation(x, jnp.zeros((*shape, m)), jnp.zeros(shape), jacobian=rows)
+        aux = problem._blank_aux(shape, jnp)
+        return Evaluation(x, jnp.zeros((*shape, m)), jnp.zeros(shape), jacobian=rows, aux=aux)
 
     def minimised_values(
         self, index: ProblemIndex, x: Any, keys: Array, jacobian: bool

@@ -5,7 +5,7 @@ Only `evaluate_runs` and `loop_runs` depend on the objectives.
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from moeahv_jax._util.stacks import member, rows_of
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.metrics import Metrics
 from moeahv_jax.operators.population import Population
-from moeahv_jax.problems.problem import Evaluation
+from moeahv_jax.problems.evaluation import Evaluation
 from moeahv_jax.problems.spaces import Space
 from moeahv_jax.result import History
 from moeahv_jax.runner import step
@@ -30,8 +30,21 @@ from moeahv_jax.runner.step import Proposal, Run
 
 T = TypeVar("T")
 
-# The generations that one call of `loop_runs` can record.
+# The generations of which one call of `loop_runs` can hand back the history.
 HISTORY_CAPACITY = 128
+# Likewise, the generations whose evaluations it can hand back.
+EVALUATIONS_CAPACITY = 16
+
+
+class Looped(NamedTuple):
+    """Stacked runs within `loop_runs`, and their evaluations in this call if those are kept."""
+
+    runs: Run
+    evaluated: Evaluation | None
+
+    @property
+    def population(self) -> Population:
+        return self.runs.population
 
 
 def _key(seed: Array) -> Array:
@@ -112,6 +125,15 @@ def record_runs(
     return _for_each_run(one, real, History(*jnp.zeros((2, len(jobs)))), jobs, populations)
 
 
+def _room_for_evaluations(problems: ProblemStack, runs: Run) -> Evaluation:
+    """Zeros for a first population, and for the most generations that one call makes."""
+
+    def longer(x: Array) -> Array:
+        return jnp.zeros((len(x), (EVALUATIONS_CAPACITY + 1) * x.shape[1], *x.shape[2:]), x.dtype)
+
+    return problems.blank(jax.tree.map(longer, runs.state.x), False, 2)
+
+
 def loop_runs(
     problems: ProblemStack,
     metrics: Metrics | None,
@@ -123,8 +145,9 @@ def loop_runs(
     *,
     archive: int = 0,
     partial: bool = False,
+    keep_evaluations: bool = False,
     mesh: Mesh | None = None,
-) -> tuple[Run, History | None]:
+) -> tuple[Looped, History | None]:
     """Advance runs by the functions above, after starting them if they are `fresh`.
 
     `mesh` is our own. Under a user's, which their functions may use, XLA divides the work.
@@ -138,19 +161,29 @@ def loop_runs(
         evaluate = functools.partial(evaluate_runs, problems, own.problem, real)
         record = metrics and functools.partial(record_runs, metrics, own.job, real)
 
-        def start() -> Run:
+        entered = Looped(runs, _room_for_evaluations(problems, runs) if keep_evaluations else None)
+
+        def kept(before: Looped, new: Evaluation) -> Evaluation | None:
+            if before.evaluated is None:
+                return None
+            row = before.runs.evaluations[0] - runs.evaluations[0]
+            write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=row, axis=1)
+            return jax.tree.map(write, before.evaluated, new.kept)
+
+        def start() -> Looped:
             first = evaluate(draw_runs(own.space, own.seed, count=own.algorithm.pop_size))
-            return begin_runs(own, first, 0, archive=archive)
+            return Looped(begin_runs(own, first, 0, archive=archive), kept(entered, first))
 
-        def one_step(runs: Run, count: Array | None) -> Run:
-            part = functools.partial(isolated, runs.evaluations[0])
-            proposals = part(propose_runs, own.algorithm, runs)
+        def one_step(before: Looped, count: Array | None) -> Looped:
+            part = functools.partial(isolated, before.runs.evaluations[0])
+            proposals = part(propose_runs, own.algorithm, before.runs)
             children = evaluate(proposals, count, jacobian=own.algorithm.needs_jacobian)
-            return part(survive_runs, own.algorithm, runs, children, count)
+            after = part(survive_runs, own.algorithm, before.runs, children, count)
+            return Looped(after, kept(before, children))
 
-        runs = lax.cond(fresh, start, lambda: runs)
+        begun = lax.cond(fresh, start, lambda: entered)
         return step.loop(
-            one_step, runs, own.algorithm, evaluations, record, HISTORY_CAPACITY, partial
+            one_step, begun, own.algorithm, evaluations, record, HISTORY_CAPACITY, partial
         )
 
     if mesh is not None:

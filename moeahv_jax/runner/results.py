@@ -9,9 +9,11 @@ from moeahv_jax._util.pytree import replace
 from moeahv_jax._util.signs import flip
 from moeahv_jax._util.stacks import rows_of
 from moeahv_jax.algorithms.base import Algorithm
+from moeahv_jax.operators.population import violation_or_failure
+from moeahv_jax.problems.evaluation import Evaluation
 from moeahv_jax.problems.precision import check_population
 from moeahv_jax.problems.problem import Problem
-from moeahv_jax.result import History, Result, archive_of
+from moeahv_jax.result import Evaluated, History, Result, archive_of
 from moeahv_jax.runner.batch import Batch
 from moeahv_jax.runner.jobs import Job
 from moeahv_jax.runner.step import Run
@@ -23,7 +25,11 @@ def result_of(
     """A run, or a stack of runs, as the user sees it. Its first population took `first_cost`."""
     if history is not None and not problem.has_front:
         history = history._replace(igd=None)
-    trim = problem.space._trim
+    trim, runs = problem.space._trim, (slice(None),) * np.ndim(run.evaluations)
+    aux, archived_aux = (
+        rows_of(run.aux, (*runs, rows))
+        for rows in (slice(algorithm.pop_size), slice(algorithm.pop_size, None))
+    )
     return Result(
         x=trim(run.state.x),
         f=problem._in_users_signs(run.state.f),
@@ -34,13 +40,32 @@ def result_of(
         history=history,
         archive=run.archive
         and archive_of(
-            trim(run.archive.x), flip(run.archive.f, problem.maximize), run.archive.feasible
+            trim(run.archive.x),
+            flip(run.archive.f, problem.maximize),
+            run.archive.feasible,
+            archived_aux,
+            problem.objective_names,
         ),
         problem=problem.name,
         algorithm=algorithm.name,
         maximize=problem.maximize,
         noisy=problem.noisy,
+        objective_names=problem.objective_names,
+        aux=aux,
     )
+
+
+def _evaluated(values: Evaluation, counts: np.ndarray, problem: Problem) -> Evaluated:
+    """Recorded runs as the user sees them. What can be large is not copied, but read-only."""
+
+    def read_only(array: np.ndarray) -> np.ndarray:
+        (view := array[:, : counts.max()]).flags.writeable = False
+        return view
+
+    x, f, violation, *_ = values = jax.tree.map(read_only, values)
+    f = np.where((np.arange(counts.max()) < counts[:, None])[..., None], f, np.nan)
+    violation = violation_or_failure(np, f, violation)
+    return Evaluated(problem.space._trim(x), problem._in_users_signs(f), violation, values.aux)
 
 
 def result_of_job(batch: Batch, k: int) -> Result:
@@ -54,6 +79,8 @@ def result_of_job(batch: Batch, k: int) -> Result:
         objective_calls=None if skipped_calls is None else runs.evaluations - skipped_calls,
         compile_seconds=batch.compile_seconds / len(batch.jobs),
         run_seconds=batch.run_seconds / len(batch.jobs),
+        evaluated=batch.record
+        and _evaluated(rows_of(batch.record.values, own), runs.evaluations, job.problem),
         _fingerprint=job.identity.fingerprint,
     )
 

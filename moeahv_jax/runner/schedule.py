@@ -2,13 +2,13 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
 
 from moeahv_jax._cache.programs import Program
 from moeahv_jax._util.checks import LARGEST_COUNT
 from moeahv_jax._util.processes import core_count, from_leader
 from moeahv_jax._util.threads import in_threads
 from moeahv_jax.runner.batch import Batch, Report
+from moeahv_jax.runner.callback import Callback
 from moeahv_jax.runner.placement import RESIDENT_SHARE
 
 # How long one call of a program should take: far above its overhead, and below one's patience.
@@ -33,22 +33,16 @@ def compile_all(batches: Sequence[Batch]) -> None:
         free = batch.claim_room(free)
 
 
-class Callback(NamedTuple):
-    """Is called when all runs have made a multiple of `every` generations. True stops them."""
-
-    call: Callable[[], bool]
-    every: int
-
-
 def drive(
     batches: Sequence[Batch],
     report: Report,
     pause: Callable[[], None] = lambda: None,
     callback: Callback | None = None,
+    so_far: Callable[[], object] = lambda: None,
 ) -> bool:
     """Run compiled batches to their last whole generation; False if they were stopped first.
 
-    `pause` is called between segments, whose length changes no result.
+    `pause` is called between segments, whose length changes no result. A callback gets `so_far()`.
     """
     deadline, lengths = time.perf_counter() + batches[0].plan.time_limit, [1] * len(batches)
     for batch in batches:
@@ -82,7 +76,7 @@ def drive(
         if not bring_to(stop):
             return False
         if any(b.n_evals.max() >= stop * b.pop_size for b in batches) and from_leader(
-            callback.call()
+            callback.stops(so_far())
         ):
             return False
     return True

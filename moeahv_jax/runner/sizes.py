@@ -13,12 +13,12 @@ from moeahv_jax._util.processes import machine_memory
 from moeahv_jax._util.stacks import bytes_of, rows_of
 from moeahv_jax.metrics import measuring_bytes
 from moeahv_jax.operators._parts.contribution import is_exact
-from moeahv_jax.problems.problem import Evaluation
+from moeahv_jax.problems.evaluation import Evaluation
 from moeahv_jax.problems.spaces import candidate_like
 from moeahv_jax.result import History
 from moeahv_jax.runner.job_stack import JobStack
 from moeahv_jax.runner.placement import choose_placement
-from moeahv_jax.runner.programs import begin_runs
+from moeahv_jax.runner.programs import EVALUATIONS_CAPACITY, begin_runs
 from moeahv_jax.runner.stagnation import StagnationState
 from moeahv_jax.runner.state import Snapshot
 from moeahv_jax.runner.step import Run
@@ -51,7 +51,8 @@ def blank_snapshot(stack: JobStack) -> Snapshot:
     one = candidate_like(rows_of(settings.space, 0))
     x = jax.tree.map(lambda a: jax.ShapeDtypeStruct(shape + a.shape, a.dtype), one)
     f, violation = np.zeros((*shape, stack.n_obj), dtype), np.zeros(shape, dtype)
-    run = _shapes_of_runs((settings, Evaluation(x, f, violation), np.int32(0)), plan.archive)
+    first = Evaluation(x, f, violation, aux=problem._blank_aux(shape))
+    run = _shapes_of_runs((settings, first, np.int32(0)), plan.archive)
     stagnation = plan.patience and StagnationState(f, violation, np.zeros(1, bool))
     recorded = (plan.generations or 0) if plan.history else 0
     each = bytes_of((run, stagnation)) + 4 * dtype.itemsize * recorded
@@ -71,7 +72,8 @@ def scratch_bytes(stack: JobStack, state_bytes: int) -> int:
     kernels = volume_bytes(rivals, m) if is_exact(rivals, m, None) else linear_bytes(rivals, m)
     if stack.metrics is not None:
         kernels += measuring_bytes(stack.pop_size, m, stack.metrics.front.shape[1])
-    return kernels + (_STATE_COPIES + stack.needs_jacobian * (m + 1)) * state_bytes
+    copies = stack.needs_jacobian * (m + 1) + stack.plan.record * (EVALUATIONS_CAPACITY + 1)
+    return kernels + (_STATE_COPIES + copies) * state_bytes
 
 
 def should_fuse(stack: JobStack, runs: int, state_bytes: int, scratch: int) -> bool:

@@ -14,15 +14,16 @@ from moeahv_jax._backend.scope import scoped
 from moeahv_jax._cache.programs import prepare
 from moeahv_jax._util.notices import note, quoted, warn
 from moeahv_jax._util.stacks import concatenate, on_host, rows_of, stack
-from moeahv_jax.operators.population import Population
-from moeahv_jax.problems.host import Memo, Outcome, names_of
+from moeahv_jax.problems.evaluation import Evaluation
+from moeahv_jax.problems.host import Memo, names_of, remember
 from moeahv_jax.problems.precision import check_values
-from moeahv_jax.problems.problem import Evaluation, Problem
+from moeahv_jax.problems.problem import Problem
 from moeahv_jax.runner.arguments import Plan
 from moeahv_jax.runner.batch import Batch, make_batches
 from moeahv_jax.runner.initial import InitialPopulation
 from moeahv_jax.runner.jobs import Job
 from moeahv_jax.runner.programs import draw_runs, noise_of_runs
+from moeahv_jax.runner.record import check_records_fit
 from moeahv_jax.runner.stored_values import agree
 
 # The relative error of values that have been through a printed table.
@@ -61,12 +62,13 @@ def _confirmed(name: str, given: InitialPopulation, fresh: Evaluation) -> Evalua
         warn(f"{wrong:,} of the values in initial are not those of {name!r}, whose own are used")
     kept = agree(given[1:3], own[1:])
     own = jax.tree.map(lambda old, new: np.where(kept.T, old.T, new.T).T, given[:3], own)
-    return Evaluation(*_joined(own, rows_of(fresh[:3], np.s_[:, given.rows :])))
+    x, f, violation = _joined(own, rows_of(fresh[:3], np.s_[:, given.rows :]))
+    return Evaluation(x, f, violation, aux=fresh.aux)
 
 
 def _remember(memo: Memo, given: InitialPopulation) -> None:
-    x, f, violation = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), given[:3])
-    memo.update(zip(names_of(x), map(Outcome, f, violation, violation < 0), strict=True))
+    values = jax.tree.map(lambda a: a.reshape(len(a) * given.rows, *a.shape[2:]), given.values)
+    remember(memo, names_of(values.x), values)
 
 
 def _first_values(job: Job, seeds: np.ndarray) -> Evaluation:
@@ -87,21 +89,35 @@ def _first_values(job: Job, seeds: np.ndarray) -> Evaluation:
     if memo is not None and memo.lasting:
         _remember(memo, given)
     if given.known == count:
-        return Evaluation(*given[:3])
+        return given.values
     x, keys = rows_of((x, keys), np.s_[:, given.known :])
     rest = _values(job, x, keys)
-    return Evaluation(*_joined(given[:3], rest[:3]), simulated=rest.simulated)  # type: ignore[misc]
+    return _joined(given.values, rest.kept)._replace(simulated=rest.simulated, names=rest.names)
 
 
-def _first_population(job: Job, seeds: np.ndarray) -> Evaluation | None:
-    """With minimised values; None if it is left to the batch."""
+def _check_needs_no_outputs(problem: Problem, first: Evaluation) -> None:
+    """Refuse to go on from failures alone, if the run depends on what only a success shows."""
+    unnamed = problem._maximized and problem.objective_names is None
+    if problem.host and (unnamed or (problem.has_aux and first.aux is None)):
+        raise ValueError(
+            "every evaluation of the first population has failed or was skipped, so the "
+            f"{'names of the objectives are' if unnamed else 'shapes of the aux are'} not known; "
+            "put a candidate that works into initial="
+        )
+
+
+def _first_population(job: Job, plan: Plan) -> tuple[Job, Evaluation | None]:
+    """The job as it runs, and its minimised first values; None if they are left to the batch."""
     if job.initial is None and not job.problem.host:
-        return None
-    first = _first_values(job, seeds)
+        return job, None
+    first = _first_values(job, plan.seeds)
+    if first.names is None and not np.isfinite(first.f).any():
+        _check_needs_no_outputs(job.problem, first)
+    job = job.settled(first.f, first.names, first.aux, plan)
     if job.initial is None:
         job.precision.check(check_values, job.problem.name, first.f.reshape(-1, first.f.shape[-1]))
     with np.errstate(over="ignore"):
-        return on_host(job.problem._minimised(first))
+        return job, on_host(job.problem._minimised(first))
 
 
 def start_batches(jobs: Sequence[Job], plan: Plan, in_turn: bool = False) -> list[Batch]:
@@ -111,15 +127,14 @@ def start_batches(jobs: Sequence[Job], plan: Plan, in_turn: bool = False) -> lis
             f"{unknown} may have changed since the result in initial, so its individuals are "
             "evaluated again, outside the budget; a version= in the Problem avoids that"
         )
-    firsts, settled = [], []
-    for job in jobs:
-        firsts.append(first := _first_population(job, plan.seeds))
-        settled.append(job if first is None else job.with_n_obj(first.f.shape[-1], plan))
+    check_records_fit(jobs, plan)
+    settled, firsts = zip(*(_first_population(job, plan) for job in jobs), strict=True)
     batches = make_batches(settled, plan, in_turn)
     for batch in batches:
         for k, job in enumerate(batch.jobs):
             if (first := firsts[job.number]) is not None:
-                batch.begin(k, Population(*first[:3]), first.f.shape[1] - job.first_cost)
+                batch.begin(k, first, known := first.f.shape[1] - job.first_cost)
+                batch.record_earlier(k, rows_of(first.kept, np.s_[:, known:]))
                 if first.simulated is not None:
                     batch.count_skipped_calls(k, job.first_cost - first.simulated.sum(axis=1))
     return batches

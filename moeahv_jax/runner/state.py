@@ -9,8 +9,10 @@ import jax
 import numpy as np
 
 from moeahv_jax._util.processes import from_all
-from moeahv_jax._util.stacks import filled, rows_of, write_rows
+from moeahv_jax._util.stacks import concatenate, filled, rows_of, write_rows
+from moeahv_jax.problems.evaluation import Evaluation
 from moeahv_jax.result import History
+from moeahv_jax.runner.record import Record
 from moeahv_jax.runner.stagnation import StagnationState
 from moeahv_jax.runner.step import Run
 
@@ -33,6 +35,7 @@ class Chunk(NamedTuple):
     steps: int
     stagnation: StagnationState | None
     records: dict[int, History]  # New entries of the history, by generation.
+    evaluated: list[Evaluation]  # The latest evaluations, in order, if those are recorded.
     skipped_calls: Any = 0  # New ones, for each run.
     copied: bool = False  # Whether the host has the same runs.
 
@@ -48,7 +51,8 @@ class BatchState:
     every run whole.
     """
 
-    def __init__(self, snapshot: Snapshot) -> None:
+    def __init__(self, snapshot: Snapshot, record: Record | None) -> None:
+        self.record = record
         self._runs, self._stagnation = snapshot[:2]
         self._history: Any = snapshot.history
         self._skipped_calls = snapshot.skipped_calls
@@ -80,16 +84,19 @@ class BatchState:
     def get(self, rows: np.ndarray, width: int) -> Chunk:
         """Some runs that have made the same number of steps, from where they rest."""
         if (chunk := self._chunks.get(rows.tobytes())) is not None:
-            return chunk._replace(records={}, skipped_calls=0)
+            return chunk._replace(records={}, evaluated=[], skipped_calls=0)
         runs, stagnation = rows_of((self._runs, self._stagnation), filled(rows, width))
-        return Chunk(rows, runs, int(runs.state.steps[0]), stagnation, {})
+        return Chunk(rows, runs, int(runs.state.steps[0]), stagnation, {}, [])
 
     def put(self, chunk: Chunk) -> None:
         """Take in some runs that have advanced."""
         for generation, record in jax.device_get(chunk.records).items():
             write_rows(rows_of(self._history, np.s_[:, generation]), chunk.rows, record)
+        if self.record is not None and chunk.evaluated:
+            end = int(jax.device_get(chunk.runs.evaluations)[0])
+            self.record.write(chunk.rows, end, concatenate(chunk.evaluated, axis=1))
         with self._lock:
-            self._chunks[chunk.rows.tobytes()] = chunk._replace(copied=False)
+            self._chunks[chunk.rows.tobytes()] = chunk._replace(evaluated=[], copied=False)
             self.count_skipped_calls(chunk.rows, chunk.skipped_calls)
             if len(self._chunks) > self.room:
                 self._evict(chunk.rows.tobytes())
@@ -107,9 +114,13 @@ class BatchState:
         if self._skipped_calls is not None:
             self._skipped_calls[rows] += counts
 
-    def exchange(self, shares: Sequence[np.ndarray]) -> None:
-        """Send the runs that this process has advanced to all others, and take in theirs."""
-        leaves = jax.tree.leaves(self.snapshot())
+    def exchange(self, shares: Sequence[np.ndarray], evaluations: slice) -> None:
+        """Send the runs that this process has advanced to all others, and take in theirs.
+
+        Of the record, only those `evaluations` are sent.
+        """
+        recorded = self.record and rows_of(self.record.values, np.s_[:, evaluations])
+        leaves = jax.tree.leaves((self.snapshot(), recorded))
         own = b"".join(leaf[shares[jax.process_index()]].tobytes() for leaf in leaves)
         for index, data in zip(shares, from_all(own), strict=True):
             stream = io.BytesIO(data)

@@ -1,7 +1,7 @@
 """The one step of a run: propose, evaluate, survive. Everything here is pure JAX."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,20 @@ from moeahv_jax._util import random
 from moeahv_jax._util.random import Key, Stream
 from moeahv_jax.algorithms.base import Algorithm, State
 from moeahv_jax.operators._parts.archive import empty_archive, select_down, update_archive
-from moeahv_jax.operators.population import Population, evaluated
-from moeahv_jax.problems.problem import Evaluation
+from moeahv_jax.operators.population import Population, evaluated, merge, origins, pick
+from moeahv_jax.problems.evaluation import Evaluation
 from moeahv_jax.problems.spaces import Space
 
 # A problem's minimised values, from candidates and the data of a key for each.
 Objectives = Callable[[Any, Array], Evaluation]
+
+
+class _HasPopulation(Protocol):
+    @property
+    def population(self) -> Population: ...
+
+
+R = TypeVar("R", bound=_HasPopulation)
 
 
 class Run(NamedTuple):
@@ -29,6 +37,16 @@ class Run(NamedTuple):
     evaluations: Any
     failures: Any
     archive: Population | None
+    aux: Any = None  # Of the `individuals`, if the problem has any.
+
+    @property
+    def population(self) -> Population:
+        return self.state.population
+
+    @property
+    def individuals(self) -> Population:
+        """The population and then the archive."""
+        return self.population if self.archive is None else merge(self.population, self.archive)
 
 
 class Proposal(NamedTuple):
@@ -57,6 +75,16 @@ def _archived(key: Key, archive: Population | None, new: Population, state: Stat
     return archive and update_archive(key, archive, new, state.population, state.first_ranges)
 
 
+def _with_aux(run: Run, rivals: Callable[[], Population], *aux: Any) -> Run:
+    """The run with the aux of its individuals, which were chosen from rivals that had this aux.
+
+    They are found again by their values, so no algorithm and no archive needs to know of aux.
+    """
+    if aux[0] is None:
+        return run
+    return run._replace(aux=pick(merge(*aux), origins(run.individuals, rivals())))
+
+
 def begin(
     key: Key, space: Space, algorithm: Algorithm, first: Evaluation, known: Any, archive: int
 ) -> Run:
@@ -69,7 +97,8 @@ def begin(
         archiving, empty_archive(everyone, archive) if archive else None, everyone, state
     )
     failures = count_of(counted & jnp.isinf(everyone.violation))
-    return Run(random.as_stream(key), state, jnp.int32(len(counted) - known), failures, kept)
+    run = Run(random.as_stream(key), state, jnp.int32(len(counted) - known), failures, kept)
+    return _with_aux(run, lambda: everyone, first.aux)
 
 
 def propose(run: Run, algorithm: Algorithm) -> Proposal:
@@ -105,24 +134,25 @@ def survive(run: Run, algorithm: Algorithm, values: Evaluation, count: Array | N
     counted = jnp.arange(algorithm.batch_size) < evaluations
     children = evaluated(values.x, values.f, jnp.where(counted, values.violation, jnp.inf))
     state = algorithm.tell(telling, run.state, *children, jacobian=values.jacobian)
-    return Run(
+    after = Run(
         run.key,
         state,
         run.evaluations + jnp.int32(evaluations),
         run.failures + count_of(counted & jnp.isinf(children.violation)),
         _archived(archiving, run.archive, children, state),
     )
+    return _with_aux(after, lambda: merge(run.individuals, children), run.aux, values.aux)
 
 
 def loop(
-    step: Callable[[Run, Array | None], Run],
-    run: Run,
+    step: Callable[[R, Array | None], R],
+    run: R,
     algorithm: Algorithm,
     evaluations: Array | int,
     record: Callable[[Population], Any] | None = None,
     capacity: int = 0,
     partial: bool = False,
-) -> tuple[Run, Any]:
+) -> tuple[R, Any]:
     """Repeat a step, of one run or of stacked ones, for a number of evaluations that may be traced.
 
     The step gets the `count` of its children to evaluate if the last one may be `partial`, and else
@@ -131,8 +161,8 @@ def loop(
     """
     size, batch = algorithm.pop_size, algorithm.batch_size
 
-    def spend(quota: Array | int, run: Run) -> Run:
-        def counted_step(k: Array, run: Run) -> Run:
+    def spend(quota: Array | int, run: R) -> R:
+        def counted_step(k: Array, run: R) -> R:
             return step(run, jnp.minimum(quota - k * batch, batch) if partial else None)
 
         return repeat(-(-quota // batch), counted_step, run)
@@ -140,11 +170,11 @@ def loop(
     if record is None:
         return spend(evaluations, run), None
 
-    def recorded(g: Array, carry: tuple[Run, Any]) -> tuple[Run, Any]:
+    def recorded(g: Array, carry: tuple[R, Any]) -> tuple[R, Any]:
         run = spend(jnp.where(g > 0, jnp.minimum(evaluations - (g - 1) * size, size), 0), carry[0])
-        new = record(run.state.population)
+        new = record(run.population)
         return run, jax.tree.map(lambda all_, one: all_.at[..., g].set(one), carry[1], new)
 
-    like = jax.eval_shape(record, run.state.population)
+    like = jax.eval_shape(record, run.population)
     records = jax.tree.map(lambda one: jnp.zeros((*one.shape, capacity + 1), one.dtype), like)
     return repeat(1 - (-evaluations // size), recorded, (run, records))

@@ -12,7 +12,7 @@ import numpy as np
 
 from moeahv_jax._cache.programs import Program
 from moeahv_jax._util.stacks import concatenate, filled, rows_of
-from moeahv_jax.problems.problem import Evaluation
+from moeahv_jax.problems.evaluation import Evaluation
 from moeahv_jax.runner import programs
 from moeahv_jax.runner.job_stack import JobStack
 from moeahv_jax.runner.placement import Placement, Prepared
@@ -32,6 +32,7 @@ class _SteppedChunk:
         compiled: Mapping[str, Program],
         arguments: Mapping[str, tuple[Any, ...]],
         put: Callable[[Any], Any],
+        record: bool,
     ) -> None:
         self.chunk, self._compiled = chunk, compiled
         self._fixed = {name: jax.tree.leaves(own) for name, own in arguments.items()}
@@ -39,11 +40,18 @@ class _SteppedChunk:
             self._runs = jax.tree.leaves(put(chunk.runs))
         else:
             name = "evaluate first" if "evaluate first" in compiled else "evaluate"
-            self._runs = self.call("begin", *self.call(name, *self.call("draw")), put(np.int32(0)))
+            first = self.call(name, *self.call("draw"))
+            self._runs = self.call("begin", *first, put(np.int32(0)))
+            if record:
+                self.keep(compiled[name].structure.unflatten(first), None)
 
     def call(self, name: str, *leaves: Any) -> Leaves:
         """A program, on the arguments that stay the same for this chunk and then on these."""
         return self._compiled[name].compiled(*self._fixed[name], *leaves)
+
+    def keep(self, values: Evaluation, count: int | None) -> None:
+        """Note the first `count` of some evaluated candidates, for the record."""
+        self.chunk.evaluated.append(rows_of(jax.device_get(values.kept), np.s_[:, :count]))
 
     def propose(self) -> Leaves:
         return self.call("propose", *self._runs)
@@ -62,7 +70,7 @@ class _SteppedChunk:
     def hand_back(self, steps: int) -> Chunk:
         """The chunk as it is now, with the records and counts since the last time."""
         done = self.chunk._replace(runs=jax.block_until_ready(self.runs), steps=steps)
-        self.chunk = done._replace(records={}, skipped_calls=0)
+        self.chunk = done._replace(records={}, skipped_calls=0, evaluated=[])
         return done
 
 
@@ -95,8 +103,11 @@ class Stepwise:
         """The programs for chunks like this one, whose last step may be `partial`."""
         stack, fixed, put = self._stack, self._fixed_arguments(chunk), self._placement.put
         runs, count = put((chunk.runs, np.int32(0)))
-        first, jacobian = Evaluation(*runs.state.population), stack.needs_jacobian
-        children = Evaluation(*rows_of(chunk.runs.state.population, np.s_[:, : stack.batch_size]))
+        first = Evaluation(
+            *chunk.runs.population, aux=rows_of(chunk.runs.aux, np.s_[:, : stack.pop_size])
+        )
+        children, jacobian = rows_of(first, np.s_[:, : stack.batch_size]), stack.needs_jacobian
+        first = put(first)
         children = put(stack.problems.blank(children.x, True, 2) if jacobian else children)
 
         def prepare(name: str, function: Any, *arguments: Any, **static: Any) -> Any:
@@ -138,10 +149,13 @@ class Stepwise:
         x = jax.tree.unflatten(jax.tree.structure(like.x), parts)
         first = np.s_[:, :count]
         values = job.problem._minimised_values(rows_of(x, first), keys[first], job.memo)
+        if values.names and job.problem.objective_names is None:
+            self._stack.jobs[0] = job.settled(values.f, values.names, values.aux, self._stack.plan)
         f = np.zeros((*keys.shape[:2], self._stack.n_obj), like.f.dtype)
-        children = [*parts, f, np.zeros_like(f[..., 0])]
+        aux = jax.tree.leaves(job.problem._blank_aux(f.shape[:2]))
+        children = [*parts, f, np.zeros_like(f[..., 0]), *aux]
         with np.errstate(over="ignore"):
-            for whole, part in zip(children, jax.tree.leaves(values[:3]), strict=True):
+            for whole, part in zip(children, jax.tree.leaves(values.kept), strict=True):
                 whole[first] = part
         places = np.split(np.arange(len(f)), np.cumsum(sizes)[:-1])
         for one, own in zip(stepped, places, strict=True):
@@ -157,8 +171,15 @@ class Stepwise:
         """
         stack, put = self._stack, self._placement.put
         size, batch = stack.pop_size, stack.batch_size
-        stepped = [_SteppedChunk(c, compiled, self._fixed_arguments(c), put) for c in chunks]
-        whole = put(np.int32(batch))
+        stepped = [
+            _SteppedChunk(chunk, compiled, self._fixed_arguments(chunk), put, stack.plan.record)
+            for chunk in chunks
+        ]
+        whole, like = put(np.int32(batch)), chunks[0].runs
+        if stack.on_host:
+            structure: Any = jax.tree.structure(Evaluation(*like.population, aux=like.aux))
+        else:
+            structure = compiled["evaluate"].structure
 
         def step(count: int) -> None:
             counted = whole if count == batch else put(np.int32(count))
@@ -171,6 +192,8 @@ class Stepwise:
                 children = [one.call(name, *own, *more) for one, own in pairs]
             for one, own in zip(stepped, children, strict=True):
                 one.survive(own, counted)
+                if stack.plan.record:
+                    one.keep(structure.unflatten(own), count)
 
         def reach(reached: int) -> Iterator[Chunk]:
             due = stack.on_host or reached == n_evals

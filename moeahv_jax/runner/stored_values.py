@@ -6,11 +6,12 @@ import jax
 import numpy as np
 
 from moeahv_jax._cache.jit import scoped_jit
+from moeahv_jax._util.objective_names import OtherObjectives
 from moeahv_jax._util.pytree import replace
 from moeahv_jax._util.stacks import on_host, rows_of
+from moeahv_jax.problems.evaluation import Evaluation
 from moeahv_jax.problems.host import Memo, repaired
-from moeahv_jax.problems.mistakes import WrongCount
-from moeahv_jax.problems.problem import Evaluation, Problem
+from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import Result
 
 Values = tuple[np.ndarray, np.ndarray]  # Objectives and violation.
@@ -86,6 +87,8 @@ def holds_values_of(problem: Problem, result: Result) -> bool:
 
     def matches(x: Any, f: np.ndarray, violation: np.ndarray) -> bool:
         fresh = values_again(problem._with_n_obj(f.shape[1]), x, None, memo)
+        if problem.host and (fresh.names or result.objective_names) != result.objective_names:
+            return False
         with np.errstate(over="ignore"):
             return bool(agree((f, violation), on_host(fresh[1:3])).all())
 
@@ -93,5 +96,5 @@ def holds_values_of(problem: Problem, result: Result) -> bool:
     first = np.arange(len(stored[1])) == np.argmin(stored[2])
     try:
         return matches(*rows_of(stored, first)) and matches(*rows_of(stored, ~first))
-    except WrongCount:
+    except OtherObjectives:
         return False

@@ -8,16 +8,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from moeahv_jax._util.checks import check_choice
+from moeahv_jax._util.objective_names import labels_of
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import Result
 from moeahv_jax.studies.attainment import attainment_surface
+from moeahv_jax.studies.plot_inputs import (
+    Fronts,
+    Mark,
+    Shown,
+    ShownFront,
+    labelled_fronts,
+    labelled_results,
+    marked_point,
+)
 
 _MEASURES = {"hv": "hypervolume", "igd": "IGD", "igd_plus": "IGD+"}
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-Shown = Result | Sequence[Result] | Mapping[str, Result]
 
 
 def new_figure(width: float = 6.0, height: float = 4.5) -> Any:
@@ -34,31 +42,18 @@ def literal(text: str) -> str:
     return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def _labelled(results: Any) -> dict[str, Result]:
-    if isinstance(results, Mapping):
-        labelled = {str(label): result for label, result in results.items()}
-    else:
-        listed = list(results) if isinstance(results, Sequence) else [results]
-        names = [getattr(result, "algorithm", "") for result in listed]
-        labels = [f"{n} {k + 1}" if names.count(n) > 1 else n for k, n in enumerate(names)]
-        labelled = dict(zip(labels, listed, strict=True))
-    if not labelled or not all(isinstance(result, Result) for result in labelled.values()):
-        raise TypeError("expected a Result, or a list or a dict of them")
-    if len({len(result.maximize) for result in labelled.values()}) > 1:
-        raise ValueError("the results differ in their number of objectives")
-    return labelled
+def _axis_names(first: Result | ShownFront, labels: Sequence[str] | None) -> list[str]:
+    if labels is not None and len(labels) != len(first.maximize):
+        raise ValueError(f"there are {len(first.maximize)} objectives, but {len(labels)} labels")
+    names = labels or labels_of(first.objective_names, len(first.maximize))
+    return [literal(n) + " (max)" * flag for n, flag in zip(names, first.maximize, strict=True)]
 
 
-def _axis_names(result: Result, labels: Sequence[str] | None) -> list[str]:
-    if labels is not None and len(labels) != len(result.maximize):
-        raise ValueError(f"there are {len(result.maximize)} objectives, but {len(labels)} labels")
-    names = labels or [f"f{k}" for k in range(1, len(result.maximize) + 1)]
-    return [literal(n) + " (max)" * flag for n, flag in zip(names, result.maximize, strict=True)]
-
-
-def _finish(ax: Any, results: dict[str, Result]) -> Any:
-    ax.set_title(literal(", ".join(dict.fromkeys(result.problem for result in results.values()))))
-    ax.legend(frameon=False)
+def _finish(ax: Any, shown: Mapping[str, Result | ShownFront], **legend: Any) -> Any:
+    problems = dict.fromkeys(each.problem for each in shown.values() if each.problem)
+    ax.set_title(literal(", ".join(problems)))
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, **legend)
     return ax
 
 
@@ -75,21 +70,24 @@ def _draw_true_front(ax: Any, problem: Problem | None) -> None:
 
 
 def plot_front(
-    results: Shown,
+    results: Fronts,
     problem: Problem | None = None,
     *,
-    run: int = 0,
+    run: int | None = 0,
     labels: Sequence[str] | None = None,
     ax: "Axes | None" = None,
+    mark: Mark | None = None,
 ) -> "Axes":
-    """Draw a run's front, in two or three objectives.
+    """Draw a run's front, or any points, in two or three objectives.
 
     Args:
-        results: a `Result`, or a list or a dict of them to draw together.
+        results: a `Result` or an `(n, m)` array, or a list or a dict of them to draw together.
         problem: its true front is drawn underneath, if it is known.
-        run: the position among the seeds.
-        labels: the names of the objectives.
+        run: the position among the seeds. None draws the front of all runs.
+        labels: the names of the objectives, in place of those that a result has.
         ax: axes to draw on; three objectives need 3-D ones.
+        mark: a point to mark: what `result.choose` returns, its objectives, or a row number of the
+            first front, such as `choose` returns.
 
     Returns:
         The matplotlib axes.
@@ -101,27 +99,23 @@ def plot_front(
         >>> plot_front(result, labels=["cost", "mass"]).get_xlabel()
         'cost'
     """
-    labelled = _labelled(results)
-    names = _axis_names(next(iter(labelled.values())), labels)
+    fronts = labelled_fronts(results, run)
+    first = next(iter(fronts.values()))
+    names, chosen = _axis_names(first, labels), marked_point(mark, first)
     if len(names) > 3:
         raise ValueError(f"a front of {len(names)} objectives needs plot_parallel")
-    fronts = {label: result.front(run).f for label, result in labelled.items()}
     solid = {"projection": "3d", "computed_zorder": False} if len(names) == 3 else {}
     ax = ax or new_figure().add_subplot(**solid)
     _draw_true_front(ax, problem)
-    for (label, f), marker in zip(fronts.items(), itertools.cycle("o^sDv")):
-        ax.plot(
-            *f.T,
-            marker,
-            ms=4,
-            mec="white",
-            mew=0.4,
-            label=literal(label) + " (none feasible)" * (not len(f)),
-        )
+    for (label, front), marker in zip(fronts.items(), itertools.cycle("o^sDv")):
+        label = literal(label) + " (none feasible)" * (not len(front.f))
+        ax.plot(*front.f.T, marker, ms=4, mec="white", mew=0.4, label=label)
+    if chosen is not None:
+        ax.plot(*chosen[:, None], "*", ms=14, color="gold", mec="black", mew=0.8, label="chosen")
     ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names, strict=False)))
     if solid:
         _turn(ax)
-    return _finish(ax, labelled)
+    return _finish(ax, fronts)
 
 
 def _heights(corners: np.ndarray, x: np.ndarray, far: float) -> np.ndarray:
@@ -159,7 +153,7 @@ def plot_attainment(
         >>> plot_attainment(result, band=(0.25, 0.75)).get_title()
         'zdt1'
     """
-    labelled = _labelled(results)
+    labelled = labelled_results(results)
     first = next(iter(labelled.values()))
     names, signs = _axis_names(first, labels), np.where(first.maximize, -1, 1)
     if band is not None and np.shape(band) != (2,):
@@ -190,15 +184,21 @@ def plot_attainment(
 
 
 def plot_parallel(
-    results: Shown, *, run: int = 0, labels: Sequence[str] | None = None, ax: "Axes | None" = None
+    results: Fronts,
+    *,
+    run: int | None = 0,
+    labels: Sequence[str] | None = None,
+    ax: "Axes | None" = None,
+    mark: Mark | None = None,
 ) -> "Axes":
-    """Draw a run's front as parallel coordinates, each objective over its own range.
+    """Draw a run's front, or any points, as parallel coordinates, each over its own range.
 
     Args:
-        results: a `Result`, or a list or a dict of them to draw together.
-        run: the position among the seeds.
-        labels: the names of the objectives.
+        results: a `Result` or an `(n, m)` array, or a list or a dict of them to draw together.
+        run: the position among the seeds. None draws the front of all runs.
+        labels: the names of the objectives, in place of those that a result has.
         ax: axes to draw on.
+        mark: a point to mark, as in `plot_front`.
 
     Returns:
         The matplotlib axes.
@@ -210,27 +210,28 @@ def plot_parallel(
         >>> [label.get_text() for label in plot_parallel(result).get_xticklabels()]
         ['f1', 'f2']
     """
-    labelled = _labelled(results)
-    names = _axis_names(next(iter(labelled.values())), labels)
-    fronts = {label: result.front(run).f for label, result in labelled.items()}
-    points = np.concatenate(list(fronts.values()))
+    fronts = labelled_fronts(results, run)
+    first = next(iter(fronts.values()))
+    names, chosen = _axis_names(first, labels), marked_point(mark, first)
+    points = np.concatenate([front.f for front in fronts.values()])
+    points = points[np.isfinite(points).all(axis=1)]
     if not len(points):
         raise ValueError("no individual is feasible, so there is no front to draw")
     low, high = points.min(axis=0), points.max(axis=0)
     ax = ax or new_figure(max(6, 0.8 * len(names))).add_subplot()
-    for k, (label, f) in enumerate(fronts.items()):
-        ax.plot(
-            ((f - low) / np.where(high > low, high - low, 1)).T, color=f"C{k}", alpha=0.35, lw=0.8
-        )
+    span = np.where(high > low, high - low, 1)
+    for k, (label, front) in enumerate(fronts.items()):
+        ax.plot(((front.f - low) / span).T, color=f"C{k}", alpha=0.35, lw=0.8)
         ax.plot([], color=f"C{k}", label=literal(label))
+    if chosen is not None:
+        ax.plot((chosen - low) / span, color="black", lw=2, label="chosen")
     for k, ends in enumerate(zip(low, high, strict=True)):
         ax.vlines(k, 0, 1, color="0.2", lw=0.8)
         for end, height in zip(ends, (-0.04, 1.04), strict=True):
             ax.text(k, height, f"{end:.3g}", ha="center", va="center", fontsize=8)
     ax.set(yticks=[], ylim=(-0.09, 1.22), frame_on=False)
     ax.set_xticks(range(len(names)), names)
-    _finish(ax, labelled).legend(frameon=False, loc="upper center", ncols=len(fronts))
-    return ax
+    return _finish(ax, fronts, loc="upper center", ncols=len(fronts) + (chosen is not None))
 
 
 def plot_history(results: Shown, measure: str = "hv", *, ax: "Axes | None" = None) -> "Axes":
@@ -252,7 +253,7 @@ def plot_history(results: Shown, measure: str = "hv", *, ax: "Axes | None" = Non
         >>> plot_history(result, "igd").get_ylabel()
         'IGD'
     """
-    labelled, trails = _labelled(results), {}
+    labelled, trails = labelled_results(results), {}
     for label, result in labelled.items():
         values = getattr(result.history, check_choice("measure", measure, ("hv", "igd")), None)
         if values is None:

@@ -127,3 +127,74 @@ def test_mistakes_are_one_line(moeahv, arguments, cause):
     Path("three").write_text("0 1 2\n")
     status, out, err = moeahv(*arguments)
     assert (bool(status), out, err.count("\n")) == (True, "", 1) and cause in err
+
+
+@pytest.mark.parametrize("reference", ["Mass,Cost\n4,1\n1,3\n", "age;MASS;cost\n7;4;1\n8;1;3\n"])
+@pytest.mark.parametrize("command", ["epsilon", "igd"])
+def test_a_reference_set_is_matched_by_name(moeahv, command, reference):
+    Path("a.csv").write_text("cost,mass\n1,4\n3,1\n")
+    Path("b.csv").write_text(reference)
+    status, printed, notes = moeahv(command, "a.csv", "-r", "b.csv")
+    assert (status, float(printed)) == (0, 0) and "matched by name" in notes
+
+
+def test_further_files_are_matched_by_name_and_a_partial_match_is_noted(moeahv):
+    Path("a.csv").write_text("cost,mass\n1,4\n")
+    Path("b.csv").write_text("mass,cost\n4,1\n")
+    Path("c.csv").write_text("mass,price\n4,1\n")
+    _, printed, notes = moeahv("hv", "a.csv", "b.csv", "c.csv", "-r", "5 0", "--maximize", "mass")
+    assert printed.split() == ["16.0", "16.0", "1.0"]
+    assert "c.csv: its columns (mass, price) are taken in their order" in notes
+
+
+def test_dominated_reference_points_are_noted_or_dropped(moeahv):
+    points, reference = [[1, 4], [3, 1]], [[1, 3], [2, 1], [9, 9]]
+    np.savetxt("a", points), np.savetxt("b", reference)
+    _, printed, notes = moeahv("igd", "a", "-r", "b")
+    assert float(printed) == pytest.approx(moocore.igd(points, reference))
+    assert "1 of 3 points are dominated" in notes and "--drop-dominated" in notes
+    assert float(moeahv("igd", "a", "-r", "b", "--drop-dominated", "-q")[1]) == 1
+
+
+@pytest.mark.parametrize("m", [2, 3, 6])
+@pytest.mark.parametrize("levels", [9, 10**9])
+def test_distances_of_large_files_agree_with_moocore(moeahv, m, levels):
+    rng = np.random.default_rng(m)
+    points, reference = (rng.integers(0, levels, (n, m)) / levels for n in (700, 3000))
+    np.save("a.npy", points), np.save("b.npy", reference)
+    found = moeahv("igd", "a.npy", "-r", "b.npy", "--gd", "--igd", "--plus")[1].split()
+    found.append(moeahv("epsilon", "a.npy", "-r", "b.npy")[1])
+    expected = [moocore.igd(reference, points)]
+    expected += [
+        f(points, reference) for f in (moocore.igd, moocore.igd_plus, moocore.epsilon_additive)
+    ]
+    np.testing.assert_allclose(np.array(found, float), expected, 1e-12)
+
+
+def test_a_zero_in_obj_ignores_a_column(moeahv):
+    Path("a").write_text("1 9 4\n2 0 3\n")
+    Path("whole").write_text("1 7 5\n")
+    Path("narrow").write_text("1 5\n")
+    for reference in ("3 0", "3 99 0"):
+        assert moeahv("hv", "a", "--obj=-0+", "-r", reference)[:2] == (0, "8.0\n")
+    for name in ("whole", "narrow"):
+        assert moeahv("epsilon", "a", "--obj=-0+", "-r", name)[:2] == (0, "1.0\n")
+    status, printed, notes = moeahv("nondominated", "a", "--obj=-i+", "--verbose")
+    assert (status, printed) == (0, "1 9 4\n")
+    assert "1 set(s), 2 point(s)" in notes and "minimise column 1, maximise column 3" in notes
+    assert "ignores every column" in moeahv("hv", "a", "--obj=000")[2]
+
+
+def test_an_estimate_takes_a_method(moeahv):
+    Path("a").write_text("1 4\n3 1\n")
+    values = {m: moeahv("hv", "a", "-r", "5 5", "-m", m)[1] for m in ("polar", "qmc", "DZ2019-HW")}
+    assert values["polar"] == values["DZ2019-HW"] != values["qmc"]
+    np.testing.assert_allclose(np.array(list(values.values()), float), 10, 0.01)
+    assert "polar" in moeahv("hv", "a", "-m", "guess")[2]
+
+
+def test_a_run_goes_on_with_the_saved_seeds_and_writes_its_record(moeahv):
+    common = "run", "zdt1", "-a", "nsga2", "--pop-size", 8, "--generations", 2
+    assert moeahv(*common, "--seeds", 3, "--out", "a.npz")[0] == 0
+    assert "3 runs" in moeahv(*common, "--initial", "a.npz", "--record", "--out", "b.csv")[1]
+    assert len(Path("b.csv").read_text().splitlines()) == 1 + 3 * 16

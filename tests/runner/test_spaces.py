@@ -111,3 +111,56 @@ def test_a_users_variation_is_used_and_kept_valid():
 def test_mistakes_are_named(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+def bred(space, x, generations):
+    space, parents = jax.tree.map(jnp.asarray, space), np.arange(len(x)).reshape(2, -1)
+    step = jax.jit(lambda key, x: Breeding(SBX, POLYNOMIAL).breed(key, space, x, parents, len(x)))
+    for key in jax.random.split(KEY, generations):
+        yield (x := np.asarray(step(key, x)))
+
+
+def test_integers_on_a_log_scale_are_drawn_and_varied_by_ratios():
+    space = mo.Integer([1, 1], [10**6, 3], log=True)
+    x = np.asarray(space.sample(KEY, 6000))
+    edges = np.array([1, 10, 1000, 10**6 + 1]) - 0.5
+    shares = np.diff(np.log(edges)) / np.ptp(np.log(edges))
+    np.testing.assert_allclose(np.histogram(x[:, 0], edges)[0] / 6000, shares, atol=0.02)
+    children = list(bred(space, np.tile(np.int32([30, 1]), (400, 1)), 20))
+    assert 0.4 < np.median(np.abs(np.log(children[0][children[0][:, 0] != 30, 0] / 30))) < 0.6
+    assert set(children[-1][:, 1]) == {1, 2, 3}
+    assert all(x.min() >= 1 and x.max() <= 10**6 for x in children)
+
+
+@pytest.mark.parametrize("sizes", [(2, 5), (0, 9), (8, 9)])
+def test_subsets_keep_to_their_range_of_sizes_and_fill_it(sizes):
+    space, allowed = mo.Subset(9, sizes), np.arange(sizes[0], sizes[1] + 1)
+    x = np.asarray(space.sample(KEY, 8000))
+    shares = np.bincount(x.sum(axis=1))[sizes[0] :] / 8000
+    np.testing.assert_allclose(shares, np.full(len(allowed), 1 / len(allowed)), atol=0.02)
+    np.testing.assert_allclose(x.mean(axis=0), allowed.mean() / 9, atol=0.02)
+    for start in (x[:400], np.repeat(x[:1], 400, axis=0)):
+        assert set(np.concatenate(list(bred(space, start, 30))).sum(axis=1)) == set(allowed)
+
+
+def test_a_run_finds_the_best_subset_of_each_size():
+    values = jnp.arange(1.0, 13)
+    problem = mo.Problem(
+        lambda x: {"size": x.sum(), "value": values @ x}, mo.Subset(12, (2, 5)), maximize="value"
+    )
+    front = mo.minimize(problem, mo.nsga2(20), generations=60).front()
+    assert front.f.tolist() == [[2, 23], [3, 33], [4, 42], [5, 50]]
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: mo.Integer(0, 9, log=True), "positive"),
+        (lambda: mo.Subset(9, (5, 2)), "5 is more than 2"),
+        (lambda: mo.Subset(9, (2, 10)), "limited to 9"),
+        (lambda: mo.Subset(9, (1, 2, 3)), "fewest, most"),
+    ],
+)
+def test_wrong_scales_and_sizes_are_refused(make, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        make()

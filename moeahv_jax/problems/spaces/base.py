@@ -148,6 +148,17 @@ def checked_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
     return lower, upper
 
 
+def checked_log(log: Any, lower: Any, least: float) -> bool | None:
+    """The field `log` of a space whose bounds must be `least` or more for that."""
+    if np.ndim(log):
+        raise TypeError("log must be one flag; for variables of both kinds, use a dict of spaces")
+    if log and not is_traced(lower) and lower.min() < least:
+        raise ValueError(
+            f"with log=True, bounds must be positive, from {least:.0g}; got {lower.min()}"
+        )
+    return True if log else None
+
+
 @pytree
 class Bounded(ArraySpace):
     """A space with a lower and an upper bound on each variable."""

@@ -1,5 +1,6 @@
 """Whole numbers: integers, which have an order, and choices, which have none."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,9 +10,9 @@ from jax import Array
 from moeahv_jax._backend.draws import as_matrix, exactly_below
 from moeahv_jax._util.arrays import Values, is_traced
 from moeahv_jax._util.checks import check_count
-from moeahv_jax._util.pytree import pytree
+from moeahv_jax._util.pytree import pytree, static
 from moeahv_jax._util.random import Key
-from moeahv_jax.problems.spaces.base import Bounded, checked_bounds
+from moeahv_jax.problems.spaces.base import Bounded, checked_bounds, checked_log
 
 # Differences of two values then fit an int32.
 _LARGEST_WHOLE = 10**9
@@ -46,14 +47,39 @@ class Integer(Whole):
     Args:
         lower: the least values. The two bounds broadcast to the shape of a candidate.
         upper: the largest values. Both lie within 1e9 of zero.
+        log: the bounds are positive, and candidates are drawn and varied evenly in their
+            logarithms, which suits a layer's width or a number of trees.
 
     Examples:
         >>> Integer([0, 0], [9, 99]).n_var
         2
     """
 
-    def __init__(self, lower: Values | int, upper: Values | int) -> None:
+    log: bool | None = static()  # None and not False, which a checkpoint would list.
+
+    def __init__(self, lower: Values | int, upper: Values | int, *, log: bool = False) -> None:
         self._bound(lower, upper)
+        vars(self).update(log=checked_log(log, self.lower, 1))
+
+    def sample(self, key: Key, count: int) -> Array:
+        if not self.log:
+            return Whole.sample(self, key, count)
+        # Each integer has the share of the logarithms of the numbers that round to it.
+        lower, upper = self._limits()
+        low, high = jnp.log(lower - 0.5), jnp.log(upper + 0.5)
+        drawn = jnp.exp(low + self._shares(key, count) * (high - low))
+        return self._clip(jnp.round(drawn).astype(jnp.int32))
+
+    def _kind(self) -> Hashable:
+        return (Whole._kind(self), "log") if self.log else Whole._kind(self)
+
+    def _distance(self, start: Array, end: Array) -> Array:
+        """From some values to others, in the coordinates in which candidates are varied."""
+        return jnp.log(end / start) if self.log else end - start
+
+    def _change(self, start: Array, distance: Array) -> Array:
+        """The inverse of `_distance`: what a move in those coordinates adds to values."""
+        return start * jnp.expm1(distance) if self.log else distance
 
 
 @pytree

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moeahv_jax._util.arrays import PyTree, Values, is_floating, is_traced
+from moeahv_jax._util.arrays import PyTree, Values, is_floating
 from moeahv_jax._util.pytree import pytree, static
 from moeahv_jax._util.random import Key
-from moeahv_jax.problems.spaces.base import Bounded, Space, checked_bounds
+from moeahv_jax.problems.spaces.base import Bounded, Space, checked_bounds, checked_log
 from moeahv_jax.problems.spaces.mixed import parts_of
 
 
@@ -35,17 +35,9 @@ class Real(Bounded):
 
     def __init__(self, lower: Values | float, upper: Values | float, *, log: bool = False) -> None:
         low, high = checked_bounds(lower, upper)
-        if np.ndim(log):
-            raise TypeError(
-                "log must be one flag; for variables of both kinds, use a dict of spaces"
-            )
-        least = np.finfo(jax.dtypes.canonicalize_dtype(float)).tiny
-        if log and not is_traced(low) and low.min() < least:
-            raise ValueError(
-                f"with log=True, bounds must be positive, from {least:.0e}; got {low.min()}"
-            )
+        least = float(np.finfo(jax.dtypes.canonicalize_dtype(float)).tiny)
         vars(self).update(
-            shape=low.shape, size=low.size, lower=low, upper=high, log=True if log else None
+            shape=low.shape, size=low.size, lower=low, upper=high, log=checked_log(log, low, least)
         )
 
     def sample(self, key: Key, count: int) -> Array:

@@ -1,6 +1,7 @@
-"""Subsets of a fixed size."""
+"""Subsets of a fixed size, or of a range of sizes."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,26 +20,43 @@ _MOST_THINGS = 10**6
 
 @pytree
 class Subset(ArraySpace):
-    """`k` of `n` things; a candidate is `n` booleans, of which exactly `k` are true.
+    """`k` of `n` things; a candidate is `n` booleans, of which `k` are true.
 
     Args:
         n: how many there are.
-        k: how many are chosen.
+        k: how many are chosen, or the pair `(fewest, most)`. All sizes are drawn equally often.
 
     Examples:
         >>> import jax
         >>> Subset(10, 3).sample(jax.random.key(0), 2).sum(axis=1).tolist()
         [3, 3]
+        >>> sorted(set(Subset(10, (2, 4)).sample(jax.random.key(0), 50).sum(axis=1).tolist()))
+        [2, 3, 4]
     """
 
-    k: int = static()
+    k: int | tuple[int, int] = static()
 
-    def __init__(self, n: int, k: int) -> None:
+    def __init__(self, n: int, k: int | Sequence[int]) -> None:
         n = check_count("the number of things", n, 1, _MOST_THINGS)
-        vars(self).update(shape=(n,), size=n, k=check_count("k", k, 0, n))
+        if np.shape(k) not in ((), (2,)):
+            raise TypeError(f"k must be a number, or the pair (fewest, most); got {k!r}")
+        ends: Any = k if np.ndim(k) else (k, k)
+        fewest, most = (check_count("k", end, 0, n) for end in ends)
+        if fewest > most:
+            raise ValueError(f"k is (fewest, most), but {fewest} is more than {most}")
+        vars(self).update(shape=(n,), size=n, k=fewest if fewest == most else (fewest, most))
+
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        """The fewest and the most members."""
+        return self.k if isinstance(self.k, tuple) else (self.k, self.k)
 
     def sample(self, key: Key, count: int) -> Array:
-        return self._some_of(key, jnp.ones((count, self.n_var), bool), jnp.full(count, self.k))
+        fewest, most = self._sizes
+        sizes = jnp.full(count, fewest)
+        if fewest < most:
+            sizes += random.below(random.derive(key, 0), count, most - fewest + 1)
+        return self._some_of(key, jnp.ones((count, self.n_var), bool), sizes)
 
     def _some_of(self, key: Key, flags: Array, counts: Array) -> Array:
         """In each row, so many of the set flags at random."""
@@ -56,4 +74,5 @@ class Subset(ArraySpace):
         return "Subset", self.shape, self.k
 
     def _contains(self, x: Array) -> Array:
-        return ((x == 0) | (x == 1)).all(axis=1) & (x.sum(axis=1) == self.k)
+        (fewest, most), sizes = self._sizes, x.sum(axis=1)
+        return ((x == 0) | (x == 1)).all(axis=1) & (sizes >= fewest) & (sizes <= most)

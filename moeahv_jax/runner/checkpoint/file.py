@@ -20,11 +20,12 @@ from moeahv_jax.algorithms.catalog import ALGORITHMS
 from moeahv_jax.io import npz
 from moeahv_jax.io.atomic import PathLike, earlier_content
 from moeahv_jax.io.npz import CHECKPOINT_FORMAT
-from moeahv_jax.problems.host import Outcome, stacked
+from moeahv_jax.problems.evaluation import Evaluation
+from moeahv_jax.problems.host import remember, stacked
 from moeahv_jax.problems.identity import ambiguous_fingerprints, describe, outline
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.problems.spaces import Space
-from moeahv_jax.result import pack
+from moeahv_jax.result import Result, pack, unpack
 from moeahv_jax.runner.arguments import Plan
 from moeahv_jax.runner.batch import Batch, make_batches
 from moeahv_jax.runner.checkpoint.migration import migrated_settings
@@ -35,6 +36,8 @@ from moeahv_jax.runner.state import Snapshot
 _PROBES = 8
 # The names of a batch and of the parts of its snapshot, which are part of the format.
 _BATCH_PREFIX, _SAVED_NAMES = "fleet{}/", ("runs", "watch", "history", "spared")
+# Earlier versions lack parts of a run's state.
+_FIRST_WITH_WHOLE_STATE = 3
 _evaluate = scoped_jit(Problem._minimised_values)
 
 
@@ -93,18 +96,24 @@ def _settings(jobs: Sequence[Job], plan: Plan) -> dict[str, Any]:
         "history": plan.history,
         "ref": np.asarray(plan.ref, float) if plan.history and plan.ref is not None else None,
         "patience": plan.patience,
+        "record": plan.record or None,
         "tolerance": plan.tolerance if plan.patience else None,
     }
     return json.loads(json.dumps(describe(settings)))
 
 
+def saved_settings(path: PathLike) -> dict[str, Any]:
+    """Those of a checkpoint; empty if there is none yet."""
+    if (content := earlier_content(path)) is None:
+        return {}
+    return npz.read(content, [CHECKPOINT_FORMAT])[1].get("settings") or {}
+
+
 def saved_algorithms(path: PathLike) -> list[Algorithm]:
     """Those of a checkpoint's jobs, with default settings. It is empty unless all are ours."""
-    if (content := earlier_content(path)) is None:
-        return []
-    about = npz.read(content, [CHECKPOINT_FORMAT])[1]
+    settings = saved_settings(path)
     try:
-        saved = [job["algorithm"] for job in about["settings"]["jobs"]]
+        saved = [job["algorithm"] for job in settings["jobs"]]
         return [ALGORITHMS[one["name"]](one["pop_size"]) for one in saved]
     except (KeyError, TypeError, ValueError):  # `Checkpoint` then names what differs.
         return []
@@ -173,25 +182,36 @@ class Checkpoint:
 
     def resume(self) -> list[Batch]:
         """The batches where they were, with values that belong to today's problems."""
-        pairs = zip(self._jobs, self._about["n_obj"], strict=True)
-        jobs = [job.with_n_obj(n_obj, self._plan) for job, n_obj in pairs]
+        results = self._saved_results()
+        jobs = [
+            job.settled(result.f, result.objective_names, result.aux, self._plan)
+            for job, result in zip(self._jobs, results, strict=True)
+        ]
         self._restore(batches := make_batches(jobs, self._plan))
-        fingerprints = [entry.get("fingerprint") for entry in np.ravel(self._about["results"])]
-        confirm_saved(
-            [
-                SavedJob(batch, k, fingerprints[job.number])
-                for batch in batches
-                for k, job in enumerate(batch.jobs)
-            ]
-        )
+        saved = []
+        for batch in batches:
+            for k, job in enumerate(batch.jobs):
+                saved.append(SavedJob(batch, k, results[job.number]._fingerprint))
+                if (record := results[job.number].evaluated) is not None:
+                    form = job.problem._aux_form
+                    values = Evaluation(*record[:3], aux=form and form.restored(record.aux))
+                    batch.record_earlier(k, job.problem._minimised(values))
+        confirm_saved(saved)
         return batches
+
+    def _saved_results(self) -> list[Result]:
+        try:
+            entries = np.ravel(self._about["results"])
+            return [unpack(entry, npz.under(entry["prefix"], self._arrays)) for entry in entries]
+        except (KeyError, TypeError, AttributeError) as error:
+            raise self._refusal(f"is damaged: it lacks {error}") from None
 
     def _complete_state(self, batch: Batch, prefix: str) -> None:
         """Begin, from the saved populations, what a state did not hold in an earlier version."""
         state, path = batch.snapshot().runs.state, prefix + "runs/state/"
         populations = self._stored(state.population, path + "population/")
         for job in range(len(batch.jobs)):
-            batch.begin(job, rows_of(populations, batch.stack.rows_of_job(job)), 0)
+            batch.begin(job, rows_of(Evaluation(*populations), batch.stack.rows_of_job(job)), 0)
         state = batch.snapshot().runs.state
         for name, array in _named_leaves(
             {"memory": state.memory, "first_ranges": state.first_ranges}, path
@@ -203,7 +223,7 @@ class Checkpoint:
             blank, prefix = _as_saved(batch), _BATCH_PREFIX.format(k)
             # Where skipped calls were not counted, there were none.
             self._arrays.setdefault(f"{prefix}spared", np.zeros(batch.size, np.int32))
-            if self._arrays["version"] < npz.VERSIONS[CHECKPOINT_FORMAT]:
+            if self._arrays["version"] < _FIRST_WITH_WHOLE_STATE:
                 self._complete_state(batch, prefix)
             saved = self._stored(blank, prefix)
             batch.restore(Snapshot(*(saved[name] for name in _SAVED_NAMES)), seconds)
@@ -217,8 +237,10 @@ class Checkpoint:
         """Take in the outcomes that problems had memoized under their present fingerprints."""
         for prefix, job in _memoizing(self._jobs).items():
             if job.memo is not None and (saved := npz.under(prefix, self._arrays)):
-                outcomes = map(Outcome, saved["f"], saved["violation"], itertools.repeat(False))
-                job.memo.update(zip(map(bytes, saved["names"]), outcomes, strict=True))
+                about = json.loads(str(saved.get("about", "{}")))
+                aux, names = npz.unflatten(about.get("aux"), saved), about.get("objective_names")
+                values = Evaluation(None, saved["f"], saved["violation"], aux=aux, names=names)
+                remember(job.memo, map(bytes, saved["names"]), values)
 
     @property
     def due(self) -> bool:
@@ -230,10 +252,16 @@ class Checkpoint:
         for prefix, job in _memoizing(self._jobs).items():
             if job.memo and not job.memo.is_random:
                 with contextlib.suppress(ValueError):  # An outcome of a wrong shape ends the runs.
-                    f, violation, _ = stacked(list(job.memo.values()), job.problem.n_obj)
-                    names = np.frombuffer(b"".join(job.memo), np.uint8).reshape(len(f), -1)
-                    seen = {"names": names, "f": f, "violation": violation}
-                    arrays.update(_named_leaves(seen, prefix))
+                    values = stacked(None, list(job.memo.values()), job.problem._outputs)
+                    count = len(job.memo)
+                    seen, about = npz.flatten({"aux": values.aux})
+                    seen |= {
+                        "names": np.frombuffer(b"".join(job.memo), np.uint8).reshape(count, -1),
+                        "f": values.f,
+                        "violation": values.violation,
+                        "about": np.array(json.dumps(about | {"objective_names": values.names})),
+                    }
+                    arrays.update({prefix + name: array for name, array in seen.items()})
         return arrays
 
     @contextlib.contextmanager
@@ -264,9 +292,7 @@ class Checkpoint:
             arrays.update({prefix + name: array for name, array in own.items()})
             return about | {"prefix": prefix}
 
-        counts = {job.number: batch.stack.n_obj for batch in batches for job in batch.jobs}
         about = {"settings": self._settings, "results": entry(results)}
-        about["n_obj"] = [counts[job.number] for job in self._jobs]
         about["run_seconds"] = [batch.run_seconds for batch in batches]
         npz.write(self._path, CHECKPOINT_FORMAT, about, arrays)
         self._last = time.monotonic()

@@ -8,9 +8,9 @@ import numpy as np
 
 from moeahv_jax._util.checks import LARGEST_COUNT
 from moeahv_jax._util.notices import note, quoted, warn
-from moeahv_jax._util.stacks import rows_of
+from moeahv_jax._util.stacks import rows_of, write_rows
 from moeahv_jax.operators.population import Population
-from moeahv_jax.problems.problem import Evaluation
+from moeahv_jax.problems.evaluation import Evaluation
 from moeahv_jax.runner.batch import Batch
 from moeahv_jax.runner.jobs import Job
 from moeahv_jax.runner.start import noise_of
@@ -32,14 +32,16 @@ def evaluated_again(
     """Stacked individuals with fresh values in the used rows, of which `size` go at a time."""
     problem, places = job.problem, np.nonzero(used)
     x, f, violation = jax.tree.map(np.copy, saved)
-    again = Evaluation(problem.space._trim(x), f, violation, np.zeros(used.shape, bool))
+    simulated, aux = np.zeros(used.shape, bool), problem._blank_aux(used.shape)
+    again = Evaluation(problem.space._trim(x), f, violation, simulated, aux=aux)
     keys = noise_of(problem, seeds, LARGEST_COUNT, used.shape[1])  # No step has that number.
     for first in range(0, len(places[0]), size):
         some = tuple(axis[first : first + size] for axis in places)
         fresh = values_again(problem, rows_of(again.x, some), rows_of(keys, some), job.memo)
         fresh = problem._minimised(fresh)
+        simulated[some] = fresh.simulated is not None and fresh.simulated
         with np.errstate(over="ignore"):
-            for whole, part in zip(*map(jax.tree.leaves, (again, fresh)), strict=False):
+            for whole, part in zip(*map(jax.tree.leaves, (again.kept, fresh.kept)), strict=True):
                 whole[some] = part
     return again._replace(x=x)
 
@@ -78,6 +80,9 @@ def _evaluate_again(saved: SavedJob) -> None:
     batch, job, (stored, used) = saved.batch, saved.job, saved.individuals()
     fresh = evaluated_again(job, batch.plan.seeds, stored, used, batch.width * batch.pop_size)
     batch.count_skipped_calls(saved.k, -fresh.simulated.sum(axis=1))
+    own = rows_of(fresh.kept, np.s_[:, : batch.pop_size + batch.plan.archive])
+    rows = np.arange(batch.size)[batch.stack.rows_of_job(saved.k)]
+    write_rows(batch.snapshot().runs.aux, rows, own.aux)  # It may have changed on its own.
     if wrong := (used & ~agree(stored[1:], fresh[1:3])).sum():
         random = job.problem.host and not job.problem.noisy
         warn(
@@ -87,8 +92,7 @@ def _evaluate_again(saved: SavedJob) -> None:
             + ". If its values are random, pass noisy=True"
             * random
         )
-        own = slice(None), slice(batch.pop_size + batch.plan.archive)
-        batch.begin_again(saved.k, rows_of(Population(*fresh[:3]), own))
+        batch.begin_again(saved.k, own)
 
 
 def confirm_saved(saved: Sequence[SavedJob]) -> None:

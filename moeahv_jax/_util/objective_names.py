@@ -1,0 +1,74 @@
+"""The names of objectives, and arguments that refer to objectives by name."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from moeahv_jax._util.notices import quoted
+
+Names = tuple[str, ...]
+
+
+class OtherObjectives(ValueError):
+    """The objectives are not as many as they should be, or have other names."""
+
+
+def labels_of(names: Names | None, m: int) -> Names:
+    """The user's names, or f1, f2 and so on."""
+    return names or tuple(f"f{k}" for k in range(1, m + 1))
+
+
+def by_name(f: Any, names: Names | None) -> dict[str, Any]:
+    """Objectives `(..., m)` as a dict. Those of one individual are Python's numbers."""
+    alone = isinstance(f, np.ndarray) and f.ndim == 1
+    labels = enumerate(labels_of(names, f.shape[-1]))
+    return {name: f[k].item() if alone else f[..., k] for k, name in labels}
+
+
+def names_in(objectives: Mapping[Any, Any]) -> Names:
+    """The keys of a dict of objectives, in its order."""
+    if len(objectives) < 2 or not all(isinstance(name, str) for name in objectives):
+        raise TypeError(
+            "a dict of objectives needs two or more entries with strings as keys, "
+            f"got the keys {list(objectives)!r:.200}"
+        )
+    return tuple(map(str, objectives))
+
+
+def maximized_names(maximize: Any) -> Names | None:
+    """The objectives that `maximize` names; None if it holds flags."""
+    if isinstance(maximize, str):
+        return (maximize,)
+    if not isinstance(maximize, list | tuple | set | frozenset):
+        return None
+    return tuple(sorted(maximize)) if all(isinstance(n, str) for n in maximize) else None
+
+
+def check_names(role: str, given: Iterable[str], names: Sequence[str]) -> None:
+    """Refuse a name that no objective has."""
+    if unknown := [name for name in given if name not in names]:
+        raise ValueError(f"{role} names {quoted(unknown)}, but the objectives are {quoted(names)}")
+
+
+def flags_of(maximized: Names, names: Names | None) -> tuple[bool, ...]:
+    """For each objective, whether it is one of the maximised."""
+    if names is None:
+        raise ValueError(
+            f"maximize names {quoted(maximized)}, but the objectives have no names; return them as "
+            "a dict, and give any known values as a dict too, or pass one flag for each objective"
+        )
+    check_names("maximize", maximized, names)
+    return tuple(name in maximized for name in names)
+
+
+def in_order(f: Any, own: Names | None, wanted: Names | None) -> Any:
+    """Objectives `(..., m)` that have their `own` names, in the order of the `wanted` ones."""
+    if own is None or wanted is None or own == wanted:
+        return f
+    if set(own) != set(wanted):
+        raise OtherObjectives(
+            f"the objectives must always have the same names: they were {quoted(wanted)}, "
+            f"and are now {quoted(own)}"
+        )
+    return f[..., [own.index(name) for name in wanted]]

@@ -1,0 +1,20 @@
+"""The outcome of runs: the class, its parts, and its files."""
+
+from moeahv_jax.result.loading import load, unpack
+from moeahv_jax.result.packing import pack
+from moeahv_jax.result.parts import Archive, Evaluated, Front, History, Individual, archive_of
+from moeahv_jax.result.result import Result, Results
+
+__all__ = [
+    "Archive",
+    "Evaluated",
+    "Front",
+    "History",
+    "Individual",
+    "Result",
+    "Results",
+    "archive_of",
+    "load",
+    "pack",
+    "unpack",
+]

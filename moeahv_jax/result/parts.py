@@ -1,0 +1,99 @@
+"""The records that a result holds or gives."""
+
+from typing import Any, NamedTuple, Self, TypeVar
+
+import jax
+import numpy as np
+
+from moeahv_jax._util.arrays import Numbers, PyTree, is_traced
+from moeahv_jax._util.objective_names import Names, by_name
+
+T = TypeVar("T", bound=type)
+
+
+class History(NamedTuple):
+    """Quality over a run. Entry `g` of the last axis is after `g` generations, from 0 on.
+
+    The measures are those of `score`; `igd` is None where the true front is not known.
+    """
+
+    hv: Numbers
+    igd: Numbers | None
+
+
+class Evaluated(NamedTuple):
+    """Every evaluation of each run in its order, `(seeds, evaluations, ...)`.
+
+    Past the end of a run that stopped early, `f` is NaN and `violation` is infinite.
+    """
+
+    x: PyTree
+    f: Any
+    violation: Any
+    aux: PyTree = None
+
+
+class _Described:
+    """Gives a named tuple attributes beside its items, so that it unpacks as it does without."""
+
+    f: Any
+    aux: PyTree = None
+    objective_names: Names | None = None
+
+    def described(self, aux: PyTree, names: Names | None = None) -> Self:
+        self.aux, self.objective_names = aux, names
+        return self
+
+    @property
+    def objectives(self) -> dict[str, Any]:
+        """The values of each objective, by its name."""
+        return by_name(self.f, self.objective_names)
+
+
+def _as_pytree(cls: T) -> T:
+    """Make `aux` a part of the pytree, which it would not be of a named tuple."""
+    names = (*cls._fields, "aux")  # type: ignore[attr-defined]
+
+    def with_keys(node: Any) -> tuple[list[Any], Names | None]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in names]
+        return children, node.objective_names
+
+    def unflatten(objective_names: Names | None, children: Any) -> Any:
+        *items, aux = children
+        return cls(*items).described(aux, objective_names)
+
+    jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten)
+    return cls
+
+
+class _Pair(NamedTuple):
+    x: PyTree
+    f: np.ndarray
+
+
+class _Archived(NamedTuple):
+    x: PyTree
+    f: Numbers
+    used: Numbers
+
+
+@_as_pytree
+class Front(_Pair, _Described):
+    """Candidates `x` and their objectives `f`, a trade-off a row, with `objectives` and `aux`."""
+
+
+@_as_pytree
+class Individual(_Pair, _Described):
+    """One candidate `x` and its objectives `f`, with `objectives` and `aux`."""
+
+
+@_as_pytree
+class Archive(_Archived, _Described):
+    """The best points that each run has seen. Rows that are not `used` have NaN objectives."""
+
+
+def archive_of(x: PyTree, f: Numbers, used: Numbers, aux: PyTree, names: Names | None) -> Archive:
+    """Unless they are traced, NumPy writes the NaN, so that `jax_debug_nans` lets them pass."""
+    numpy = jax.numpy if is_traced(f, used) else np
+    f = numpy.where(numpy.asarray(used)[..., None], f, np.nan)
+    return Archive(x, f, used).described(aux, names)

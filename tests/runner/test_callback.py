@@ -1,0 +1,32 @@
+"""What a callback's answer means."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import moeahv_jax as mo
+
+
+def solve(callback):
+    problem = mo.get_problem("zdt1", n_var=4)
+    return mo.minimize(problem, mo.nsga2(8), generations=4, seeds=range(2), callback=callback)
+
+
+@pytest.mark.parametrize(
+    ("answer", "evaluations"),
+    [(True, 16), (np.True_, 16), (jnp.array(True), 16), (None, 40), (0, 40)],
+)
+def test_a_flag_stops_the_runs_in_silence(answer, evaluations):
+    assert solve(lambda _: answer).evaluations.tolist() == [evaluations] * 2
+
+
+@pytest.mark.parametrize("answer", [17, "text", [False, False]])
+def test_another_true_value_stops_them_with_a_warning(answer):
+    with pytest.warns(UserWarning, match="no bool"):
+        assert solve(lambda _: answer).evaluations.tolist() == [16, 16]
+
+
+def test_a_flag_for_each_seed_is_explained_and_loses_nothing():
+    with pytest.raises(ValueError, match="one flag") as caught:
+        solve(lambda result: result.evaluations > 99)
+    assert caught.value.partial_result.evaluations.tolist() == [16, 16]
