@@ -91,6 +91,27 @@ ROUTES = [
         0,
     ),
     Route(
+        "A part of the batch for each core",
+        "one program for all",
+        Work("hypervolume", 256, 300, 3, how="warm"),
+        f"{DISPATCH}.dispatch.part_count",
+        always(1),
+    ),
+    Route(
+        "A plain sweep in Python",
+        "the strips in NumPy",
+        Work("hypervolume", 1, 100, 3, how="warm"),
+        "_geometry.volume.in_numpy",
+        always(False),
+    ),
+    Route(
+        "One bound of the tree at a time",
+        "a block at once",
+        Work("hypervolume", 1, 10_000, 4),
+        "_geometry.boxtree._walks_one_by_one",
+        always(False),
+    ),
+    Route(
         "Thinning",
         "the whole set",
         Work("hypervolume", 1, 100_000, 3, "uniform", "warm"),
@@ -218,7 +239,7 @@ def measure(number: int, off: bool) -> Timing:
 def line(number: int) -> list[str]:
     route = ROUTES[number]
     (own, value), (other, same) = (
-        in_child(measure, number, off, cores=2, x64=True) for off in (False, True)
+        in_child(measure, number, off, x64=True) for off in (False, True)
     )
     np.testing.assert_allclose(value, same, rtol=1e-9)
     gain = f"{np.median(other) / np.median(own):.1f}"

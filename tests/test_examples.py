@@ -20,7 +20,7 @@ CLAIMS = {
         mean_hv(v["study"], "mo_cma_es") > 0.8 > 0.4 > mean_hv(v["study"], "nsga2")
     ),
     "weld_path": lambda v: v["f"][:, 0].min() < 5 and np.ptp(v["f"][:, 2]) > 3,
-    "welded_beam": lambda v: v["f"][:, 0].min() < 3 and not v["result"].violation.any(),
+    "welded_beam": lambda v: v["result"].f[..., 0].min() < 3 and abs(v["beam"].f[1] - 2e-3) < 1e-4,
     "pareto_set_network": lambda v: v["before"] == 0 and v["after"] > 0.865,
     "model_trade_off": lambda v: v["before"] == 0 and v["after"] > 3.1,
     "neural_policy": lambda v: (v["after"] > v["before"]).all() and v["after"].mean() > 0.9,

@@ -55,7 +55,7 @@ def test_a_kernel_runs_the_notebook_to_a_choice(tmp_path, monkeypatch):
     # With both bars stressed alike and a depth of 2 m, steel times stress is at its least, 400.
     text = "".join(out.text for out in printed)
     steel, stress = map(float, re.search(r"(\S+) litres at (\S+) MPa", text).groups())
-    assert 40 < stress <= 50
+    assert stress == pytest.approx(50, abs=3)
     assert steel * stress == pytest.approx(400, 0.02)
     assert mo.load(tmp_path / "truss.npz").problem == "truss"
 

@@ -143,6 +143,11 @@ def choose(
         >>> f = [[0, 900], [1, 200], [4, 100], [10, 0]]
         >>> choose(f), choose(f, weights=[1, 0]), choose(f, target=[5, 100])
         (1, 0, 2)
+
+    References:
+        The weighted Chebyshev distance is that of Zhang and Li (2007), "A multi-objective
+        evolutionary algorithm based on decomposition", IEEE Transactions on Evolutionary
+        Computation. As cited by pymoo.
     """
     names = None
     if isinstance(f, Mapping):
