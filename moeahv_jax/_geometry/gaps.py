@@ -91,7 +91,7 @@ def rows_of_largest_gap(points: Any, front: Any) -> Any:
             break
         bounds = np.minimum(bounds, _of_all_pairs(largest, points[part::parts], columns.T))
         row = columns.T[bounds.argmax()][None]
-        if (gap := gaps_to(largest, points, row).min()) > reached:
+        if (gap := float(gaps_to(largest, points, row).min())) > reached:
             reached, worst = gap, row
         columns, bounds = columns.compress(bounds > reached, 1), bounds[bounds > reached]
     return np.concatenate([worst, columns.T])
