@@ -25,7 +25,10 @@ def linear_bytes(n: int, m: int) -> int:
 
 
 def stored_pairs_bytes(pairs: int, m: int) -> int:
-    """Likewise for a reduction over so many pairs whose terms may be stored, and its derivative."""
+    """An upper estimate of the scratch for a reduction over pairs, and for its derivative.
+
+    It allows for the terms of all pairs being stored.
+    """
     return min(pairs, MOST_STORED_PAIRS) * (16 + 8 * m)
 
 

@@ -60,7 +60,7 @@ def check_positive(name: str, value: Any) -> Any:
 
 
 def check_within(name: str, value: Any, least: float, most: float = np.inf) -> Any:
-    """Likewise for a finite float between two limits."""
+    """`value` as a finite float between two limits. Traced values pass unchecked."""
     if is_traced(value):
         return value
     if not (least <= (number := _as_number(name, value)) <= most and number < np.inf):

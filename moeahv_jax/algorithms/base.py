@@ -34,14 +34,16 @@ from moeahv_jax.problems.spaces import Space, SpaceLike, as_space, candidate_lik
 
 
 class State(NamedTuple):
-    """An algorithm between two steps. `x`, `f` and `violation` are its population's.
+    """The state of an algorithm between two steps.
+
+    `x`, `f` and `violation` are shortcuts to the same attributes of its population.
 
     Attributes:
-        space: the problem's.
-        population: `pop_size` individuals, with minimised objectives.
-        steps: how many `tell` has made; in a chain, within the present stage.
-        memory: whatever the algorithm keeps beside them.
-        first_ranges: each objective's range in the first population, without outliers.
+        space: the problem's search space.
+        population: the `pop_size` current individuals. All of their objectives are minimised.
+        steps: the number of calls of `tell` so far. In a chain, it counts within the current stage.
+        memory: anything else that the algorithm keeps from step to step.
+        first_ranges: the range of each objective in the first population, ignoring outliers.
 
     Examples:
         >>> import jax, moeahv_jax as mo
@@ -72,32 +74,38 @@ class State(NamedTuple):
 
 
 class Algorithm(Module, abc.ABC, declared=True):
-    """An evolutionary algorithm: an immutable pytree, driven by `init`, `ask` and `tell`.
+    """An evolutionary algorithm, as an immutable pytree with the methods `init`, `ask` and `tell`.
 
-    It never calls the objectives, and it minimises all of them.
+    An algorithm never calls the objectives itself, and it minimises all of them.
 
-    To make your own, subclass it, declare its settings as annotated fields, and write `propose` and
-    `survive` in JAX; `start` and `check` are optional. Fields of type `int`, `str` or `bool` are
-    static. The others are leaves, so they can be vmapped.
+    To write your own, subclass `Algorithm`, declare its settings as annotated fields, and implement
+    `propose` and `survive` in JAX. The other hooks are optional. Fields of type `int`, `str` or
+    `bool` are static. All other fields are pytree leaves, so you can vmap over them.
 
-    The library looks after the rest. Children are clipped to their bounds, and an invalid one gives
-    way to a parent. An infeasible or failed individual has finite objectives that all those of less
-    violation dominate, and does not survive in the place of one of those. Four class attributes
-    change these defaults, and a fifth asks for gradients. Our own algorithms set the same ones.
+    By default the library handles bounds and constraints for you. It clips children to their
+    bounds, and replaces a child that is still invalid by a parent. It gives an infeasible or failed
+    individual finite objectives that every individual with less violation dominates, and it never
+    lets such an individual survive instead of one with less violation. Four class attributes turn
+    these defaults off, and a fifth requests gradients. The built-in algorithms use the same
+    attributes.
 
     Attributes:
-        name: what results and tables call it. The default is the name of the class.
-        pop_size: the number of individuals.
-        handles_constraints: if True, the hooks see the true objectives, NaN included, and
-            `survive` has the last word.
+        name: the name in results and tables. The default is the name of the class.
+        pop_size: the population size.
+        handles_constraints: if True, the hooks see the true objectives, including NaN, and the
+            library does not correct the choice that `survive` makes.
         handles_padding: if True, a candidate may end in unused variables, so that problems of
-            several sizes share a program. The first `space.size` variables are in use.
-        needs_checks: if False, what the hooks return is used as it is, without clipping or checks.
-        plain_jax: if False, the hooks are traced as a part of the library's program. In a run they
-            get its cheaper random streams as keys, which operators and `space.sample` accept and
-            `jax.random` does not, and they do not see the explicit axes of your mesh.
-        needs_jacobian: if True, each child is evaluated with its gradients, and `survive` gets
-            them as a fourth argument, in the form that `tell` takes. Nothing is then padded.
+            different sizes can share a compiled program. Only the first `space.size` variables are
+            in use.
+        needs_checks: if False, the values that the hooks return are used without clipping or
+            checks.
+        plain_jax: if False, the hooks are traced as part of the library's own program. In a run,
+            their keys are then the library's cheaper random streams, which operators and
+            `space.sample` accept but `jax.random` does not. The hooks also do not see the explicit
+            axes of your mesh.
+        needs_jacobian: if True, each child is evaluated with its gradients, and `survive` receives
+            them as a fourth argument in the form that `tell` takes. Candidates are then never
+            padded.
 
     Examples:
         >>> import jax, moeahv_jax as mo
@@ -126,19 +134,19 @@ class Algorithm(Module, abc.ABC, declared=True):
         return self.pop_size
 
     def check(self, space: Space) -> None:
-        """A hook: raise a `ValueError` for a space that the algorithm cannot work on.
+        """Raise a `ValueError` if the algorithm cannot work on a space. This is an optional hook.
 
         Args:
-            space: the problem's.
+            space: the problem's search space.
         """
 
     def start(self, key: Array, space: Space, population: Population) -> PyTree:
-        """A hook: what the algorithm remembers at first.
+        """Create the algorithm's initial memory. This is an optional hook.
 
         Args:
             key: a JAX random key.
-            space: the problem's.
-            population: the first one, evaluated.
+            space: the problem's search space.
+            population: the first population, which has been evaluated.
 
         Returns:
             A pytree of arrays, which becomes `state.memory`.
@@ -147,11 +155,11 @@ class Algorithm(Module, abc.ABC, declared=True):
 
     @abc.abstractmethod
     def propose(self, key: Array, state: State) -> PyTree:
-        """A hook: breed.
+        """Create the next children. Every subclass implements this hook.
 
         Args:
             key: a JAX random key.
-            state: the population and the memory.
+            state: the current population and memory.
 
         Returns:
             A stack of `batch_size` children.
@@ -159,52 +167,56 @@ class Algorithm(Module, abc.ABC, declared=True):
 
     @abc.abstractmethod
     def survive(self, key: Array, state: State, everyone: Population) -> tuple[Array, PyTree]:
-        """A hook: choose the next population.
+        """Choose the next population. Every subclass implements this hook.
 
         Args:
             key: a JAX random key.
-            state: as `propose` saw it.
-            everyone: the population and then the children. Far points that are best by a rounding
-                error, and copies in a discrete space, count as the most infeasible.
+            state: the same state that `propose` received.
+            everyone: the population followed by the children. Two kinds of individuals appear as
+                the most infeasible: far points that are best only by a rounding error, and
+                duplicates in a discrete space.
 
         Returns:
-            The numbers of the `pop_size` rows that survive, or a flag for each row; and the next
-            memory.
+            A pair of the survivors and the next memory. The survivors are `pop_size` row numbers,
+            or a boolean for each row.
         """
 
     def without_constraints(self) -> "Algorithm":
-        """A hook: leave out any work that only constraints call for.
+        """Drop any work that is needed only for constraints. This is an optional hook.
 
         Returns:
-            The algorithm that starts a run on a problem without constraints. The default is this.
+            The algorithm to run on a problem without constraints. By default it is this algorithm.
         """
         return self
 
     def has_costly_step(self, n_obj: int) -> bool:
-        """A hook: whether a step takes milliseconds even for a small population.
+        """Say whether a step takes milliseconds even for a small population. This hook is optional.
 
-        Where `minimize` calls each step from Python, it fills chunks of up to eight runs with
-        copies. Runs with a costly step advance one at a time instead.
+        When `minimize` calls each step from Python, it advances up to eight runs together, and
+        fills a smaller group with copies. Runs with a costly step are advanced one at a time
+        instead.
 
         Args:
             n_obj: the number of objectives.
 
         Returns:
-            By default, whether that holds for an operator or an algorithm in its fields.
+            Whether the step is costly. By default it is if any operator or algorithm among the
+            fields says so.
         """
         return Module.has_costly_step(self, n_obj)
 
     def init(
         self, key: Key, space: SpaceLike, x: Candidates, f: Values, violation: Values | None = None
     ) -> State:
-        """Begin with a population that you have evaluated.
+        """Start from a population that you have evaluated.
 
         Args:
             key: a JAX random key.
             space: the space of the candidates, or a dict of spaces.
             x: a stack of `pop_size` candidates.
-            f: `(pop_size, m)`, their objectives to minimise.
-            violation: one for each candidate, 0 if it is feasible. Left out, all are.
+            f: their objectives to minimise, of shape `(pop_size, m)`.
+            violation: the constraint violation of each candidate, which is 0 if it is feasible. By
+                default all candidates are feasible.
 
         Returns:
             The first `State`.
@@ -225,11 +237,11 @@ class Algorithm(Module, abc.ABC, declared=True):
         return state
 
     def ask(self, key: Key, state: State) -> PyTree:
-        """The next candidates to evaluate.
+        """Return the next candidates to evaluate.
 
         Args:
             key: a JAX random key.
-            state: what `init` or `tell` returned.
+            state: the state that `init` or `tell` returned.
 
         Returns:
             A stack of `batch_size` candidates.
@@ -254,22 +266,24 @@ class Algorithm(Module, abc.ABC, declared=True):
         *,
         jacobian: PyTree = None,
     ) -> State:
-        """Let evaluated candidates compete with the population.
+        """Update the population with evaluated candidates.
 
-        A candidate with NaN or an infinity among its values has failed, and loses to all others.
+        A candidate with NaN or an infinity among its values counts as failed, and loses to all
+        others.
 
         Args:
             key: a JAX random key.
-            state: what `init` or `tell` returned.
+            state: the state that `init` or `tell` returned.
             x: the candidates that `ask` returned. `gde3`, `smpso`, `mo_cma_es`, `moea_hv_plus`,
-                `moea_hv_es` and `moea_hv_gradient` pair them with their origins by row, and so need
-                the same order.
-            f: `(batch_size, m)`, their objectives to minimise.
-            violation: one for each candidate, 0 if it is feasible. Left out, all are.
-            jacobian: `(batch_size, m, ...)`, the gradient of each of those objectives, as
-                `jax.vmap(jax.jacrev(objectives))(x)` gives it. One more row may hold the gradient
-                of the violation. For a dict of spaces it is a dict, with None for discrete parts.
-                An algorithm without `needs_jacobian` ignores it.
+                `moea_hv_es` and `moea_hv_gradient` match each child to its parent by row, so they
+                need the candidates in the same order.
+            f: their objectives to minimise, of shape `(batch_size, m)`.
+            violation: the constraint violation of each candidate, which is 0 if it is feasible. By
+                default all candidates are feasible.
+            jacobian: the gradients of those objectives, of shape `(batch_size, m, ...)`, as
+                `jax.vmap(jax.jacrev(objectives))(x)` returns them. One extra row may hold the
+                gradient of the violation. For a dict of spaces, pass a dict with None for the
+                discrete parts. An algorithm without `needs_jacobian` ignores this argument.
 
         Returns:
             The next `State`.

@@ -64,7 +64,7 @@ class Chain(LowLevelAlgorithm):
         return blank
 
     def _outcome(self, hook: str, state: State, blank: T, key: Key, *rows: Any) -> tuple[T, Any]:
-        """Likewise for a hook that also returns the stage's next memory."""
+        """Like `_by_stage`, for a hook that also returns the stage's next memory."""
         memory = list(state.memory)
         for k, stage, start, end in self._spans():
             own = state._replace(steps=state.steps - start, memory=memory[k])
@@ -82,7 +82,10 @@ class Chain(LowLevelAlgorithm):
         return population, tuple(memory)
 
     def _shared_breeding(self, state: State) -> Breeding | None:
-        """The present stage's, if all differ only in its numbers, so that it is compiled once."""
+        """The current stage's breeding, if the stages differ only in its numbers.
+
+        It is then compiled once for all stages.
+        """
         each = [s._breeding for s in self.stages if isinstance(s, GeneticAlgorithm)]
         if len(each) < len(self.stages) or len(set(map(jax.tree.structure, each))) > 1:
             return None
@@ -122,12 +125,13 @@ def _ignoring_old_value(call: Callable[[], T]) -> Callable[[T], T]:
 
 
 def chain(*stages: Algorithm, switch_at: int | Array | Sequence[int | Array]) -> Algorithm:
-    """Run algorithms one after the other, each from the population that the one before left.
+    """Run algorithms in stages. Each stage starts from the population that the previous one left.
 
     Args:
-        *stages: two or more algorithms with the same `pop_size`. The last runs to the end.
-        switch_at: for each stage after the first, the number of generations after which it takes
-            over, counted from the start of the run.
+        *stages: two or more algorithms with the same `pop_size`. The last one continues until the
+            run ends.
+        switch_at: the generation at which each later stage takes over, counted from the start of
+            the run.
 
     Returns:
         An `Algorithm`.

@@ -22,25 +22,30 @@ def fv_moea(
     mutation: MutationLike = POLYNOMIAL,
     variation: Variation | None = None,
 ) -> Algorithm:
-    r"""FV-MOEA: SMS-EMOA with a batch of children a step.
+    r"""FV-MOEA, a variant of SMS-EMOA that makes a batch of children in each step.
 
-    After each batch, points of the last front $F$ go one at a time:
+    After each batch, points are removed from the last front $F$ one at a time:
 
     $$
     \underset{p \in F}{\operatorname{argmin}} \;
     \operatorname{HV}(F) - \operatorname{HV}(F \setminus \{p\})
     $$
 
-    Its authors' point is to update only the contributions that a removal touches; here many that
-    cannot touch each other go at once, with the same outcome.
+    The published method updates only the contributions that a removal affects. This implementation
+    removes many points at once if they cannot affect each other, which gives the same survivors.
 
     Args:
-        pop_size: the number of individuals.
-        batch_size: a divisor of `pop_size`. The default is the largest up to a fifth of it.
-        exact: whether contributions are exact or estimated, as in `operators.hv_survival`.
-        crossover: as in `genetic_algorithm`.
-        mutation: likewise.
-        variation: your own `variation(key, a, b, space)` in the place of both.
+        pop_size: the population size.
+        batch_size: the number of children in a step, which must divide `pop_size`. The default is
+            the largest divisor that is at most a fifth of it.
+        exact: whether hypervolume contributions are exact or estimated. `operators.hv_survival`
+            describes the default.
+        crossover: a crossover operator, a function `crossover(key, a, b, space)`, or None for no
+            crossover.
+        mutation: a mutation operator, a function `mutation(key, x, space)`, or None for no
+            mutation.
+        variation: a function `variation(key, a, b, space)` that makes a child of two parents. It
+            replaces both crossover and mutation.
 
     Returns:
         An `Algorithm`.

@@ -52,12 +52,13 @@ class Gde3(LowLevelAlgorithm):
 def gde3(
     pop_size: int = 100, *, scale: Scalar = 0.5, prob: Scalar = 0.2, mutation: MutationLike = None
 ) -> Algorithm:
-    r"""GDE3: differential evolution for several objectives.
+    r"""GDE3, differential evolution for several objectives.
 
-    Each individual has one trial, by `operators.differential` with three random others. Where one
-    of the two dominates the other, or has less violation, it alone stays. The rest are thinned by
-    front and by crowding distance, which is computed once and not after each removal. A trial
-    is paired with its individual by row, so `tell` needs them in the order of `ask`.
+    Each individual makes one trial vector with `operators.differential` and three other random
+    individuals. If the individual or its trial dominates the other, or has less violation, only
+    that one is kept. The remaining surplus is removed by front and by crowding distance, which is
+    computed once and not after each removal. Trials are matched to individuals by row, so `tell`
+    needs them in the order that `ask` returned.
 
     A trial takes some variables from its individual, and the others from the mutant
 
@@ -66,12 +67,13 @@ def gde3(
     $$
 
     Args:
-        pop_size: the number of individuals, and of trials in a generation.
-        scale: the weight of a difference, known as F.
-        prob: the chance that a variable is taken from the mutant, known as CR. A low one suits
-            variables that act alone, and one near 1 those that interact.
-        mutation: applied to each trial. By default only spaces with discrete variables get one, and
-            in others a share of the trials, that of the variables in which all individuals agree.
+        pop_size: the population size, which is also the number of trials in a generation.
+        scale: the weight of the difference vector, known as F.
+        prob: the probability that a variable is taken from the mutant, known as CR. A low value
+            suits separable problems, and a value near 1 suits variables that interact.
+        mutation: a mutation that is applied to each trial. By default, all trials are mutated in a
+            space with discrete variables. In other spaces, the share of mutated trials equals the
+            share of variables in which all individuals agree.
 
     Returns:
         An `Algorithm`.

@@ -67,29 +67,33 @@ def genetic_algorithm(
     variation: Variation | None = None,
     name: str = "genetic_algorithm",
 ) -> Algorithm:
-    r"""An algorithm of four operators, for each of which a plain JAX function can stand in.
+    r"""Build an algorithm from selection, crossover, mutation and survival operators.
 
-    A step takes the population $P$ to
+    A plain JAX function can replace any operator. One step takes the population $P$ to
 
     $$
     \operatorname{survival}\left(P \cup \operatorname{mutation}(\operatorname{crossover}(
     \operatorname{selection}(P)))\right)
     $$
 
-    Your crossover and mutation see one child at a time. It is clipped to the bounds, and gives way
-    to its first parent if it is still invalid. Your selection and survival see infeasible and
-    failed individuals as dominated, and feasibility decides survival before you do.
+    Your own crossover and mutation functions see one child at a time. The child is then clipped to
+    the bounds, and is replaced by its first parent if it is still invalid. Your own selection and
+    survival functions see infeasible and failed individuals as dominated, and feasibility takes
+    priority over the survivors that you choose.
 
     Args:
-        pop_size: the number of individuals.
-        selection: `selection(key, population, count)` gives the rows of the parents.
-        crossover: `crossover(key, a, b, space)` gives a child. None copies the parents.
-        mutation: `mutation(key, x, space)` gives the changed child. None leaves it as it is.
-        survival: `survival(key, population, count)` gives the rows of the parents and children
-            that stay, or flags for them.
-        batch_size: the children of a step; a divisor of `pop_size`, and by default all of it.
-        variation: a crossover function after which there is no mutation.
-        name: what results and tables call it.
+        pop_size: the population size.
+        selection: `selection(key, population, count)` returns the row numbers of the parents.
+        crossover: `crossover(key, a, b, space)` returns a child. With None, children are copies of
+            their parents.
+        mutation: `mutation(key, x, space)` returns the mutated child. With None, there is no
+            mutation.
+        survival: `survival(key, population, count)` returns the row numbers of the parents and
+            children that survive, or a boolean for each row.
+        batch_size: the number of children in a step. It must divide `pop_size`, which is the
+            default.
+        variation: a crossover function that is not followed by mutation.
+        name: the name in results and tables.
 
     Returns:
         An `Algorithm`.

@@ -20,22 +20,26 @@ def hype(
     mutation: MutationLike = POLYNOMIAL,
     variation: Variation | None = None,
 ) -> Algorithm:
-    r"""HypE: selection by the hypervolume that an individual can expect to lose.
+    r"""HypE, which rates an individual by the hypervolume that is expected to be lost with it.
 
-    Of $n$ individuals, $k$ are to go. With $V_i(a)$ for the volume that $a$ and exactly $i - 1$
-    others dominate, its expected share of the loss is
+    Suppose that $k$ of $n$ individuals are to be removed. Let $V_i(a)$ be the volume that is
+    dominated by $a$ and exactly $i - 1$ others. The expected share of $a$ in the loss is
 
     $$
     F(a) = \sum_{i=1}^{k} \frac{V_i(a)}{i} \prod_{j=1}^{i-1} \frac{k - j}{n - j}
     $$
 
     Args:
-        pop_size: the number of individuals, and of children in a generation.
-        samples: with three or more objectives, the fitness is estimated from this many points,
-            drawn once for the tournaments and once for all removals. With two it is exact.
-        crossover: as in `genetic_algorithm`.
-        mutation: likewise.
-        variation: your own `variation(key, a, b, space)` in the place of both.
+        pop_size: the population size, which is also the number of children in a generation.
+        samples: the number of random points from which the fitness is estimated in three or more
+            objectives. They are drawn once for the tournaments and once for all removals. In two
+            objectives the fitness is exact.
+        crossover: a crossover operator, a function `crossover(key, a, b, space)`, or None for no
+            crossover.
+        mutation: a mutation operator, a function `mutation(key, x, space)`, or None for no
+            mutation.
+        variation: a function `variation(key, a, b, space)` that makes a child of two parents. It
+            replaces both crossover and mutation.
 
     Returns:
         An `Algorithm`.

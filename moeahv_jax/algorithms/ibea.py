@@ -26,7 +26,7 @@ def ibea(
     mutation: MutationLike = POLYNOMIAL,
     variation: Variation | None = None,
 ) -> Algorithm:
-    r"""IBEA: tournaments and survival by a pairwise indicator.
+    r"""IBEA, which bases both tournaments and survival on a pairwise quality indicator.
 
     The fitness of an individual is
 
@@ -34,21 +34,26 @@ def ibea(
     F(a) = -\sum_{b \ne a} \exp\left(-\frac{I(b, a)}{c \, \kappa}\right)
     $$
 
-    `operators.fitness_survival` states $I$ and $c$.
+    See `operators.fitness_survival` for the definitions of $I$ and $c$.
 
     Args:
-        pop_size: the number of individuals, and of children in a generation.
-        kappa: the smaller it is, the more only an individual's closest rival counts.
-        indicator: `"hypervolume"` or `"epsilon"`.
-        survival: the worst has the least `"fitness"`, or the least exact hypervolume
-            `"contribution"`.
-        dominance_sort: let the front decide first. Tournaments use the fitness within a front.
-            Survival keeps the fronts that fit, drops those behind the first that does not, and
-            scales, rates and removes within that one alone.
-        exact: whether contributions are exact or estimated, as in `operators.hv_survival`.
-        crossover: as in `genetic_algorithm`.
-        mutation: likewise.
-        variation: your own `variation(key, a, b, space)` in the place of both.
+        pop_size: the population size, which is also the number of children in a generation.
+        kappa: the scaling factor of the fitness. With a smaller value, an individual's fitness
+            depends more on its closest rival alone.
+        indicator: the pairwise indicator, `"hypervolume"` or `"epsilon"`.
+        survival: `"fitness"` removes the individual with the least fitness, and `"contribution"`
+            removes the one with the least exact hypervolume contribution.
+        dominance_sort: whether to sort into fronts first. Tournaments then use the fitness only
+            within a front. Survival keeps the fronts that fit whole, and scales, rates and removes
+            individuals only within the first front that does not fit.
+        exact: whether hypervolume contributions are exact or estimated. `operators.hv_survival`
+            describes the default.
+        crossover: a crossover operator, a function `crossover(key, a, b, space)`, or None for no
+            crossover.
+        mutation: a mutation operator, a function `mutation(key, x, space)`, or None for no
+            mutation.
+        variation: a function `variation(key, a, b, space)` that makes a child of two parents. It
+            replaces both crossover and mutation.
 
     Returns:
         An `Algorithm`.

@@ -95,15 +95,18 @@ class MoCmaEs(LowLevelAlgorithm):
 
 
 def mo_cma_es(pop_size: int = 100, *, exact: bool | None = None) -> Algorithm:
-    r"""MO-CMA-ES: each individual adapts its own normal distribution.
+    r"""MO-CMA-ES, in which each individual adapts its own normal distribution.
 
-    Every parent has one child. All are ranked by front and then by hypervolume contribution; the
-    better half survives, and a child that outranks its parent is a success. A child beyond the
-    bounds is evaluated at the nearest point inside and ranked with a small penalty. It learns
-    rotated and ill-conditioned problems, on which crossover stalls, and takes one `Real` or
-    `Weights`. A child is paired with its parent by row, so `tell` needs them in the order of `ask`.
+    It learns rotated and ill-conditioned problems, on which crossover stalls. The space must be a
+    single `Real` or `Weights`.
 
-    In $d$ variables, the step size $\sigma$ follows the smoothed rate of success $s$:
+    Every parent has one child. Parents and children are ranked by front and then by hypervolume
+    contribution, and the better half survives. A child that outranks its parent counts as a
+    success. A child outside the bounds is evaluated at the nearest point inside them, and is ranked
+    with a small penalty. Children are matched to parents by row, so `tell` needs them in the order
+    that `ask` returned.
+
+    With $d$ variables, the step size $\sigma$ follows the smoothed success rate $s$:
 
     $$
     x' \sim \mathcal{N}(x, \sigma^2 C), \quad
@@ -111,8 +114,9 @@ def mo_cma_es(pop_size: int = 100, *, exact: bool | None = None) -> Algorithm:
     $$
 
     Args:
-        pop_size: the number of individuals, and of children in a generation.
-        exact: whether contributions are exact or estimated, as in `operators.hv_survival`.
+        pop_size: the population size, which is also the number of children in a generation.
+        exact: whether hypervolume contributions are exact or estimated. `operators.hv_survival`
+            describes the default.
 
     Returns:
         An `Algorithm`.

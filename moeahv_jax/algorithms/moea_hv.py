@@ -34,33 +34,37 @@ def moea_hv(
     mutation: MutationLike = POLYNOMIAL,
     variation: Variation | None = None,
 ) -> Algorithm:
-    r"""MOEA-HV: IBEA with a dominance sort and exact hypervolume survival, then NSGA-III.
+    r"""MOEA-HV: IBEA with a dominance sort and exact hypervolume survival, followed by NSGA-III.
 
-    In the first stage, whole fronts survive while they fit. From the next front $F$, one point at a
-    time is removed:
+    In the first stage, whole fronts survive as long as they fit. Points are then removed from the
+    next front $F$, one at a time:
 
     $$
     \underset{p \in F}{\operatorname{argmin}} \;
     \operatorname{HV}(F) - \operatorname{HV}(F \setminus \{p\})
     $$
 
-    The paper runs it for 100 + 500 generations.
+    The paper runs the first stage for 100 generations and the second for 500.
 
     Args:
-        pop_size: the number of individuals, and of children in a generation.
-        kappa: the paper's k, the scale of IBEA's fitness.
-        ibea_generations: the length of the first stage. A run's `generations` counts both.
-        survival: the first stage removes the least hypervolume `"contribution"`, or the least
-            IBEA `"fitness"`.
-        indicator: `"hypervolume"` or `"epsilon"`, as in `ibea`.
-        pressure: the share of the first stage's tournaments that go by front and then by fitness.
-            The others go by violation alone. 1 is nearest to the paper, but one run in five then
-            loses a piece of DTLZ7's front.
-        directions: as in `nsga3`.
-        exact: whether contributions are exact or estimated, as in `ibea`.
-        crossover: as in `genetic_algorithm`.
-        mutation: likewise.
-        variation: your own `variation(key, a, b, space)` in the place of both.
+        pop_size: the population size, which is also the number of children in a generation.
+        kappa: the scaling factor of IBEA's fitness, which the paper calls k.
+        ibea_generations: the length of the first stage. A run's `generations` includes both stages.
+        survival: `"contribution"` makes the first stage remove the least hypervolume contributor,
+            and `"fitness"` the individual with the least IBEA fitness.
+        indicator: IBEA's pairwise indicator, `"hypervolume"` or `"epsilon"`.
+        pressure: the share of the first stage's tournaments that are decided by front and then by
+            fitness. The others are decided by violation alone. A value of 1 is closest to the
+            paper, but one run in five then loses a piece of DTLZ7's front.
+        directions: the reference directions of the second stage, as in `nsga3`.
+        exact: whether hypervolume contributions are exact or estimated. `operators.hv_survival`
+            describes the default.
+        crossover: a crossover operator, a function `crossover(key, a, b, space)`, or None for no
+            crossover.
+        mutation: a mutation operator, a function `mutation(key, x, space)`, or None for no
+            mutation.
+        variation: a function `variation(key, a, b, space)` that makes a child of two parents. It
+            replaces both crossover and mutation.
 
     Returns:
         An `Algorithm`.

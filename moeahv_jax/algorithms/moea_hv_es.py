@@ -157,28 +157,32 @@ class MoeaHvEs(LowLevelAlgorithm):
 
 
 def moea_hv_es(pop_size: int = 100, *, exact: bool | None = None) -> Algorithm:
-    r"""MOEA-HV-ES, for many real variables or the weights of a network, without gradients.
+    r"""MOEA-HV-ES, a gradient-free algorithm for many real variables or the weights of a network.
 
     Evolution strategies find the front, and survival by exact hypervolume contribution spreads the
-    population over it. There is a strategy for each end of the front, and one for its inside. They
-    take turns, the more often the more progress they make, so no budget has to be known.
+    population over it. There is one strategy for each end of the front, and one for its interior.
+    They take turns, and a strategy that makes more progress gets more turns, so the budget need not
+    be known in advance.
 
-    The active strategy evaluates up to four fifths of the children, at random signs $z_i$ around
-    its mean $\mu$. With their scalarised values $s_i$ and its step size $r$, it then moves:
+    The active strategy makes up to four fifths of the children, by perturbing its mean $\mu$ with
+    vectors $z_i$ of random signs. With their scalarised values $s_i$ and its step size $r$, it then
+    moves:
 
     $$
     \mu \leftarrow \mu - r \sum_i \frac{s_i - \bar s}{\lVert s - \bar s \rVert} \, z_i
     $$
 
     The other children lie on lines between means and individuals, or come from crossover. The time
-    and the memory of a generation grow linearly with the variables. It measures noise by evaluating
-    its last mean again, and then lets lucky individuals expire. It takes `Real` and `Weights`, and
-    dicts of them. `tell` needs the children in the order of `ask`.
+    and the memory of a generation grow linearly with the number of variables. The algorithm
+    measures noise by evaluating its previous mean again, and gradually discounts individuals that
+    were lucky. The space may be `Real`, `Weights` or a dict of those. `tell` needs the children in
+    the order that `ask` returned.
 
     Args:
-        pop_size: the number of individuals, and of children in a generation. Below 7 there is no
-            room for a strategy.
-        exact: whether contributions are exact or estimated, as in `operators.hv_survival`.
+        pop_size: the population size, which is also the number of children in a generation. The
+            strategies need at least 7.
+        exact: whether hypervolume contributions are exact or estimated. `operators.hv_survival`
+            describes the default.
 
     Returns:
         An `Algorithm`.

@@ -111,29 +111,34 @@ def moea_hv_gradient(
 ) -> Algorithm:
     r"""MOEA-HV with gradients, for objectives that JAX can differentiate.
 
-    Each individual has a trajectory of an optimiser. It descends a weighted sum of the objectives,
-    whose weights are the derivatives of the hypervolume of all trajectories:
+    Each individual has its own optimiser trajectory. A trajectory descends a weighted sum of the
+    objectives, whose weights are the derivatives of the hypervolume of all trajectories:
 
     $$
     g_i = -\sum_{j=1}^{m} \frac{\partial \operatorname{HV}}{\partial f_j(x_i)} \, \nabla f_j(x_i)
     $$
 
-    A child is the next step of a trajectory, a jump of it in one variable, or a child of
-    `moea_hv_plus`. The shares of the three follow their success in that algorithm's survival, by
-    exact hypervolume contribution. So it still works where gradients mislead, vanish or are NaN.
+    A child is either the next step of a trajectory, a long jump in one variable, or a child made as
+    in `moea_hv_plus`. The share of each kind adapts to its success in survival, which is by exact
+    hypervolume contribution. The algorithm therefore still works when gradients are misleading,
+    zero or NaN.
 
-    It needs no reference point, learning rate or scaling. It takes `Real`, `Weights`, and dicts
-    with one of those, whose discrete parts are left to variation. Every child is evaluated with its
-    gradients, which counts as one evaluation, and also in `gradient_evaluations`. `tell` needs
-    `jacobian=`, and the children in the order of `ask`.
+    It needs no reference point, learning rate or scaling. The space may be `Real`, `Weights`, or a
+    dict that contains one of those. Discrete parts are changed only by crossover and mutation.
+    Every child is evaluated with its gradients, which counts as one evaluation and is also counted
+    in `gradient_evaluations`. `tell` needs `jacobian=`, and needs the children in the order that
+    `ask` returned.
 
     Args:
-        pop_size: the number of individuals, and of children in a generation. A trajectory
-            makes at most one step in a generation, so a small budget needs a small population.
-        optimizer: a first-order optax optimiser, by default Adam with a short memory. It gives the
-            direction of each step. The length does not depend on its learning rate: it grows while
-            the slope still falls at the end of a step, and shrinks when it rises.
-        exact: whether contributions are exact or estimated, as in `operators.hv_survival`.
+        pop_size: the population size, which is also the number of children in a generation. A
+            trajectory makes at most one step in a generation, so a small budget needs a small
+            population.
+        optimizer: a first-order optax optimiser. The default is Adam with a short memory. It sets
+            only the direction of each step, so its learning rate has no effect. The step length
+            grows while the objective is still falling at the end of a step, and shrinks when it is
+            rising.
+        exact: whether hypervolume contributions are exact or estimated. `operators.hv_survival`
+            describes the default.
 
     Returns:
         An `Algorithm`.

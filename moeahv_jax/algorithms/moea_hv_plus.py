@@ -38,7 +38,7 @@ from moeahv_jax.problems.spaces import Real, Space
 
 @pytree
 class Setting:
-    """What was tuned."""
+    """The numbers that were tuned."""
 
     floors: tuple[Scalar, ...]  # The least shares of crossover, and of local, global, sparse steps.
     lengths: StepLengths
@@ -49,7 +49,7 @@ class Setting:
 
 
 def setting_for(space: Space, n_obj: int, constrained: bool) -> Setting:
-    """Among the islands that constraints leave, it must explore more."""
+    """The setting for a kind of problem. Constraints split the space and need more exploration."""
     discrete = not isinstance(space, Real)
     if constrained:
         return Setting((0.2, 0.03, 0.11, 0.27), StepLengths(1.2, 1.0), 2.0, 0.4, 0.12, discrete)
@@ -146,29 +146,35 @@ def moea_hv_plus(
 ) -> Algorithm:
     r"""MOEA-HV+, which we recommend for any space when there are no gradients.
 
-    From the front $F$ that does not fit, it removes one point at a time:
+    Whole fronts survive as long as they fit. Points are then removed from the next front $F$ by
+    their exact hypervolume contribution, one at a time:
 
     $$
     \underset{p \in F}{\operatorname{argmin}} \;
     \operatorname{HV}(F) - \operatorname{HV}(F \setminus \{p\})
     $$
 
-    Survival is by exact greedy hypervolume contribution, among the children that could raise the
-    hypervolume, a few at a time. Children come from crossover and from three kinds of differential
-    steps, in shares that follow their success. A child that would be a copy has one variable drawn
-    afresh, or a run of bits flipped. With constraints it explores more, and a second population
-    ignores them, and its share of the children follows their success. `init` counts a problem as
-    constrained if it gets a violation. `tell` gives credit by row, so it needs the children in the
-    order of `ask`.
+    Only children that could raise the hypervolume compete, and they enter in small groups. Children
+    come from crossover and from three kinds of differential steps, whose shares adapt to their
+    success. If a child would duplicate an individual, one of its variables is drawn again or a run
+    of its bits is flipped.
+
+    With constraints, the algorithm explores more, and it keeps a second population that ignores the
+    constraints. That population's share of the children also adapts to their success. `init` treats
+    a problem as constrained if it receives a violation. `tell` credits the operators by row, so it
+    needs the children in the order that `ask` returned.
 
     Args:
-        pop_size: the number of individuals, and of children in a generation.
-        exact: whether contributions are exact or estimated, as in `operators.hv_survival`.
-        crossover: as in `genetic_algorithm`.
-        mutation: likewise. With None, there are no steps or fresh variables either. On a `Real`
-            space, polynomial mutation without a `prob` gets half its index and a lower rate.
-        variation: your own `variation(key, a, b, space)`, from two parents to one child. It takes
-            the place of all the kinds of children above.
+        pop_size: the population size, which is also the number of children in a generation.
+        exact: whether hypervolume contributions are exact or estimated. `operators.hv_survival`
+            describes the default.
+        crossover: a crossover operator, a function `crossover(key, a, b, space)`, or None for no
+            crossover.
+        mutation: a mutation operator or function. None also turns off the differential steps and
+            the redrawing of variables. On a `Real` space, a polynomial mutation without a `prob` is
+            applied with half its index and at a lower rate.
+        variation: a function `variation(key, a, b, space)` that makes a child of two parents. It
+            replaces all the kinds of children that are described above.
 
     Returns:
         An `Algorithm`.

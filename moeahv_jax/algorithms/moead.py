@@ -148,29 +148,36 @@ def moead(
     mutation: MutationLike = POLYNOMIAL,
     variation: Variation | None = None,
 ) -> Algorithm:
-    r"""MOEA/D: a scalar subproblem for each individual, helped by neighbours.
+    r"""MOEA/D, which decomposes the problem into one scalar subproblem for each individual.
 
-    With the ideal point $z$ and a scale $s$, the subproblem of the direction $w$ minimises
+    With the ideal point $z$ and a scale $s$, the subproblem for the direction $w$ minimises
 
     $$
     g(f) = \max_j \frac{f_j - z_j}{s_j \, w_j}
     $$
 
-    The scale is 1 at first, and between generations 80 and 100 becomes the population's range. Its
-    paper breeds and replaces one child after the other. Here a generation's children are assigned
-    to the subproblems by their directions, so `tell` takes them in any order. Each subproblem then
-    takes the best of its own individual and its neighbours' children, least violation first.
+    The scale starts at 1, and changes to the population's range between generations 80 and 100. The
+    published method creates and replaces one child at a time. Here, all children of a generation
+    are assigned to subproblems by their direction in objective space, so `tell` accepts them in any
+    order. Each subproblem then keeps the best of its own individual and its neighbours' children,
+    preferring less violation.
 
     Args:
         pop_size: the number of subproblems.
-        n_neighbours: the size of a neighbourhood; by default a fifth of all, up to 20.
-        local: the chance that a child's parents are neighbours, and not any individuals.
-        directions: `(pop_size, m)`. The default is a Das-Dennis lattice, topped up in its gaps.
-            Yours may cover a part of the front, over which the population then spreads. The scale
-            is then the range of `m` further individuals, which are kept at the front's corners.
-        crossover: as in `genetic_algorithm`.
-        mutation: likewise.
-        variation: your own `variation(key, a, b, space)` in the place of both.
+        n_neighbours: the size of a neighbourhood. The default is a fifth of `pop_size`, but at most
+            20.
+        local: the probability that a child's parents are drawn from its neighbourhood, and not from
+            the whole population.
+        directions: the weight vectors, of shape `(pop_size, m)`. The default is a Das-Dennis
+            lattice with extra directions in its gaps. If yours cover only part of the front, the
+            population spreads over that part. The scale then comes from `m` extra individuals that
+            are kept at the corners of the front.
+        crossover: a crossover operator, a function `crossover(key, a, b, space)`, or None for no
+            crossover.
+        mutation: a mutation operator, a function `mutation(key, x, space)`, or None for no
+            mutation.
+        variation: a function `variation(key, a, b, space)` that makes a child of two parents. It
+            replaces both crossover and mutation.
 
     Returns:
         An `Algorithm`.

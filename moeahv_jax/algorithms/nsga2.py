@@ -19,9 +19,9 @@ def nsga2(
     mutation: MutationLike = POLYNOMIAL,
     variation: Variation | None = None,
 ) -> Algorithm:
-    r"""NSGA-II: the better front, then the less crowded.
+    r"""NSGA-II, which prefers a better front and then a larger crowding distance.
 
-    The crowding distance adds up the gaps between a point's neighbours on its front:
+    The crowding distance is the sum of the gaps between a point's neighbours on its front:
 
     $$
     d(p) = \sum_{j=1}^{m}
@@ -29,10 +29,13 @@ def nsga2(
     $$
 
     Args:
-        pop_size: the number of individuals, and of children in a generation.
-        crossover: as in `genetic_algorithm`.
-        mutation: likewise.
-        variation: your own `variation(key, a, b, space)` in the place of both.
+        pop_size: the population size, which is also the number of children in a generation.
+        crossover: a crossover operator, a function `crossover(key, a, b, space)`, or None for no
+            crossover.
+        mutation: a mutation operator, a function `mutation(key, x, space)`, or None for no
+            mutation.
+        variation: a function `variation(key, a, b, space)` that makes a child of two parents. It
+            replaces both crossover and mutation.
 
     Returns:
         An `Algorithm`.

@@ -21,20 +21,23 @@ def nsga3(
     mutation: MutationLike = POLYNOMIAL,
     variation: Variation | None = None,
 ) -> Algorithm:
-    r"""NSGA-III: whole fronts survive, then those near neglected directions.
+    r"""NSGA-III, which keeps whole fronts and then fills the least used reference directions.
 
-    Each normalised point $f$ belongs to the direction $w$ whose line is nearest:
+    Each normalised point $f$ is associated with the direction $w$ whose line is nearest:
 
     $$
     d(f, w) = \left\| f - \frac{w \cdot f}{w \cdot w} \, w \right\|
     $$
 
     Args:
-        pop_size: the number of individuals, and of children in a generation.
-        directions: `(k, m)` reference directions, as in `operators.niching_survival`.
-        crossover: as in `genetic_algorithm`.
-        mutation: likewise.
-        variation: your own `variation(key, a, b, space)` in the place of both.
+        pop_size: the population size, which is also the number of children in a generation.
+        directions: reference directions of shape `(k, m)`, as in `operators.niching_survival`.
+        crossover: a crossover operator, a function `crossover(key, a, b, space)`, or None for no
+            crossover.
+        mutation: a mutation operator, a function `mutation(key, x, space)`, or None for no
+            mutation.
+        variation: a function `variation(key, a, b, space)` that makes a child of two parents. It
+            replaces both crossover and mutation.
 
     Returns:
         An `Algorithm`.

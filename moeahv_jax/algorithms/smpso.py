@@ -78,25 +78,29 @@ class Smpso(LowLevelAlgorithm):
 def smpso(
     pop_size: int = 100, *, inertia: Scalar = 0.1, mutation: MutationLike = POLYNOMIAL
 ) -> Algorithm:
-    r"""SMPSO: a particle swarm whose speed is constrained.
+    r"""SMPSO, a particle swarm with constrained speed.
 
-    A particle at $x$, with the last move $v$, its own best $b$ and a leader $l$, moves by
+    A particle at $x$, with the previous move $v$, its own best position $b$ and a leader $l$, moves
+    by
 
     $$
     \chi \left(w \, v + c_1 r_1 (b - x) + c_2 r_2 (l - x)\right)
     $$
 
-    That is at most half of each variable's range. $c_1$ and $c_2$ are random in [1.5, 2.5], $r_1$
-    and $r_2$ in [0, 1], $w$ is the inertia, and $\chi$ is Clerc's constriction. The leader is the
-    less crowded of two non-dominated individuals, and every sixth particle mutates. The population
-    that you see is the archive of leaders, which takes in a whole generation at once. It takes
-    `Real` and `Weights`, and dicts of them. Row `k` of the children is particle `k`, so `tell`
-    needs them in the order of `ask`.
+    The move is limited to half of each variable's range. $c_1$ and $c_2$ are random numbers in
+    [1.5, 2.5], $r_1$ and $r_2$ are random numbers in [0, 1], $w$ is the inertia, and $\chi$ is
+    Clerc's constriction factor. The leader is the less crowded of two non-dominated individuals.
+    Every sixth particle is mutated.
+
+    The population in a result is the archive of leaders, which is updated once in each generation.
+    The space may be `Real`, `Weights` or a dict of those. Row `k` of the children is particle `k`,
+    so `tell` needs them in the order that `ask` returned.
 
     Args:
-        pop_size: the number of particles, and of leaders.
-        inertia: the weight of the last move.
-        mutation: as in `genetic_algorithm`.
+        pop_size: the number of particles, which is also the number of leaders.
+        inertia: the weight of the previous move.
+        mutation: a mutation operator, a function `mutation(key, x, space)`, or None for no
+            mutation.
 
     Returns:
         An `Algorithm`.

@@ -20,24 +20,28 @@ def sms_emoa(
     mutation: MutationLike = POLYNOMIAL,
     variation: Variation | None = None,
 ) -> Algorithm:
-    r"""SMS-EMOA: one child at a time.
+    r"""SMS-EMOA, a steady-state algorithm that makes one child at a time.
 
-    After each child, one point of the last front $F$ goes:
+    After each child, the least hypervolume contributor of the last front $F$ is removed:
 
     $$
     \underset{p \in F}{\operatorname{argmin}} \;
     \operatorname{HV}(F) - \operatorname{HV}(F \setminus \{p\})
     $$
 
-    That front is scaled to [0, 1], with reference point 2. `ask` returns one candidate, and a
-    generation is `pop_size` such steps.
+    That front is first scaled to [0, 1], and the reference point is 2. `ask` returns one candidate,
+    and a generation consists of `pop_size` such steps.
 
     Args:
-        pop_size: the number of individuals.
-        exact: whether contributions are exact or estimated, as in `operators.hv_survival`.
-        crossover: as in `genetic_algorithm`.
-        mutation: likewise.
-        variation: your own `variation(key, a, b, space)` in the place of both.
+        pop_size: the population size.
+        exact: whether hypervolume contributions are exact or estimated. `operators.hv_survival`
+            describes the default.
+        crossover: a crossover operator, a function `crossover(key, a, b, space)`, or None for no
+            crossover.
+        mutation: a mutation operator, a function `mutation(key, x, space)`, or None for no
+            mutation.
+        variation: a function `variation(key, a, b, space)` that makes a child of two parents. It
+            replaces both crossover and mutation.
 
     Returns:
         An `Algorithm`.

@@ -51,7 +51,10 @@ def compare(
     x64: options.X64 = False,
     cache: options.Cache = True,
 ) -> None:
-    """Compare algorithms on problems at an equal budget, with rank-sum tests."""
+    """Compare algorithms at an equal budget.
+
+    It runs each algorithm on each problem, and prints tables with rank-sum tests.
+    """
     options.configure(x64=x64, cache=cache)
     measures = [check_choice("measure", name, MEASURES) for name in options.listed([measure])]
     style = check_choice(

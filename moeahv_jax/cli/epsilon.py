@@ -17,7 +17,10 @@ def epsilon(
         bool, typer.Option("--additive/--multiplicative", "-a/-m", help="An amount, or a factor.")
     ] = True,
 ) -> None:
-    """Print by how much each set must improve to cover a reference set, one a line."""
+    """Print the epsilon indicator of each set.
+
+    It says by how much the set must improve to cover a reference set. Each set gets one line.
+    """
     sets = [inputs.reference_set(reference), *inputs.sets]
     if not additive and any((points <= 0).any() for points in sets):
         raise ValueError("--multiplicative needs every value to be above 0")

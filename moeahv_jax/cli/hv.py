@@ -127,7 +127,10 @@ def hv(
         str | None, typer.Option("--method", "-m", help="Estimate it by polar or by qmc.")
     ] = None,
 ) -> None:
-    """Print the hypervolume of each set of points, one a line, in float64."""
+    """Print the hypervolume of each set of points.
+
+    It prints one value on each line, and computes in float64.
+    """
     estimate |= method is not None
     if not estimate and (samples, seed) != (None, None):
         raise ValueError("--samples and --seed need --estimate")

@@ -60,7 +60,10 @@ def igd(
         bool, typer.Option("--drop-dominated", help="Leave out dominated reference points.")
     ] = False,
 ) -> None:
-    """Print each set's distances to a reference set, one set a line, with tabs between."""
+    """Print IGD and other distances to a reference set.
+
+    Each set gets one line, with tabs between its values.
+    """
     if not 0 < power < math.inf:
         raise ValueError(f"-p must be a positive number, got {power}")
     asked = {"GD": gd, "IGD": plain, "GD_p": gd_p, "IGD_p": igd_p, "IGD+": plus}

@@ -19,7 +19,10 @@ def rank(
         ),
     ] = True,
 ) -> None:
-    """Print each point's front, from 0, one a line. A blank line parts the sets."""
+    """Print the Pareto rank of each point.
+
+    Ranks count from 0. Each point gets one line, and a blank line separates the sets.
+    """
     contents = []
     for table in inputs.tables:
         ranks = [mo.pareto_rank(points, maximize=inputs.maximize).tolist() for points in table.sets]

@@ -49,7 +49,10 @@ def reproduce(
         int, typer.Option(min=1, max=100, help="How often each cell is run and timed.")
     ] = 1,
 ) -> None:
-    """Run the paper's experiments, and print the results beside the paper's."""
+    """Run the paper's experiments.
+
+    It prints our results beside the paper's, and draws the paper's figures.
+    """
     options.configure(x64=x64, cache=cache)
     check_choice("format", format, TABLE_FORMATS)
     rows = _chosen("problem", problems, PAPER_PROBLEMS) or (

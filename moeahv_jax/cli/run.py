@@ -110,7 +110,7 @@ def run(
         bool, typer.Option("--record", help="Keep every evaluation in --out.")
     ] = False,
 ) -> None:
-    """Run an algorithm on problems, and print IGD, HV and the time taken."""
+    """Run an algorithm and print IGD, HV and the time taken."""
     options.configure(x64=x64, cache=cache)
     algorithm = algorithm_name(algorithm, AUTOMATIC)
     if out is not None:

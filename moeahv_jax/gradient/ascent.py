@@ -37,7 +37,7 @@ def bounds_of(problem: Problem) -> tuple[PyTree, PyTree]:
 
 
 def widths_of(problem: Problem) -> PyTree:
-    """Likewise, the unit of each variable's steps."""
+    """The unit of each variable's steps, in a shape that fits a stack of candidates."""
     return map_spaces(lambda part: part._widths(), problem.space)
 
 

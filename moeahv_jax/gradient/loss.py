@@ -90,35 +90,37 @@ def hv_loss(
     maximize: Flags = False,
     penalty: float | Array = 1.0,
 ) -> Array:
-    r"""A hypervolume loss that has a gradient from a cold start.
+    r"""A hypervolume loss that gives a gradient to every point, even from a random start.
 
-    Without `ref` there is nothing to tune. The loss is then a weighted mean of all objectives of
-    all rows, so the learning rate of a plain mean suits it. The weights have the proportions of the
-    hypervolume's gradient, for a reference point that is half the set's extent beyond it. A
-    dominated row has the gradient that it would have if the set were projected along its diagonal
-    onto a plane. Derivatives take the weights as constants, so this form suits gradient descent,
-    and not line searches.
+    Without `ref`, there is nothing to tune. The loss is then a weighted mean of all objectives of
+    all points, so a learning rate that suits a plain mean also suits it. The weights are
+    proportional to the gradient of the hypervolume, for a reference point that lies beyond the set
+    by half of its extent. A dominated point gets the gradient that it would have if the set were
+    projected along its diagonal onto a plane. Derivatives treat the weights as constants, so this
+    form suits gradient descent but not line searches.
 
-    With `ref`, the weight $w$ of `penalty`, and each row's distance $d$:
+    With `ref`, the loss is the uncrowded hypervolume. For the weight $w$ of `penalty` and each
+    point's distance $d$, it is
 
     $$
     L(S) = \frac{w}{|S|} \sum_{p \in S} d(p) - \operatorname{HV}(S)
     $$
 
-    A row's distance is the Euclidean one to the nearest place where it would add volume. It is 0
-    for a non-dominated row inside `ref`, so the loss of such a set is exactly `-HV`. The loss is
-    continuous, and its gradient is its true derivative. A row with +inf is ignored.
+    The distance is the Euclidean distance to the nearest place where the point would add volume. It
+    is 0 for a non-dominated point inside `ref`, so the loss of such a set is exactly `-HV`. This
+    form is continuous, and its gradient is its true derivative. A point with +inf is ignored.
 
     Args:
-        points: `(..., n, m)`; leading axes are batches.
-        ref: `(..., m)`, one number for all objectives, or None.
-        mask: `(..., n)`, true where a row counts.
-        maximize: one flag, or one per objective.
-        penalty: with `ref`, the weight of the distances. The default suits objectives that span
-            about 1.
+        points: `n` points in `m` objectives, of shape `(..., n, m)`. Any leading axes are a batch
+            of sets.
+        ref: the reference point of shape `(..., m)`, one number for all objectives, or None.
+        mask: booleans of shape `(..., n)`. Points whose entry is False are ignored.
+        maximize: True to maximise all objectives, or a boolean for each objective.
+        penalty: the weight of the distances when `ref` is given. The default suits objectives whose
+            range is about 1.
 
     Returns:
-        `(...)`.
+        The loss of each set, of shape `(...)`.
 
     Examples:
         >>> float(hv_loss([[1, 1]], ref=[3, 3])), float(hv_loss([[6, 7]], ref=[3, 3]))

@@ -158,7 +158,7 @@ def hv_ascent(
     steps: int = 2000,
     optimizer: "Optax | None" = None,
 ) -> Result | Array | dict[str, Any]:
-    r"""Move a whole set up the gradient of its hypervolume, within the bounds.
+    r"""Move a whole set of candidates up the gradient of its hypervolume, within the bounds.
 
     $$
     \nabla_{x_i} \operatorname{HV} = \sum_{j=1}^{m}
@@ -166,23 +166,25 @@ def hv_ascent(
     $$
 
     The optimiser minimises the distances of `hv_loss`, plus the mean violation if there are
-    constraints, less the `m`-th root of the hypervolume. Each objective is first divided by the
-    extent of the given set and `ref`, so its unit does not matter. The set that is returned is the
-    best on the path, so its feasible rows never have a lower hypervolume than those given. An
-    infinite slope counts as 1 and an undefined one as 0. It is pure, and works under `jit` and
+    constraints, minus the `m`-th root of the hypervolume. Each objective is first divided by the
+    extent of the given set and `ref`, so its unit does not matter. The function returns the best
+    set along the path, so the hypervolume of the feasible rows never falls. An infinite slope is
+    treated as 1, and an undefined slope as 0. The function is pure, and works under `jit` and
     `vmap`.
 
     Args:
-        problem: one written in JAX, on `Real`, `Weights` or a dict of those.
-        x: `(..., n, d)` candidates, a dict of such arrays, or a `Result` to polish.
-        ref: the reference point, in the user's signs.
-        steps: each evaluates all `n` candidates with their gradients; the last set is one more.
-        optimizer: an optax optimiser. It gets what it asks for of `value`, `grad`, `value_fn`,
-            `obj_fn` and `grad_fn`. The default is Adam with a step that rises while the loss
-            falls, up to 3% of each variable's range, and falls again towards the last step.
+        problem: a problem written in JAX, whose space is `Real`, `Weights` or a dict of those.
+        x: candidates of shape `(..., n, d)`, a dict of such arrays, or a `Result` to improve.
+        ref: the reference point. Do not negate its maximised objectives.
+        steps: the number of steps. Each evaluates all `n` candidates with their gradients, and the
+            final set is evaluated once more.
+        optimizer: an optax optimiser. It receives whichever of `value`, `grad`, `value_fn`,
+            `obj_fn` and `grad_fn` it asks for. The default is Adam with a step that grows while the
+            loss falls, up to 3% of each variable's range, and shrinks again towards the last step.
 
     Returns:
-        The new `x`; or a new `Result`, which counts the work in `gradient_evaluations`.
+        The new candidates. For a `Result`, it returns a new `Result` that counts the work in
+        `gradient_evaluations`.
 
     Examples:
         >>> import jax, moeahv_jax as mo
@@ -210,28 +212,31 @@ def hv_newton(
 def hv_newton(
     problem: Problem, x: Result | Candidates, ref: Values | float, *, steps: int = 10
 ) -> Result | Array | dict[str, Any]:
-    r"""Move a whole set by Newton's method on its hypervolume.
+    r"""Move a whole set of candidates by Newton's method on its hypervolume.
 
-    With all variables of the set in one vector $X$, and a step $t$ of at most 1:
+    With all variables of the set in one vector $X$, and a step length $t$ of at most 1:
 
     $$
     X \leftarrow X - t \, \left(\nabla^2 \operatorname{HV}\right)^{-1}
     \nabla \operatorname{HV}
     $$
 
-    Near an optimal set it converges quadratically. Elsewhere the Hessian's eigenvalues are made
-    negative, variables that press against a bound are held, and the step is halved until the
-    hypervolume grows, so it never falls by more than rounding. Rows that add no volume stay where
-    they are: start from `hv_ascent` or from a run. It is pure, and works under `jit` and `vmap`.
+    The method converges quadratically near an optimal set. Elsewhere it has three safeguards: the
+    Hessian's eigenvalues are made negative, variables that press against a bound are held fixed,
+    and the step is halved until the hypervolume grows. The hypervolume therefore never falls by
+    more than rounding. Candidates that add no volume do not move, so start from the result of
+    `hv_ascent` or of a run. The function is pure, and works under `jit` and `vmap`.
 
     Args:
-        problem: one written in JAX, on `Real`, `Weights` or a dict of those.
-        x: `(..., n, d)` candidates with `n * d` up to 3,000, or a `Result` to polish.
-        ref: the reference point, in the user's signs.
-        steps: each takes one Hessian of the set, counted as `d + 1` gradients of each candidate.
+        problem: a problem written in JAX, whose space is `Real`, `Weights` or a dict of those.
+        x: candidates of shape `(..., n, d)` with `n * d` up to 3,000, or a `Result` to improve.
+        ref: the reference point. Do not negate its maximised objectives.
+        steps: the number of steps. Each computes one Hessian of the set, which counts as `d + 1`
+            gradients of each candidate.
 
     Returns:
-        The new `x`; or a new `Result`, which counts the work in `gradient_evaluations`.
+        The new candidates. For a `Result`, it returns a new `Result` that counts the work in
+        `gradient_evaluations`.
 
     Examples:
         >>> import moeahv_jax as mo

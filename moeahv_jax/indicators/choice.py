@@ -51,7 +51,7 @@ def _knees(scaled: Any, front: Any, varies: Any) -> Any:
 
 
 def _chosen(f: Any, front: Any, weights: Any, target: Any) -> Any:
-    """Of minimised sets. With a target, the weights say which objectives it is for."""
+    """The chosen row of minimised sets. With a target, the weights say which objectives count."""
     halves, rows = f / 2, front[..., None]  # The range of halves cannot overflow.
     low = xp.where(rows, halves, xp.inf).min(axis=-2, keepdims=True)
     span = xp.where(rows, halves, -xp.inf).max(axis=-2, keepdims=True) - low
@@ -111,30 +111,36 @@ def choose(
     *,
     mask: Values | None = None,
 ) -> Any:
-    r"""The row of one trade-off: the knee, the best by `weights`, or the nearest to a `target`.
+    r"""Choose one point of a set: the knee, the best by `weights`, or the nearest to a `target`.
 
-    Only non-dominated rows of finite numbers take part. Each objective is scaled to run from 0, at
-    the best of those rows, to 1 at the worst, so its unit does not matter. Of scaled rows $s$, the
-    three choices have the least
+    Only finite, non-dominated points can be chosen. Each objective is scaled so that it is 0 at the
+    best of those points and 1 at the worst, so its unit does not matter. For scaled points $s$, the
+    three choices minimise
 
     $$
     \sum_j s_j, \qquad \max_j w_j s_j, \qquad \| s - t \|
     $$
 
-    The knee is where the front bulges most towards the ideal point. A straight or concave front has
-    no such bulge, and gives its most balanced row, as equal weights do. The weights apply to the
-    largest shortfall and not to a sum, so that they can reach every part of a concave front too.
+    The knee is the point where the front bulges most towards the ideal point. A straight or concave
+    front has no such bulge, so its most balanced point is chosen, as with equal weights. The
+    weights apply to the largest shortfall and not to a sum, which lets them reach every part of a
+    concave front.
 
     Args:
-        f: `(..., n, m)`, or a dict of each objective's values `(..., n)`. Leading axes are batches.
-        weights: how much each objective matters, as `m` numbers or as a dict by name. Objectives
+        f: objectives of shape `(..., n, m)`, or a dict with an array of shape `(..., n)` for each
+            objective. Any leading axes are a batch of sets.
+        weights: the importance of each objective, as `m` numbers or as a dict by name. Objectives
             that a dict leaves out only break ties.
-        target: the wanted values in the objectives' own units, likewise.
-        maximize: one flag, one per objective, or the names of those to be maximised.
-        mask: `(..., n)`, true where a row may be chosen, such as `violation == 0`.
+        target: the desired values in the objectives' own units, as `m` numbers or as a dict by
+            name.
+        maximize: the names of the objectives to maximise, True for all, or a boolean for each
+            objective.
+        mask: booleans of shape `(..., n)` that say which points may be chosen, such as
+            `violation == 0`.
 
     Returns:
-        A row number, or `(...)` of them. Under `jit` or `vmap`, a set with no row to choose has -1.
+        The row number of the chosen point in each set. Under `jit` or `vmap`, it is -1 for a set
+        that has no point to choose.
 
     Raises:
         ValueError: if a set has no row to choose.

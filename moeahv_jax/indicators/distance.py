@@ -48,7 +48,7 @@ def power_mean_distance(points: Values, front: Values, power: float) -> Array:
 def igd(
     points: Values, front: Values, *, mask: Values | None = None, maximize: Flags = False
 ) -> Array:
-    r"""Inverted generational distance: the mean, over `front`, of the distance to the points.
+    r"""Inverted generational distance: the mean distance from a front to the nearest of the points.
 
     For points $S$ and a front $Z$:
 
@@ -56,17 +56,18 @@ def igd(
     \operatorname{IGD}(S, Z) = \frac{1}{|Z|} \sum_{z \in Z} \min_{p \in S} \| p - z \|
     $$
 
-    Every unmasked row counts; pass `mask=is_nondominated(points)` to leave dominated ones out. A
-    set without rows gives infinity, and a NaN in an unmasked row gives NaN.
+    Dominated points count too. To leave them out, pass `mask=is_nondominated(points)`. An empty set
+    gives infinity, and a NaN in an unmasked point gives NaN.
 
     Args:
-        points: `(..., n, m)`; leading axes are batches.
-        front: `(..., k, m)`, the points to reach.
-        mask: `(..., n)`, true where a row of `points` counts.
-        maximize: one flag, or one per objective.
+        points: `n` points in `m` objectives, of shape `(..., n, m)`. Any leading axes are a batch
+            of sets.
+        front: the reference front, of shape `(..., k, m)`.
+        mask: booleans of shape `(..., n)`. Rows of `points` whose entry is False are ignored.
+        maximize: True to maximise all objectives, or a boolean for each objective.
 
     Returns:
-        `(...)`.
+        The distance of each set, of shape `(...)`.
 
     Examples:
         >>> float(igd([[0, 0]], front=[[3, 4], [0, 1]]))
@@ -82,22 +83,23 @@ def igd(
 def igd_plus(
     points: Values, front: Values, *, mask: Values | None = None, maximize: Flags = False
 ) -> Array:
-    r"""`igd` with only the objectives in which a point is worse than the row of `front`.
+    r"""IGD+, a form of `igd` that counts only the objectives in which a point is worse.
 
     $$
     \operatorname{IGD}^+(S, Z) = \frac{1}{|Z|} \sum_{z \in Z} \min_{p \in S} \| \max(p - z, 0) \|
     $$
 
-    Unlike `igd`, it never prefers a set that another dominates.
+    Unlike `igd`, it never prefers a set to another set that dominates it.
 
     Args:
-        points: `(..., n, m)`; leading axes are batches.
-        front: `(..., k, m)`, the points to reach.
-        mask: `(..., n)`, true where a row of `points` counts.
-        maximize: one flag, or one per objective.
+        points: `n` points in `m` objectives, of shape `(..., n, m)`. Any leading axes are a batch
+            of sets.
+        front: the reference front, of shape `(..., k, m)`.
+        mask: booleans of shape `(..., n)`. Rows of `points` whose entry is False are ignored.
+        maximize: True to maximise all objectives, or a boolean for each objective.
 
     Returns:
-        `(...)`.
+        The distance of each set, of shape `(...)`.
 
     Examples:
         >>> float(igd_plus([[3, 0]], front=[[1, 2]]))
@@ -121,16 +123,17 @@ def epsilon_additive(
     \varepsilon(S, Z) = \max_{z \in Z} \min_{p \in S} \max_j \, (p_j - z_j)
     $$
 
-    It is negative if the points are strictly better.
+    The value is negative if the points are strictly better than the front.
 
     Args:
-        points: `(..., n, m)`; leading axes are batches.
-        front: `(..., k, m)`, the points to reach.
-        mask: `(..., n)`, true where a row of `points` counts.
-        maximize: one flag, or one per objective.
+        points: `n` points in `m` objectives, of shape `(..., n, m)`. Any leading axes are a batch
+            of sets.
+        front: the reference front, of shape `(..., k, m)`.
+        mask: booleans of shape `(..., n)`. Rows of `points` whose entry is False are ignored.
+        maximize: True to maximise all objectives, or a boolean for each objective.
 
     Returns:
-        `(...)`.
+        The indicator of each set, of shape `(...)`.
 
     Examples:
         >>> float(epsilon_additive([[2, 2]], front=[[1, 3], [2, 0]]))

@@ -46,12 +46,12 @@ def dominates(a: Values, b: Values, *, maximize: Flags = False) -> Array:
     NaN neither dominates nor is dominated.
 
     Args:
-        a: `(..., m)`.
-        b: likewise.
-        maximize: one flag, or one per objective.
+        a: points of shape `(..., m)`.
+        b: points of shape `(..., m)`.
+        maximize: True to maximise all objectives, or a boolean for each objective.
 
     Returns:
-        `(...)` flags.
+        Booleans of the broadcast shape `(...)`.
 
     Examples:
         >>> bool(dominates([1, 2], [1, 3]))
@@ -68,24 +68,25 @@ def dominates(a: Values, b: Values, *, maximize: Flags = False) -> Array:
 
 
 def pareto_rank(points: Values, *, mask: Values | None = None, maximize: Flags = False) -> Array:
-    r"""Each row's front: 0 if nothing dominates it, 1 if only front 0 does, and so on.
+    r"""Sort points into fronts: 0 if nothing dominates a point, 1 if only front 0 does, and so on.
 
-    With $\prec$ for `dominates`, a dominated row has
+    Writing $\prec$ for `dominates`, the rank of a dominated point is
 
     $$
     \operatorname{rank}(p) = 1 + \max_{q \prec p} \operatorname{rank}(q)
     $$
 
-    Duplicates share a front. Unmasked rows with NaN form one more front after the last, which is
-    never front 0. Masked rows get `n`.
+    Duplicates share a front. Unmasked points with NaN form one extra front after the last, which is
+    never front 0. Masked points get the rank `n`.
 
     Args:
-        points: `(..., n, m)`; leading axes are batches.
-        mask: `(..., n)`, true where a row counts.
-        maximize: one flag, or one per objective.
+        points: `n` points in `m` objectives, of shape `(..., n, m)`. Any leading axes are a batch
+            of sets.
+        mask: booleans of shape `(..., n)`. Points whose entry is False are ignored.
+        maximize: True to maximise all objectives, or a boolean for each objective.
 
     Returns:
-        `(..., n)` integers.
+        The rank of each point, as integers of shape `(..., n)`.
 
     Examples:
         >>> pareto_rank([[1, 2], [1, 3], [0, 5], [2, 4]]).tolist()
@@ -101,24 +102,25 @@ def pareto_rank(points: Values, *, mask: Values | None = None, maximize: Flags =
 def is_nondominated(
     points: Values, *, mask: Values | None = None, maximize: Flags = False
 ) -> Array:
-    r"""Which rows no other row dominates.
+    r"""Find the points that no other point dominates.
 
-    With $\prec$ for `dominates`, they are
+    Writing $\prec$ for `dominates`, these points are
 
     $$
     \{ p \in S : \nexists \, q \in S, \; q \prec p \}
     $$
 
-    All copies of a non-dominated row are true. Masked rows and rows with NaN are false and dominate
-    nothing.
+    All duplicates of a non-dominated point are non-dominated. Masked points and points with NaN are
+    reported as False, and they dominate nothing.
 
     Args:
-        points: `(..., n, m)`; leading axes are batches.
-        mask: `(..., n)`, true where a row counts.
-        maximize: one flag, or one per objective.
+        points: `n` points in `m` objectives, of shape `(..., n, m)`. Any leading axes are a batch
+            of sets.
+        mask: booleans of shape `(..., n)`. Points whose entry is False are ignored.
+        maximize: True to maximise all objectives, or a boolean for each objective.
 
     Returns:
-        `(..., n)` flags.
+        Booleans of shape `(..., n)`.
 
     Examples:
         >>> is_nondominated([[1, 2], [1, 3], [1, 2]]).tolist()

@@ -206,7 +206,8 @@ def hv_estimate(
 ) -> Estimate:
     r"""An unbiased estimate of `hypervolume` and its standard error, for up to 100 objectives.
 
-    The polar method samples the directions $\theta$ of the positive part of the unit sphere in
+    The polar method samples directions $\theta$ from the positive part of the unit sphere, to
+    estimate the integral
 
     $$
     \operatorname{HV}(S) = \frac{1}{m} \int
@@ -215,22 +216,25 @@ def hv_estimate(
     $$
 
     The time is proportional to `samples * n * m`. All sets of a batch use the same random numbers,
-    which makes their differences more precise than their values. The standard error is never below
-    the weight of one sample, which all samples together may have missed.
+    so the differences between sets are more precise than their values. The standard error is never
+    less than the weight of one sample, because the samples may all have missed a region of that
+    size.
 
     Args:
         key: a JAX random key.
-        points: `(..., n, m)`; leading axes are batches.
-        ref: `(..., m)`, or one number for all objectives.
-        samples: at least 64; it is rounded up to a power of two.
+        points: `n` points in `m` objectives, of shape `(..., n, m)`. Any leading axes are a batch
+            of sets.
+        ref: the reference point, of shape `(..., m)`, or one number for all objectives.
+        samples: the number of samples, which must be at least 64. It is rounded up to a power of
+            two.
         method: `"polar"` integrates the length of rays from the reference point (Deng and Zhang),
             and its gradient estimates that of the hypervolume. `"qmc"` tests quasi-random points
             for dominance; it is less precise and has no gradient.
-        mask: `(..., n)`, true where a row counts.
-        maximize: one flag, or one per objective.
+        mask: booleans of shape `(..., n)`. Points whose entry is False are ignored.
+        maximize: True to maximise all objectives, or a boolean for each objective.
 
     Returns:
-        `(value, standard_error)`, each `(...)`.
+        The pair `(value, standard_error)`. Both have the shape `(...)`.
 
     Examples:
         >>> import jax
@@ -305,15 +309,16 @@ def hv_contributions_estimate(
     mask: Values | None = None,
     maximize: Flags = False,
 ) -> Array:
-    r"""Estimates of `hv_contributions` by the R2 method.
+    r"""Estimate `hv_contributions` by the R2 method.
 
-    From each row, `samples` rays are followed to the end of the region that it alone dominates.
-    They are spread evenly over its own box, and not over the sphere as published. The estimates are
-    unbiased, and exactly 0 for dominated rows and duplicates. They are meant for ranking rows. The
-    time is proportional to `samples * n**2 * m`.
+    From each point, `samples` rays are followed to the edge of the region that only this point
+    dominates. The rays are spread evenly over the point's own box, whereas the published method
+    spreads them over a sphere. The estimates are unbiased, and they are exactly 0 for dominated
+    points and duplicates. They are meant for ranking points. The time is proportional to
+    `samples * n**2 * m`.
 
-    For a row $p$, the ray in the direction $\theta$ has the length $\ell$, or 0 if that is
-    negative:
+    For a point $p$, the ray in the direction $\theta$ has the following length $\ell$, or 0 if that
+    is negative:
 
     $$
     c(p) = \frac{1}{m} \int \ell(\theta)^m \, d\theta, \quad \ell(\theta) = \min\left(
@@ -322,14 +327,15 @@ def hv_contributions_estimate(
 
     Args:
         key: a JAX random key.
-        points: `(..., n, m)`; leading axes are batches.
-        ref: `(..., m)`, or one number for all objectives.
-        samples: the rays from each row.
-        mask: `(..., n)`, true where a row counts.
-        maximize: one flag, or one per objective.
+        points: `n` points in `m` objectives, of shape `(..., n, m)`. Any leading axes are a batch
+            of sets.
+        ref: the reference point, of shape `(..., m)`, or one number for all objectives.
+        samples: the number of rays from each point.
+        mask: booleans of shape `(..., n)`. Points whose entry is False are ignored.
+        maximize: True to maximise all objectives, or a boolean for each objective.
 
     Returns:
-        `(..., n)`.
+        The estimate for each point, of shape `(..., n)`.
 
     Examples:
         >>> import jax

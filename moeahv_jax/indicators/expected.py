@@ -192,9 +192,9 @@ def expected_hv_improvement(
     maximize: Flags = False,
     max_work: float | None = MAX_WORK,
 ) -> Array:
-    r"""The expectation of `hv_improvement` for candidates with independent Gaussian objectives.
+    r"""The expected `hv_improvement` of candidates whose objectives are independent Gaussians.
 
-    It is a sum over the boxes $[l, u]$ that the front leaves free. With
+    It is a sum over the boxes $[l, u]$ that the front does not dominate. With
     $z = (t - \mu_j) / \sigma_j$:
 
     $$
@@ -202,23 +202,25 @@ def expected_hv_improvement(
     \quad \Psi_j(t) = \sigma_j \left(\varphi(z) + z \, \Phi(z)\right)
     $$
 
-    It is exact, and differentiable in all four arguments; with four or more objectives in reverse
-    mode only. Where `std` is 0 it is `hv_improvement`. A candidate with NaN gives NaN, and so does
-    an infinite `std`, or a negative one that is traced.
+    The value is exact, and it is differentiable in all four arguments. With four or more
+    objectives, only reverse mode is supported. Where `std` is 0, the value equals `hv_improvement`.
+    The result is NaN for a candidate with NaN, for an infinite `std`, and for a negative `std`
+    under `jit`.
 
     Args:
-        mean: `(..., k, m)`, the predictions for `k` candidates.
-        std: their standard deviations, which broadcast to that.
-        front: `(..., n, m)`. It may be empty, and may hold dominated rows.
-        ref: `(..., m)`, or one number for all objectives.
-        log: give the logarithm. Far from the front the value and its gradient underflow to 0, and
-            those of the logarithm do not.
-        mask: `(..., n)`, true where a row of `front` counts.
-        maximize: one flag, or one per objective.
-        max_work: as in `hv_improvement`.
+        mean: the predicted objectives of `k` candidates, of shape `(..., k, m)`.
+        std: their standard deviations, which must broadcast to the shape of `mean`.
+        front: the current set, of shape `(..., n, m)`. It may be empty, and it may contain
+            dominated points.
+        ref: the reference point, of shape `(..., m)`, or one number for all objectives.
+        log: whether to return the logarithm. Far from the front, the plain value and its gradient
+            underflow to 0, but the logarithm and its gradient do not.
+        mask: booleans of shape `(..., n)`. Rows of `front` whose entry is False are ignored.
+        maximize: True to maximise all objectives, or a boolean for each objective.
+        max_work: the work limit, as in `hv_improvement`.
 
     Returns:
-        `(..., k)`.
+        The expected improvement of each candidate, of shape `(..., k)`.
 
     Examples:
         >>> front, ref = [[1, 3], [3, 1]], [5, 5]

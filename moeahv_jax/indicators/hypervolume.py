@@ -39,26 +39,30 @@ def hypervolume(
     [p_1, r_1] \times \dots \times [p_m, r_m]
     $$
 
-    Dominated rows, duplicates and rows that are not strictly better than `ref` in every objective
-    add nothing, and a set without other rows has volume 0. A NaN in `ref` or in an unmasked row
-    makes the result NaN.
+    Dominated points, duplicates, and points that are not strictly better than `ref` in every
+    objective add nothing. A set with no other points has volume 0. A NaN in `ref` or in an unmasked
+    point makes the result NaN.
 
-    It is differentiable in `points` and `ref`. At a tie the derivative is that of a nearby set in
-    which the lexicographically earlier row is better, so a weakly dominated row has gradient 0 and
-    the first of duplicates gets all of theirs.
+    The function is differentiable in `points` and `ref`. Where two points share a coordinate, the
+    derivative is that of a nearby set in which the lexicographically earlier point is better. A
+    weakly dominated point therefore has gradient 0, and the first of several duplicates gets their
+    whole gradient.
 
     Args:
-        points: `(..., n, m)`; leading axes are batches.
-        ref: `(..., m)`, or one number for all objectives.
-        mask: `(..., n)`, true where a row counts. Other rows may hold anything.
-        maximize: one flag, or one per objective.
-        max_work: with four or more objectives, refuse a set that needs more boxes than this; see
-            `hv_estimate` for those. A traced set is judged by the worst case of its shape. None
-            lifts the limit.
-        progress: whether long work shows a bar. By default it does in a terminal or a notebook.
+        points: `n` points in `m` objectives, of shape `(..., n, m)`. Any leading axes are a batch
+            of sets.
+        ref: the reference point, of shape `(..., m)`, or one number for all objectives.
+        mask: booleans of shape `(..., n)`. Points whose entry is False are ignored, and may hold
+            any values.
+        maximize: True to maximise all objectives, or a boolean for each objective.
+        max_work: with four or more objectives, a set that needs more boxes than this is refused.
+            Use `hv_estimate` for such sets, or pass None to remove the limit. Under `jit`, a set is
+            judged by the worst case for its shape.
+        progress: whether long computations show a progress bar. By default they do in a terminal or
+            a notebook.
 
     Returns:
-        `(...)`, in the precision of `points`.
+        The hypervolume of each set, of shape `(...)` and in the precision of `points`.
 
     Examples:
         >>> float(hypervolume([[1, 3, 0], [1, 0, 2], [2, 1, 0]], ref=[4, 4, 4]))
@@ -91,27 +95,28 @@ def hv_contributions(
     max_work: float | None = MAX_WORK,
     progress: bool | None = None,
 ) -> Array:
-    r"""The volume that each row alone dominates.
+    r"""The hypervolume contribution of each point, which is the volume that only it dominates.
 
     $$
     c(p) = \operatorname{HV}(S) - \operatorname{HV}(S \setminus \{p\})
     $$
 
-    Each is a sum of boxes, never a difference of volumes, so small ones keep their precision.
-    Dominated rows, duplicates and masked rows get 0. A dominated row does lower the contribution of
-    a row that is alone in dominating it. With four or more objectives, derivatives are in reverse
-    mode only.
+    Each contribution is computed as a sum of boxes and never as a difference of volumes, so small
+    ones keep their precision. Dominated points, duplicates and masked points get 0. A dominated
+    point does lower the contribution of a point that is its only dominator. With four or more
+    objectives, derivatives are supported in reverse mode only.
 
     Args:
-        points: `(..., n, m)`; leading axes are batches.
-        ref: `(..., m)`, or one number for all objectives.
-        mask: `(..., n)`, true where a row counts.
-        maximize: one flag, or one per objective.
-        max_work: as in `hypervolume`; the work is `m` times as much.
-        progress: as in `hypervolume`.
+        points: `n` points in `m` objectives, of shape `(..., n, m)`. Any leading axes are a batch
+            of sets.
+        ref: the reference point, of shape `(..., m)`, or one number for all objectives.
+        mask: booleans of shape `(..., n)`. Points whose entry is False are ignored.
+        maximize: True to maximise all objectives, or a boolean for each objective.
+        max_work: the work limit, as in `hypervolume`. Contributions need `m` times as much work.
+        progress: whether long computations show a progress bar, as in `hypervolume`.
 
     Returns:
-        `(..., n)`.
+        The contribution of each point, of shape `(..., n)`.
 
     Examples:
         >>> hv_contributions([[1, 1], [2, 2]], ref=[3, 3]).tolist()

@@ -112,27 +112,29 @@ def hv_improvement(
     maximize: Flags = False,
     max_work: float | None = MAX_WORK,
 ) -> Array:
-    r"""The hypervolume that each candidate alone would add to a front.
+    r"""The hypervolume that each candidate would add to a front if it were added alone.
 
     $$
     \operatorname{HVI}(y) = \operatorname{HV}(S \cup \{y\}) - \operatorname{HV}(S)
     $$
 
-    The space that `front` leaves free is cut into boxes once for all candidates, and each gain is a
-    sum over them. It is 0 for a candidate that is weakly dominated or not inside `ref`, and NaN for
-    one with NaN. It is differentiable in all three arguments; with four or more objectives in
-    reverse mode only.
+    The space that `front` does not dominate is cut into boxes once, and each candidate's gain is a
+    sum over those boxes. The gain is 0 for a candidate that is weakly dominated or not inside
+    `ref`, and NaN for a candidate with NaN. The function is differentiable in all three arguments.
+    With four or more objectives, only reverse mode is supported.
 
     Args:
-        candidates: `(..., k, m)`.
-        front: `(..., n, m)`. It may be empty, and may hold dominated rows.
-        ref: `(..., m)`, or one number for all objectives.
-        mask: `(..., n)`, true where a row of `front` counts.
-        maximize: one flag, or one per objective.
-        max_work: as in `hypervolume`; each hundred candidates add as much work again.
+        candidates: the objectives of `k` candidates, of shape `(..., k, m)`.
+        front: the current set, of shape `(..., n, m)`. It may be empty, and it may contain
+            dominated points.
+        ref: the reference point, of shape `(..., m)`, or one number for all objectives.
+        mask: booleans of shape `(..., n)`. Rows of `front` whose entry is False are ignored.
+        maximize: True to maximise all objectives, or a boolean for each objective.
+        max_work: the work limit, as in `hypervolume`. Every hundred candidates add as much work as
+            the front itself needs.
 
     Returns:
-        `(..., k)`.
+        The gain of each candidate, of shape `(..., k)`.
 
     Examples:
         >>> hv_improvement([[2, 2], [4, 4]], front=[[1, 3], [3, 1]], ref=[5, 5]).tolist()

@@ -123,26 +123,30 @@ def hv_select(
     maximize: Flags = False,
     max_work: float | None = MAX_WORK,
 ) -> Array:
-    r"""The indices of `k` distinct rows of large hypervolume.
+    r"""Select `k` distinct points that together have a large hypervolume.
 
     $$
     \underset{T \subseteq S, \; |T| = k}{\operatorname{argmax}} \; \operatorname{HV}(T)
     $$
 
-    With one or two objectives the subset is optimal. With more it is built greedily, by adding the
-    row that gains most, which reaches at least 1 - 1/e of the optimum. The indices ascend. If fewer
-    than `k` rows add anything, the others follow: unmasked ones, those with NaN, masked ones.
+    With one or two objectives the subset is optimal. With more, it is built greedily by adding the
+    point that gains most, which reaches at least 1 - 1/e of the optimum. If fewer than `k` points
+    add any volume, the subset is filled with other unmasked points, then with points that hold NaN,
+    and then with masked points.
 
     Args:
-        points: `(..., n, m)`; leading axes are batches.
-        k: at most `n`. It sets a shape, so it cannot be traced.
-        ref: `(..., m)`, or one number for all objectives.
-        mask: `(..., n)`, true where a row counts.
-        maximize: one flag, or one per objective.
-        max_work: as in `hypervolume`. The default allows `k * n**2` up to 1e11 in 2-D.
+        points: `n` points in `m` objectives, of shape `(..., n, m)`. Any leading axes are a batch
+            of sets.
+        k: the size of the subset, which is at most `n`. It determines a shape, so it cannot be a
+            traced value.
+        ref: the reference point, of shape `(..., m)`, or one number for all objectives.
+        mask: booleans of shape `(..., n)`. Points whose entry is False are ignored.
+        maximize: True to maximise all objectives, or a boolean for each objective.
+        max_work: the work limit, as in `hypervolume`. In two objectives, the default allows
+            `k * n**2` up to 1e11.
 
     Returns:
-        `(..., k)` integers.
+        The row numbers of the selected points in ascending order, of shape `(..., k)`.
 
     Examples:
         >>> hv_select([[0, 9], [1, 5], [2, 4], [5, 1]], 2, ref=[10, 10]).tolist()

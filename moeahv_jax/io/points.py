@@ -103,20 +103,27 @@ def read_points(
     header: bool | None = None,
     skip_missing: bool = False,
 ) -> list[np.ndarray]:
-    r"""The sets of points in a file, each `(n, m)` in float64.
+    r"""Read the sets of points in a file, each as a float64 array of shape `(n, m)`.
 
-    It reads a point a line with blank or comment lines between sets, as COCO, jMetal and the MOEA
-    Framework write; CSV, TSV and Markdown tables, which are one set; .npy arrays `(..., n, m)`; and
-    saved results, as the feasible individuals of each run. Any of them may be compressed with gzip,
-    xz or bzip2. Encoding, delimiter, decimal mark, title rows, a header and an index column are
-    detected. What could be read in two ways is refused.
+    Four kinds of files are supported, and any of them may be compressed with gzip, xz or bzip2:
+
+    - Text with one point on each line, and blank or comment lines between sets, as COCO, jMetal
+      and the MOEA Framework write it.
+    - CSV, TSV and Markdown tables, which hold one set.
+    - .npy arrays of shape `(..., n, m)`.
+    - Saved results, which give the feasible individuals of each run.
+
+    The encoding, the delimiter, the decimal mark, title rows, a header and an index column are
+    detected. A file that could be read in two ways is refused.
 
     Args:
         source: a path or an open file.
-        columns: the objectives, by name or by position from 0. The default is all but an index.
-        decimal: `"."` or `","`, for a file whose numbers do not show it.
+        columns: the objective columns, by name or by position from 0. The default is all columns
+            except an index.
+        decimal: the decimal mark, `"."` or `","`, for a file whose numbers leave it ambiguous.
         header: whether a first row of numbers holds the columns' names.
-        skip_missing: leave out the rows with an empty or NaN objective, such as failed trials.
+        skip_missing: whether to leave out rows with an empty or NaN objective, such as failed
+            trials.
 
     Returns:
         A list of the sets.

@@ -28,7 +28,9 @@ class Operator(Module, abc.ABC):
 
 
 class Selection(Operator):
-    """Chooses parents: `selection(key, population, count)` gives `count` rows, with repeats.
+    """An operator that chooses parents.
+
+    `selection(key, population, count)` returns `count` row numbers, which may repeat.
 
     Examples:
         >>> import jax, moeahv_jax as mo
@@ -42,8 +44,8 @@ class Selection(Operator):
 
         Args:
             key: a JAX random key.
-            population: those to choose from.
-            count: how many.
+            population: the individuals to choose from.
+            count: the number to return.
 
         Returns:
             `(count,)` row numbers.
@@ -56,9 +58,10 @@ class Selection(Operator):
 
 
 class Survival(Operator):
-    """Chooses survivors: `survival(key, population, count)` gives `count` distinct rows.
+    """An operator that chooses survivors.
 
-    Feasible individuals come first, and then those of least violation.
+    `survival(key, population, count)` returns `count` distinct row numbers. Feasible individuals
+    are preferred, and then those with the least violation.
 
     Examples:
         >>> import jax, moeahv_jax as mo
@@ -72,7 +75,7 @@ class Survival(Operator):
 
         Args:
             key: a JAX random key.
-            population: those to choose from.
+            population: the individuals to choose from.
             count: how many; at most all.
 
         Returns:
@@ -98,7 +101,9 @@ class Survival(Operator):
 
 
 class Crossover(Operator):
-    """Makes a child: `crossover(key, a, b, space)`, of single parents or of stacks of them.
+    """An operator that makes a child from parents.
+
+    `crossover(key, a, b, space)` accepts single parents or stacks of them.
 
     Examples:
         >>> import jax, moeahv_jax as mo
@@ -134,7 +139,9 @@ class Crossover(Operator):
 
 
 class Mutation(Operator):
-    """Changes candidates: `mutation(key, x, space)`, of a single one or of a stack.
+    """An operator that changes candidates at random.
+
+    `mutation(key, x, space)` accepts a single candidate or a stack of them.
 
     Examples:
         >>> import jax, moeahv_jax as mo

@@ -111,21 +111,21 @@ class Sbx(Crossover):
 
 
 def sbx(eta: Scalar = _USUAL_ETA, prob: Scalar = 1.0) -> Crossover:
-    r"""Simulated binary crossover (SBX), of Deb and Agrawal.
+    r"""Simulated binary crossover (SBX), by Deb and Agrawal.
 
-    Each variable is crossed with chance 1/2, and clipped to its bounds:
+    Each variable is crossed with probability 1/2, and is clipped to its bounds:
 
     $$
     \frac{a + b}{2} \pm \beta \, \frac{b - a}{2}
     $$
 
-    Up to 1, $\beta$ has the density $(\eta + 1) \beta^\eta / 2$, and $1 / \beta$ is distributed
-    alike. Integers are rounded. Bits get one-point crossover, choices and subsets uniform
-    crossover, and half the permutations order crossover.
+    Below 1, $\beta$ has the density $(\eta + 1) \beta^\eta / 2$, and above 1 the same holds for
+    $1 / \beta$. Integers are rounded. Bits get one-point crossover, choices and subsets get uniform
+    crossover, and half of the permutations get order crossover.
 
     Args:
-        eta: the distribution index; the larger, the closer children are to their parents.
-        prob: the chance that a couple is crossed, and not copied.
+        eta: the distribution index. With a larger value, children are closer to their parents.
+        prob: the probability that a pair of parents is crossed instead of copied.
 
     Returns:
         A `Crossover`.
@@ -177,21 +177,21 @@ class Differential(Crossover):
 
 
 def differential(scale: Scalar = 0.5, prob: Scalar = 0.5) -> Crossover:
-    r"""Differential evolution's DE/rand/1/bin.
+    r"""The DE/rand/1/bin operator of differential evolution.
 
-    It is called as `crossover(key, target, base, first, second, space)`. Some of the target's real
-    variables, and at least one, become
+    It is called as `crossover(key, target, base, first, second, space)`. At least one of the
+    target's real variables is replaced by
 
     $$
     x_{\text{base}} + F \, (x_{\text{first}} - x_{\text{second}})
     $$
 
-    One that would leave its bounds lands at random between the bound and the base. Other variables
-    get the usual crossover of the target and the base, as in `sbx`.
+    A variable that would leave its bounds is placed at random between the bound and the base.
+    Discrete variables get the usual crossover of the target and the base, as in `sbx`.
 
     Args:
-        scale: the weight of the difference, known as F.
-        prob: the chance of each variable, known as CR.
+        scale: the weight of the difference vector, known as F.
+        prob: the probability that each variable is replaced, known as CR.
 
     Returns:
         A `Crossover` of four parents.

@@ -159,21 +159,22 @@ class PolynomialMutation(Mutation):
 def polynomial_mutation(eta: Scalar = 20.0, prob: Scalar | None = None) -> Mutation:
     r"""Deb's bounded polynomial mutation.
 
-    A variable moves by a share $\delta$ of its range, whose density is cut off at its bounds:
+    A variable moves by a fraction $\delta$ of its range. The density of $\delta$ is cut off at the
+    bounds:
 
     $$
     p(\delta) \propto (1 - |\delta|)^\eta
     $$
 
-    An integer moves by at least 1. A bit flips, a choice becomes another, a subset exchanges a
-    member or, within its range of sizes, gains or loses one, and a permutation has a stretch
-    reversed or rotated. A weight's range lies around it, and has the spread of the first
-    population.
+    An integer moves by at least 1. A bit is flipped, and a choice changes to another option. A
+    subset exchanges a member, or gains or loses one if its size may vary. A permutation has one
+    segment reversed or rotated. For `Weights`, which have no bounds, the range is centred on the
+    current value and has the spread of the first population.
 
     Args:
-        eta: the distribution index; the larger, the smaller the moves.
-        prob: the chance of each variable. The default is one over their number, and a third of that
-            for a permutation that an algorithm has just crossed.
+        eta: the distribution index. With a larger value, the moves are smaller.
+        prob: the probability that each variable mutates. The default is one over the number of
+            variables, or a third of that for a permutation that an algorithm has just crossed.
 
     Returns:
         A `Mutation`.

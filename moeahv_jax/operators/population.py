@@ -30,13 +30,13 @@ _OUTLIERS_ROOM = 0.15
 
 
 class Population(NamedTuple):
-    """Candidates with their minimised objectives and constraint violation.
+    """Candidates together with their minimised objectives and their constraint violation.
 
     Attributes:
         x: a stack of `n` candidates.
-        f: `(n, m)`.
-        violation: `(n,)`; 0 for a feasible candidate, and infinite for one whose evaluation failed.
-            Left out, all are feasible.
+        f: their objectives, of shape `(n, m)`.
+        violation: their constraint violation, of shape `(n,)`. It is 0 for a feasible candidate,
+            and infinite if the evaluation failed. By default all candidates are feasible.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -55,10 +55,10 @@ class Population(NamedTuple):
         return self.violation == 0
 
     def take(self, rows: Array) -> "Population":
-        """Some of the individuals.
+        """Return some of the individuals.
 
         Args:
-            rows: their numbers, from 0 to `n - 1`.
+            rows: their row numbers, from 0 to `n - 1`.
 
         Returns:
             A `Population`.

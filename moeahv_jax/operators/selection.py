@@ -133,14 +133,18 @@ def tournament(
     by: str | Survival | Callable[[Population], Array] = "front",
     prob: Scalar | None = None,
 ) -> Selection:
-    """Each parent is the best of a few random individuals; the least violation comes first.
+    """Tournament selection, in which each parent is the best of a few random individuals.
+
+    The individual with the least constraint violation always wins.
 
     Args:
-        size: how many compete, up to 64. With 1, parents are drawn uniformly.
-        by: what decides between feasible ones. `"front"` is their Pareto rank, and `"violation"`
-            leaves it to chance. A survival operator rates them as it does for survival, and a
-            function from the population to a cost for each individual is minimised.
-        prob: the chance that `by` has a say in a tournament. By default it always has.
+        size: the number of individuals in a tournament, up to 64. With 1, parents are drawn
+            uniformly.
+        by: what decides between feasible individuals. `"front"` uses their Pareto rank, and
+            `"violation"` leaves it to chance. A survival operator rates them as it does for
+            survival. A function takes the population and returns a cost for each individual, and
+            the lowest cost wins.
+        prob: the probability that `by` is used in a tournament. By default it is always used.
 
     Returns:
         A `Selection`.

@@ -50,10 +50,10 @@ class CrowdingSurvival(Survival):
 
 
 def crowding_survival() -> Survival:
-    r"""NSGA-II's: of the last front, those go that have the least crowding distance.
+    r"""NSGA-II's survival, which removes the most crowded individuals of the last front.
 
-    That is the sum, over the objectives, of the gap between an individual's two neighbours in units
-    of the front's span. It is computed once:
+    The crowding distance is the sum, over the objectives, of the gap between an individual's two
+    neighbours, divided by the range of the front. It is computed once, and not after each removal:
 
     $$
     d(p) = \sum_{j=1}^{m}
@@ -112,7 +112,7 @@ def hv_survival(
     groups: int = 1,
     dominance_sort: bool = True,
 ) -> Survival:
-    r"""Of the last front $F$, the least hypervolume contributor goes, one at a time.
+    r"""Survival that removes the least hypervolume contributors of the last front $F$, in turn.
 
     $$
     \underset{p \in F}{\operatorname{argmin}} \;
@@ -120,12 +120,14 @@ def hv_survival(
     $$
 
     Args:
-        reference: the reference point in every objective, with that front scaled to [0, 1].
+        reference: the value of the reference point in every objective, after that front has been
+            scaled to [0, 1].
         exact: whether contributions are exact or estimated. By default they are exact with up to
-            three objectives, and with four among at most 400 individuals.
-        groups: the rows after the first `count` challenge those in so many groups, one after the
-            other. That is slower, and nearer to a steady state.
-        dominance_sort: without it, all feasible individuals count as the last front.
+            three objectives, and with four objectives if at most 400 individuals compete.
+        groups: the number of groups in which the rows after the first `count` enter the
+            competition. More groups are slower, and closer to a steady-state algorithm.
+        dominance_sort: whether to sort into fronts first. If False, all feasible individuals are
+            treated as the last front.
 
     Returns:
         A `Survival`.
@@ -183,22 +185,24 @@ class FitnessSurvival(Survival):
 def fitness_survival(
     kappa: Scalar = 0.03, *, indicator: str = "hypervolume", dominance_sort: bool = False
 ) -> Survival:
-    r"""IBEA's: the least fit goes, the others' fitness is updated, and so on.
+    r"""IBEA's survival, which repeatedly removes the least fit individual and updates the others.
 
-    On objectives scaled to [0, 1], with the indicator $I$ and the largest $|I|$ as $c$:
+    The objectives are scaled to [0, 1]. With the indicator $I$, and with $c$ as the largest $|I|$,
+    the fitness is
 
     $$
     F(a) = -\sum_{b \ne a} \exp\left(-\frac{I(b, a)}{c \, \kappa}\right)
     $$
 
     Args:
-        kappa: the smaller it is, the more only an individual's closest rival counts.
+        kappa: the scaling factor of the fitness. With a smaller value, an individual's fitness
+            depends more on its closest rival alone.
         indicator: `"hypervolume"` is the volume that `a` dominates and `b` does not, with
             reference point 2, or `HV(a) - HV(b)` where `b` weakly dominates `a`. `"epsilon"` is
             `max(b - a)`.
-        dominance_sort: keep whole fronts first, and scale, rate and remove within the last alone.
-            In a tournament, fitness then only breaks ties, and among more than 1,024 individuals
-            it is summed over that many of them.
+        dominance_sort: whether to keep whole fronts first, and to scale, rate and remove only
+            within the last one. In a tournament, the fitness then only breaks ties, and in a
+            population of more than 1,024 it is summed over 1,024 of the individuals.
 
     Returns:
         A `Survival`.
@@ -238,21 +242,22 @@ class HypeSurvival(Survival):
 
 
 def hype_survival(samples: int = 10_000) -> Survival:
-    r"""HypE's: the one goes that can expect to lose the least hypervolume.
+    r"""HypE's survival, which repeatedly removes the individual with the least expected loss.
 
-    When k individuals are still to go from the last front, that is the mean over all choices of the
-    other k - 1. Objectives are scaled to [0, 1], with reference point 1.2. A tournament by it takes
-    the whole population for k.
+    When k individuals are still to be removed from the last front, the expected loss of hypervolume
+    is the mean over all choices of the other k - 1. The objectives are scaled to [0, 1], and the
+    reference point is 1.2. In a tournament, k is the size of the whole population.
 
     $$
     F(a) = \sum_{i=1}^{k} \frac{V_i(a)}{i} \prod_{j=1}^{i-1} \frac{k - j}{n - j}
     $$
 
-    Here $V_i(a)$ is the volume that $a$ and exactly $i - 1$ others of the $n$ dominate.
+    Here $V_i(a)$ is the volume that is dominated by $a$ and exactly $i - 1$ others of the $n$
+    individuals.
 
     Args:
-        samples: with three or more objectives, the loss is estimated from this many points, drawn
-            once for all removals. With two it is exact.
+        samples: the number of random points from which the loss is estimated in three or more
+            objectives. They are drawn once for all removals. In two objectives the loss is exact.
 
     Returns:
         A `Survival`.
@@ -291,22 +296,23 @@ class NichingSurvival(Survival):
 
 
 def niching_survival(directions: Values | None = None) -> Survival:
-    r"""NSGA-III's: of the last front, those stay that are near the most neglected directions.
+    r"""NSGA-III's survival, which fills the least used reference directions from the last front.
 
-    Each normalised point $f$ belongs to the direction $w$ whose line is nearest:
+    Each normalised point $f$ is associated with the direction $w$ whose line is nearest:
 
     $$
     d(f, w) = \left\| f - \frac{w \cdot f}{w \cdot w} \, w \right\|
     $$
 
-    Within an algorithm, it remembers the ideal point from one generation to the next.
+    Within an algorithm, the operator remembers the ideal point from one generation to the next.
 
     Args:
-        directions: `(k, m)` reference directions in normalised objective space. The default is the
-            largest Das-Dennis lattice of at most as many points as survive, in two layers where one
-            would have no interior point: 91 directions for 100 individuals and three objectives.
-            Directions that cover a part of the front are a preference. The survivors spread over
-            that part, except for the `m` extreme points, which hold the scale of the whole front.
+        directions: reference directions of shape `(k, m)`, in normalised objective space. The
+            default is the largest Das-Dennis lattice with no more points than there are survivors,
+            such as 91 directions for 100 individuals and three objectives. A lattice without an
+            interior point gets a second layer. If your directions cover only part of the front, the
+            survivors spread over that part, except for the `m` extreme points that are needed to
+            normalise.
 
     Returns:
         A `Survival`.

@@ -63,7 +63,7 @@ class AuxForm(NamedTuple):
 
 
 def form_of(aux: PyTree, axes: int) -> AuxForm | None:
-    """That of candidates that are stacked along so many axes. Floats follow the x64 setting."""
+    """The form of aux that is stacked along so many axes. Floats follow the x64 setting."""
     leaves, structure = jax.tree.flatten(aux)
     dtypes = [np.dtype(float) if is_floating(a.dtype) else a.dtype for a in leaves]
     dtypes = [d if d.kind == "f" else jax.dtypes.canonicalize_dtype(d) for d in dtypes]

@@ -40,23 +40,27 @@ def get_problem(
     difficulty: int | None = None,
     shift: int | None = None,
 ) -> Problem:
-    """A problem by name.
+    """Return a built-in test problem by name.
 
-    There are `zdt1` to `zdt6`, `dtlz1` to `dtlz7`, `inverted_dtlz1`, `convex_dtlz2`,
-    `convex_dtlz4`, `wfg1` to `wfg9`, and for many variables `lsmop1` to `lsmop9`.
+    The unconstrained problems are `zdt1` to `zdt6`, `dtlz1` to `dtlz7`, `inverted_dtlz1`,
+    `convex_dtlz2`, `convex_dtlz4`, `wfg1` to `wfg9`, and the large-scale `lsmop1` to `lsmop9`.
 
-    With constraints there are `mw1` to `mw14`, `dascmop1` to `dascmop9`,
-    `c1dtlz1`, `c1dtlz3`, `c2dtlz2`, `c3dtlz1`, `c3dtlz4`, `dc1dtlz1` to `dc3dtlz1`, `dc1dtlz3` to
-    `dc3dtlz3`, `bnh`, `tnk` and `osy`. The fronts of `welded_beam` and `weld_path` are not known.
+    The constrained problems are `mw1` to `mw14`, `dascmop1` to `dascmop9`, `c1dtlz1`, `c1dtlz3`,
+    `c2dtlz2`, `c3dtlz1`, `c3dtlz4`, `dc1dtlz1` to `dc3dtlz1`, `dc1dtlz3` to `dc3dtlz3`, `bnh`,
+    `tnk` and `osy`.
+
+    The applied problems `welded_beam` and `weld_path` have no known front.
 
     Args:
-        name: in either case.
-        n_obj: the number of objectives, where the problem scales. DTLZ, WFG and LSMOP have 3.
+        name: the problem's name, in upper or lower case.
+        n_obj: the number of objectives, for problems that scale. DTLZ, WFG and LSMOP have 3 by
+            default.
         n_var: the number of variables. The default is the problem's usual one.
-        difficulty: for DAS-CMOP, the number of its triple, from 1 to 16. The default is 8.
-        shift: a seed, which moves the optimum of each distance variable to a random place. The
-            front stays, and the name ends in `_shift` and the seed. It is for WFG, all kinds of
-            DTLZ, and ZDT but for `zdt5`.
+        difficulty: for DAS-CMOP, the number of the difficulty triple, from 1 to 16. The default is
+            8.
+        shift: a seed that moves the optimum of each distance variable to a random place. The front
+            does not change, and the name gets the suffix `_shift` and the seed. It works for WFG,
+            for all kinds of DTLZ, and for ZDT except `zdt5`.
 
     Returns:
         A `Problem`.

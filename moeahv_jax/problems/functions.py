@@ -108,7 +108,7 @@ class Functions(NamedTuple):
         return self.has_constraints or self.constraints is not None or self.equalities is not None
 
     def separate_violation(self, call: Call) -> Any:
-        """Of the constraints and equalities that have functions of their own."""
+        """The violation of the constraints and equalities that have their own functions."""
         total = call.numpy.zeros(call.stack)
         for role, function in (("constraints", self.constraints), ("equalities", self.equalities)):
             if function is not None:

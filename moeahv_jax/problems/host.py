@@ -25,7 +25,7 @@ _MOST_REMEMBERED = 10**6
 
 
 class Outcome(NamedTuple):
-    """Of one candidate."""
+    """The outcome of evaluating one candidate."""
 
     f: np.ndarray
     violation: float
@@ -244,7 +244,7 @@ def outcomes(
     stack_size: int | None,
     memo: Memo | None,
 ) -> Answers:
-    """Of a stack of candidates, in order. Vectorized functions get `stack_size` at a time."""
+    """The outcomes of a stack, in order. Vectorized functions get `stack_size` at a time."""
 
     def of(rows: Any) -> Answers:
         some, own = _rows((x, keys), rows)

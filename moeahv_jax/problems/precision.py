@@ -85,7 +85,7 @@ def _at_random_and_at(problem: Problem, x: Any) -> tuple[Any, Any]:
 
 
 def check_population(problem: Problem, x: Any, f: np.ndarray) -> bool:
-    """Likewise for a pure problem. Only a population that gives cause is evaluated, in float64."""
+    """`check_values` for a JAX problem. Only a suspicious population is evaluated in float64."""
     if jax.enable_x64.value:
         return True
     sound = f[np.isfinite(f).all(axis=1)].astype(float)

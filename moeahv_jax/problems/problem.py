@@ -50,44 +50,51 @@ def as_stack(space: Space, x: Any, label: str = "x") -> tuple[Any, tuple[int, ..
 
 @pytree
 class Problem:
-    """Objectives to optimise over a space.
+    """A multi-objective problem: objectives, a search space, and optional constraints.
 
-    A problem is an immutable pytree: its bounds and `params` are leaves, so problems that differ
-    only in those share compiled code and can be vmapped.
+    A problem is an immutable pytree whose leaves are its bounds and `params`. Problems that differ
+    only in those share compiled code, and you can vmap over them.
 
     Args:
-        objectives: a JAX function from one candidate to `(m,)` values, `m >= 2`, or to a dict of
-            them by name. Arrays of objectives have them in the order of that dict. A candidate for
-            which it returns NaN or an infinity has failed, and loses to all others.
-        space: what a candidate is. With a dict of spaces, a candidate is a dict too.
-        constraints: a function like `objectives`; a candidate is feasible where all its values
-            are at most 0. Its violation is the sum of the positive ones.
-        maximize: the names of the objectives to maximise; or one flag, or one per objective.
-        params: a pytree of arrays that all functions get as their second argument.
-        name: what summaries and tables call the problem. The default is the function's name.
-        host: the functions are plain Python. They get NumPy candidates and any `params`, and may
-            return a single NaN for a failure.
-        executor: with `host`, a `concurrent.futures` executor that evaluates side by side.
-        n_obj: the number of objectives. A problem on the host learns it at its first evaluation.
-        version: your name for what the functions compute, such as a simulator's release. Saved
-            values are then used whenever it is the same. Without it, those of a problem on the host
-            are evaluated again before they are used.
-        has_constraints: `objectives` returns the pair `(objectives, constraints)`.
-        vectorized: the functions get a stack of `k` candidates, and give a row for each.
+        objectives: a JAX function that takes one candidate and returns two or more values, as a
+            list, an array or a dict by name. The order of a dict is the order of the columns in
+            results. If the function returns NaN or an infinity, the candidate counts as failed and
+            loses to all others.
+        space: the search space. With a dict of spaces, a candidate is a dict with the same keys.
+        constraints: a function that takes a candidate. The candidate is feasible if all returned
+            values are at most 0, and its violation is the sum of the positive values.
+        maximize: the names of the objectives to maximise, True for all, or a boolean for each
+            objective.
+        params: a pytree of arrays that all functions receive as their second argument.
+        name: the name in summaries and tables. The default is the name of the function.
+        host: whether the functions are plain Python instead of JAX. They then receive NumPy
+            candidates, and may return a single NaN for a failure.
+        executor: with `host`, a `concurrent.futures` executor that evaluates candidates in
+            parallel.
+        n_obj: the number of objectives. If it is left out, a host problem learns it from its first
+            evaluation.
+        version: your own label for what the functions compute, such as a simulator's release. Saved
+            values are reused whenever the label is the same. Without a label, the saved individuals
+            of a host problem are evaluated again before they are used.
+        has_constraints: whether `objectives` returns the pair `(objectives, constraints)`.
+        vectorized: whether the functions take a stack of `k` candidates and return a row for each.
         equalities: a function like `constraints`, whose values must be 0.
-        equality_tolerance: how far from 0 they may be. What is beyond adds to the violation.
-        repair: a function from one candidate to one that is evaluated, and kept, in its place. It
-            should leave a repaired candidate as it is.
-        noisy: `objectives` gets a fresh JAX key as `key=` in each call, and so do constraints and
-            equalities that name that argument.
-        skip_infeasible: with `host`, do not call `objectives` where `constraints` or `equalities`
-            already fail. Those candidates have NaN objectives, and have not failed.
-        memoize: with `host`, in a space without real variables, call the functions only once for
-            equal candidates. A few are evaluated twice, to notice a function that is random. It
-            does not apply to a `noisy` problem.
-        has_aux: `objectives` returns `(objectives, aux)`, or with `has_constraints`
-            `(objectives, constraints, aux)`. The aux is a pytree of numbers and arrays, of the same
-            shapes for every candidate. Results keep it with each individual.
+        equality_tolerance: how far from 0 the equalities may be. Any excess is added to the
+            violation.
+        repair: a function that maps a candidate to the one that is evaluated and kept instead. It
+            should leave a repaired candidate unchanged.
+        noisy: whether `objectives` receives a fresh JAX key as `key=` in each call. Constraints and
+            equalities receive one too if they have an argument of that name.
+        skip_infeasible: with `host`, whether to skip `objectives` for candidates that violate
+            `constraints` or `equalities`. Those candidates get NaN objectives, but do not count as
+            failed.
+        memoize: with `host` and a space without real variables, whether equal candidates are
+            evaluated only once. A few are evaluated twice, to detect a function that is random. The
+            option has no effect on a `noisy` problem.
+        has_aux: whether `objectives` returns `(objectives, aux)`, or
+            `(objectives, constraints, aux)` with `has_constraints`. The aux is a pytree of numbers
+            and arrays that has the same shapes for every candidate. Results keep it with each
+            individual.
 
     Examples:
         >>> from moeahv_jax import Real
@@ -214,14 +221,15 @@ class Problem:
         return self.space.n_var
 
     def evaluate(self, x: Candidates, *, key: Array | None = None) -> Numbers:
-        """The objective values of candidates, which are repaired first if the problem does that.
+        """Compute the objectives of candidates, after repairing them if the problem has a `repair`.
 
         Args:
-            x: candidates `(..., d)`, or a dict of such. For `Weights`, models will do too.
-            key: a JAX random key, for a `noisy` problem.
+            x: candidates of shape `(..., d)`, or a dict of such arrays. For `Weights`, you may also
+                pass models.
+            key: a JAX random key, which a `noisy` problem needs.
 
         Returns:
-            `(..., m)`, in the user's signs.
+            The objectives, of shape `(..., m)`. Maximised objectives are not negated.
 
         Examples:
             >>> import moeahv_jax as mo
@@ -231,14 +239,14 @@ class Problem:
         return self._values(x, self._keys_for(x, key)).f
 
     def violation(self, x: Candidates, *, key: Array | None = None) -> Numbers:
-        """The summed constraint violation of candidates.
+        """Compute the total constraint violation of candidates.
 
         Args:
-            x: as in `evaluate`.
-            key: likewise.
+            x: candidates, as in `evaluate`.
+            key: a JAX random key, which a `noisy` problem needs.
 
         Returns:
-            `(...)`; 0 where they are feasible.
+            The violation of each candidate, of shape `(...)`. It is 0 for a feasible one.
 
         Examples:
             >>> import moeahv_jax as mo
@@ -253,10 +261,10 @@ class Problem:
         ).violation
 
     def pareto_front(self) -> np.ndarray:
-        """Points on the true front. Only test problems have one.
+        """Return points on the true Pareto front, which is known only for test problems.
 
         Returns:
-            `(k, m)`.
+            An array of shape `(k, m)`.
 
         Examples:
             >>> import moeahv_jax as mo

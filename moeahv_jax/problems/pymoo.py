@@ -69,18 +69,20 @@ def from_pymoo(
     repair: Function | None = None,
     memoize: bool = True,
 ) -> Problem:
-    """A pymoo problem, with its constraints, as a problem that is evaluated on the host.
+    """Wrap a pymoo problem, including its constraints, as a problem that runs on the host.
 
-    Real, integer, binary and mixed variables are recognised. With mixed ones a candidate is a dict,
-    in which a choice is the number of its option.
+    Real, integer, binary and mixed variables are recognised. With mixed variables, a candidate is a
+    dict in which a choice is given as the index of its option.
 
     Args:
         problem: an instance of `pymoo.core.problem.Problem`, with two or more objectives.
-        space: for variables that pymoo's problem does not describe, such as a `Permutation`.
-        version: as in `Problem`.
-        equality_tolerance: likewise; the default is pymoo's.
-        repair: likewise, in plain Python.
-        memoize: likewise.
+        space: a space for variables that the pymoo problem does not describe, such as a
+            `Permutation`.
+        version: your own label for what the problem computes, as in `Problem`.
+        equality_tolerance: how far from 0 the equalities may be. The default is the same as in
+            pymoo.
+        repair: a plain Python function that repairs one candidate, as in `Problem`.
+        memoize: whether equal discrete candidates are evaluated only once, as in `Problem`.
 
     Returns:
         A `Problem`.

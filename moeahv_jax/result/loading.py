@@ -40,8 +40,7 @@ def load(path: Source) -> Result | Any:
         path: a path or an open file.
 
     Returns:
-        The `Result`. A checkpoint gives its results so far, in the form in which `minimize` returns
-        them.
+        The `Result`. A checkpoint gives its results so far, nested as `minimize` would return them.
 
     Raises:
         ValueError: if the file is damaged, foreign, or from a newer release.

@@ -29,35 +29,40 @@ RunIndex = int | tuple[int, ...] | None
 
 @pytree
 class Result:
-    """The final populations of runs. From `minimize`, every array has a leading axis of seeds.
+    """The final populations of one or more runs.
 
-    `result[i]` is the result of the run at position `i`, without that axis. A slice, a list of
-    positions or a mask gives the result of those runs, with it.
+    In a result of `minimize`, every array has a leading axis with one entry for each seed.
+    `result[i]` is the result of the run at index `i`, and it does not have that axis. A slice, a
+    list of indices or a boolean mask selects several runs and keeps the axis.
 
     Attributes:
-        x: `(seeds, pop_size, ...)`, the candidates.
-        f: `(seeds, pop_size, m)`, their objectives in the user's own signs.
-        violation: `(seeds, pop_size)`; 0 if feasible, infinite if the evaluation failed.
-        evaluations: `(seeds,)`, the number of candidates that each run evaluated.
-        failures: `(seeds,)`, how many of those gave NaN or an infinity.
-        history: quality by generation if that was asked for, else None.
-        archive: `x`, `f`, `used` and `aux` of the best points seen if that was asked for, or None.
-        gradient_evaluations: `(seeds,)`, the candidates whose gradients were taken, or None. Those
-            of a run are also among `evaluations`, and those of a later polish are not.
-        objective_calls: `(seeds,)`, the candidates for which the objectives were really called, if
-            a problem on the host skips or memoizes any; else None.
-        seeds: `(seeds,)`; None from `run`.
-        compile_seconds: the time spent compiling; None from `run`. Results that shared a program
-            have equal parts of it.
-        run_seconds: likewise, the time spent running all seeds.
+        x: the candidates, of shape `(seeds, pop_size, ...)`.
+        f: their objectives, of shape `(seeds, pop_size, m)`. Maximised objectives are not negated.
+        violation: their constraint violation, of shape `(seeds, pop_size)`. It is 0 for a feasible
+            candidate, and infinite if the evaluation failed.
+        evaluations: the number of candidates that each run evaluated.
+        failures: the number of those evaluations that gave NaN or an infinity.
+        history: HV and IGD after each generation with `history=True`, and otherwise None.
+        archive: the best points seen with `archive=`, and otherwise None. It has `x`, `f`, `used`
+            and `aux`.
+        gradient_evaluations: the number of candidates whose gradients each run computed, or None.
+            Gradients during a run are also counted in `evaluations`, but those of a later
+            `hv_ascent` or `hv_newton` are not.
+        objective_calls: the number of candidates for which each run really called the objectives,
+            if a host problem skips or memoizes evaluations. Otherwise it is None.
+        seeds: the seed of each run. It is None in a result of `run`.
+        compile_seconds: the time spent compiling. Results that shared a program get equal parts of
+            it. It is None in a result of `run`.
+        run_seconds: the time spent running all seeds, which is shared in the same way.
         problem: the problem's name.
         algorithm: the algorithm's name.
-        maximize: one flag per objective.
-        noisy: whether the problem is. Each value is then a single draw.
+        maximize: a boolean for each objective, which is True if it is maximised.
+        noisy: whether the problem is noisy. Each value is then a single random draw.
         objective_names: the keys of the problem's dict of objectives, or None.
-        aux: `(seeds, pop_size, ...)`, the other outputs of a problem with `has_aux`; else None.
-        evaluated: `x`, `f`, `violation` and `aux` of every evaluation, `(seeds, evaluations, ...)`,
-            if `record=True` asked for that; else None.
+        aux: the other outputs of a problem with `has_aux`, of shape `(seeds, pop_size, ...)`.
+            Otherwise it is None.
+        evaluated: every evaluation with `record=True`, and otherwise None. It has `x`, `f`,
+            `violation` and `aux`, each of shape `(seeds, evaluations, ...)`.
 
     Examples:
         >>> import moeahv_jax as mo
@@ -136,15 +141,18 @@ class Result:
         return concatenate([jax.tree.map(along_one_axis, part, parts[0]) for part in parts])
 
     def front(self, run: RunIndex = 0) -> Front:
-        """A run's feasible, non-dominated individuals, one for each point, sorted by objectives.
+        """Return a run's feasible, non-dominated individuals, sorted by their objectives.
 
-        The archive is included. There are no rows if none is feasible.
+        The archive is included, and individuals with equal objectives appear once. The front is
+        empty if no individual is feasible.
 
         Args:
-            run: the position among the seeds, not the seed. None gives the front of all runs.
+            run: the index of the run, which need not be its seed. None gives the combined front of
+                all runs.
 
         Returns:
-            `(x, f)`, a row for each trade-off. It also has `objectives`, a dict by name, and `aux`.
+            The pair `(x, f)`, with a row for each individual. It also has the attributes
+            `objectives`, which is a dict by name, and `aux`.
 
         Examples:
             >>> import moeahv_jax as mo
@@ -167,15 +175,17 @@ class Result:
         *,
         run: RunIndex = 0,
     ) -> Individual:
-        """One individual of a run's `front`, as `choose` picks it; by default the knee.
+        """Choose one individual from a run's front, as `mo.choose` does. The default is the knee.
 
         Args:
-            weights: how much each objective matters, as numbers or as a dict by name.
-            target: the wanted values in the objectives' own units, likewise.
-            run: the position among the seeds. None chooses from the front of all runs.
+            weights: the importance of each objective, as numbers or as a dict by name.
+            target: the desired values in the objectives' own units, as numbers or as a dict by
+                name.
+            run: the index of the run. None chooses from the combined front of all runs.
 
         Returns:
-            `(x, f)` of that individual. It also has `objectives`, a dict by name, and `aux`.
+            The pair `(x, f)` of that individual. It also has the attributes `objectives`, which is
+            a dict by name, and `aux`.
 
         Raises:
             ValueError: if no individual is feasible.
@@ -197,7 +207,7 @@ class Result:
         return Individual(x, f).described(aux, self.objective_names)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a versioned .npz file that `load`, or plain `numpy.load`, reads. It is atomic.
+        """Write the result atomically to an .npz file, which `load` or `numpy.load` can read.
 
         Args:
             path: the file, which is replaced if it exists.
@@ -215,12 +225,13 @@ class Result:
     def to_csv(
         self, path: str | os.PathLike[str], *, front: bool = False, evaluated: bool = False
     ) -> None:
-        """Write a row for each individual: its seed, variables, objectives, violation and aux.
+        """Write a CSV row for each individual: its seed, variables, objectives, violation and aux.
 
         Args:
             path: the file, which is replaced if it exists.
-            front: only the rows of each run's `front`.
-            evaluated: the rows of every evaluation, of a run with `record=True`.
+            front: whether to include only each run's front.
+            evaluated: whether to include every evaluation instead. This needs a run with
+                `record=True`.
 
         Examples:
             >>> import moeahv_jax as mo
@@ -233,11 +244,12 @@ class Result:
         write_csv(path, tables_of(self, front, evaluated))
 
     def to_pandas(self, *, front: bool = False, evaluated: bool = False) -> "DataFrame":
-        """The rows and columns of `to_csv`. It needs pandas.
+        """Return the table that `to_csv` writes as a data frame. This needs pandas.
 
         Args:
-            front: only the rows of each run's `front`.
-            evaluated: the rows of every evaluation, of a run with `record=True`.
+            front: whether to include only each run's front.
+            evaluated: whether to include every evaluation instead. This needs a run with
+                `record=True`.
 
         Returns:
             A data frame.

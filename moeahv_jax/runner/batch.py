@@ -64,7 +64,7 @@ class Batch:
 
     @property
     def _runs_per_device(self) -> int:
-        """Those of a chunk. Only the compiled loop divides them between devices."""
+        """The runs of a chunk on each device. Only the compiled loop divides a chunk."""
         return self.width // self.placement.devices if self.fused else self.width
 
     def snapshot(self) -> Snapshot:

@@ -27,7 +27,7 @@ class Fused:
         return self._placement.chunk_width(self._runs, *sizes)
 
     def arguments(self, chunk: Chunk, evaluations: int) -> tuple[Any, ...]:
-        """Those of `loop_runs`, on the devices."""
+        """The arguments of `loop_runs`, on the devices."""
         settings = self._stack.settings(filled(chunk.rows, chunk.width))
         is_real = np.arange(chunk.width) < len(chunk.rows)
         by_run = self._placement.put((settings, chunk.runs, is_real), by_run=True)

@@ -80,7 +80,7 @@ def _parts(initial: Any) -> tuple[Any, ...]:
 
 
 def _violation(problem: Problem, x: Any, feasible: bool) -> np.ndarray:
-    """Of candidates whose objectives are given."""
+    """The violation of candidates whose objectives are given."""
     if not (problem.host or problem.has_constraints or problem.noisy):
         return np.asarray(problem.violation(x))
     if not feasible and (problem.constraints or problem.equalities):
@@ -89,7 +89,7 @@ def _violation(problem: Problem, x: Any, feasible: bool) -> np.ndarray:
 
 
 def seeds_of(initial: Any) -> Iterable[int] | None:
-    """Those of a result with one axis of runs, or of one run that was taken from it."""
+    """The seeds of a result with one axis of runs, or of one run that was taken from it."""
     if not isinstance(initial, Result) or initial.seeds is None or np.ndim(initial.seeds) > 1:
         return None
     return np.ravel(initial.seeds)

@@ -61,7 +61,7 @@ class JobStack:
         return None if costly else self.pop_size + self.plan.archive
 
     def settings(self, rows: np.ndarray) -> RunSettings:
-        """Those of some runs, stacked."""
+        """The settings of some runs, stacked."""
         job, seed = np.divmod(rows, len(self.plan.seeds))
         return rows_of(self._by_job, job)._replace(seed=self.plan.seeds[seed])
 

@@ -90,46 +90,54 @@ def minimize(
 ) -> Results:
     """Run an algorithm on a problem, once for each seed.
 
-    Problems with the same number of objectives and kind of space share one compiled program, and so
-    do algorithms that differ only in numbers such as `kappa`. A run does not depend on what else is
-    in its batch. It ends at the first limit that it meets; with none of the first three,
-    `generations` is 600.
+    A run ends at the first limit that it reaches. If you give none of `generations`, `evaluations`
+    and `time_limit`, it runs for 600 generations.
+
+    Problems with the same number of objectives and the same kind of space share one compiled
+    program, and so do algorithms that differ only in numbers such as `kappa`. A run does not depend
+    on the other runs in its batch.
 
     Args:
-        problem: one, or a list.
-        algorithm: one, or a list. By default each problem gets `recommend(problem, evaluations)`,
-            or the one that it has in the checkpoint from which the call resumes.
-        generations: how many follow the first population. Each is `pop_size` evaluations.
-        evaluations: the exact budget of a run, its first population included.
-        time_limit: seconds for all runs together, once they are compiled and started.
-        patience: every so many generations, stop each run whose hypervolume has not grown by the
-            share `tolerance` since the check before.
-        tolerance: see `patience`.
-        seeds: integers from 0 to `2**32 - 1`. If `initial` is a `Result`, the default is its own.
-        initial: candidates to start from, the same for all seeds or stacked by seed; a tuple
-            `(x, f)` or `(x, f, violation)` with known values; or a `Result`, whose values are
-            reused if they are known to come from the same problem. Too few are topped up at
-            random, and of too many the best are kept.
-        archive: how many of the best points seen to keep beside the population.
+        problem: a problem, or a list of problems.
+        algorithm: an algorithm, or a list of algorithms. The default for each problem is
+            `recommend(problem, evaluations)`. A call that resumes from a checkpoint keeps the
+            checkpoint's algorithm.
+        generations: the number of generations after the first population. Each takes `pop_size`
+            evaluations.
+        evaluations: the exact budget of each run, including the first population.
+        time_limit: the time for all runs together, in seconds. It starts once they are compiled and
+            initialised.
+        patience: a number of generations. At that interval, each run is stopped if its hypervolume
+            has grown by less than `tolerance` since the previous check.
+        tolerance: the least relative growth of the hypervolume that `patience` accepts.
+        seeds: a sequence of integers from 0 to `2**32 - 1`, one for each run. If `initial` is a
+            `Result`, the default is that result's seeds.
+        initial: where to start. It may be candidates, either for all seeds or stacked by seed; a
+            tuple `(x, f)` or `(x, f, violation)` with known values; or a `Result`, whose values are
+            reused if they are known to come from the same problem. Too few candidates are filled up
+            with random ones. If there are too many, the best are kept.
+        archive: the number of best points seen to keep in addition to the population.
         history: whether to record HV and IGD after each generation.
-        ref: the reference point for the history, as in `score`.
-        checkpoint: a file that is written at intervals, at the end, and on an exception or Ctrl-C.
-            The same call resumes from it, or extends it if the budget is larger.
-        checkpoint_every: the interval, in seconds.
-        progress: whether to show a bar. By default, long work in a terminal or notebook does.
-        callback: gets the result so far, in the form that is returned. It returns True to stop all
-            runs. Any other true value stops them too, with a warning.
-        callback_every: the generations between two calls of it.
-        fuse: True compiles one loop with the objectives in it, which runs faster, and is compiled
-            again for another objective or number of seeds. False calls each step from Python, by
-            programs that outlast those changes. None picks by the size of the work and the device.
-        record: whether to keep every evaluation, in the result's `evaluated`. A record that would
+        ref: the reference point for the recorded hypervolume, as in `score`.
+        checkpoint: a file that is written at intervals, at the end, and after an exception or
+            Ctrl-C. Repeating the call resumes from the file, and a larger budget extends the runs.
+        checkpoint_every: the interval between checkpoints, in seconds.
+        progress: whether to show a progress bar. By default, long runs show one in a terminal or a
+            notebook.
+        callback: a function that receives the result so far. It returns True to stop all runs. Any
+            other true value also stops them, with a warning.
+        callback_every: the number of generations between calls of `callback`.
+        fuse: True compiles the whole loop with the objectives in it. That runs faster, but is
+            compiled again for another objective or another number of seeds. False calls each step
+            from Python, with programs that can be reused after those changes. None decides by the
+            size of the work and the device.
+        record: whether to keep every evaluation in the result's `evaluated`. A record that would
             take more than a third of the machine's memory is refused.
 
     Returns:
-        A `Result`. A list as `problem` or `algorithm` gives a list of results, and two lists give
-        `results[problem][algorithm]`. An exception that ends the runs carries the same, as far as
-        they got, in its `partial_result`.
+        A `Result`. If `problem` or `algorithm` is a list, it returns a list of results, and two
+        lists give `results[problem][algorithm]`. If an exception ends the runs, its attribute
+        `partial_result` holds the results so far.
 
     Examples:
         >>> import moeahv_jax as mo
@@ -183,7 +191,7 @@ def minimize(
 
 
 def _default_seeds(initial: Initial | None, checkpoint: PathLike | None) -> Iterable[int]:
-    """Those of a result to start from, unless the call resumes a checkpoint of seed 0."""
+    """The seeds of the initial result, unless the call resumes a checkpoint of seed 0."""
     own = seeds_of(initial)
     if own is None or (checkpoint is not None and saved_settings(checkpoint).get("seeds") == [0]):
         return _DEFAULT_SEEDS

@@ -27,18 +27,19 @@ def _pop_size(evaluations: int | None, generations: int) -> int:
 
 
 def recommend(problem: Problem, evaluations: int | None = None) -> Algorithm:
-    """The algorithm that we would pick, which `minimize` runs if it is given none.
+    """Choose an algorithm for a problem. `minimize` uses this choice if you name no algorithm.
 
-    That is `moea_hv_gradient` if every objective has gradients. Otherwise it is `moea_hv_es` if all
-    variables are real, and they are more than 50 or the problem is noisy. Otherwise it is
-    `moea_hv_plus`. A later release may choose better, so name the algorithm to repeat a run.
+    The choice is `moea_hv_gradient` if every objective has gradients. Otherwise it is `moea_hv_es`
+    if all variables are real, and either there are more than 50 or the problem is noisy. In all
+    other cases it is `moea_hv_plus`. A later release may choose differently, so name the algorithm
+    if you need to repeat a run.
 
-    To tell, it takes the gradients of a JAX problem at four random candidates, which no budget
-    counts. It runs none of your code on the host.
+    To find out whether a JAX problem has gradients, the function computes them at four random
+    candidates. This is not counted in any budget. The functions of a host problem are never called.
 
     Args:
-        problem: any.
-        evaluations: the budget of a run, if it is known. A small one gets a small population.
+        problem: the problem to solve.
+        evaluations: the budget of a run, if it is known. A small budget gets a small population.
 
     Returns:
         An `Algorithm`.

@@ -25,7 +25,7 @@ def _check_size(needed: int, evaluations: int) -> None:
 
 
 def most_evaluations(job: Job, plan: Plan) -> int | None:
-    """Those of one run of a job; None if only the time limits them."""
+    """The most evaluations of one run of a job, or None if only the time limits them."""
     if plan.generations is None and plan.evaluations is None:
         return None
     generations, rest = plan.budget(job.first_cost, job.algorithm.pop_size)
@@ -33,7 +33,7 @@ def most_evaluations(job: Job, plan: Plan) -> int | None:
 
 
 def _bytes_of_one(problem: Problem) -> int:
-    """Those of one evaluation, as far as they are known before a problem on the host has run."""
+    """The bytes of one evaluation, as far as they are known before a host problem has run."""
     values = ((problem.n_obj or 2) + 1) * jax.dtypes.canonicalize_dtype(float).itemsize
     return values + bytes_of((candidate_like(problem.space), problem._blank_aux(())))
 

@@ -52,20 +52,22 @@ def run(
     history: bool = False,
     ref: Values | float | None = None,
 ) -> Result:
-    """One run as a pure function, for your own `jit` and `vmap`.
+    """Perform one run as a pure function, which you can use inside your own `jit` and `vmap`.
 
-    It follows the random stream of `minimize` with seed `s` when `key` is `jax.random.key(s)`.
+    With `jax.random.key(s)` as the key, it draws the same random numbers as `minimize` with the
+    seed `s`.
 
     Args:
         key: a JAX random key.
-        problem: what to optimise.
-        algorithm: how.
-        generations: how many follow the first population. It may be traced if `history` is off.
-        history: whether to record the quality after each generation.
-        ref: the reference point for the history, as in `score`.
+        problem: a problem written in JAX.
+        algorithm: the algorithm to run.
+        generations: the number of generations after the first population. It may be a traced value
+            unless `history` is on.
+        history: whether to record HV and IGD after each generation.
+        ref: the reference point for the recorded hypervolume, as in `score`.
 
     Returns:
-        A `Result`, which is a pytree, without the axis of seeds.
+        A `Result` without an axis of seeds. It is a pytree.
 
     Examples:
         >>> import jax, moeahv_jax as mo

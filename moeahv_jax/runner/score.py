@@ -34,20 +34,22 @@ def _score(f: Array, feasible: Array, measure: Metrics) -> Score:
 
 
 def score(problem: Problem, result: Result, ref: Values | float | None = None) -> Score:
-    """HV, IGD and IGD+ of each run's feasible, non-dominated individuals.
+    """Compute HV, IGD and IGD+ for the feasible, non-dominated individuals of each run.
+
+    HV is estimated if it could need more than a million boxes. For 100 individuals, that happens
+    from eight objectives on. The distances are never scaled.
 
     Args:
         problem: the problem that was run.
-        result: its runs.
-        ref: the reference point, in the user's signs. Without it, the problem must have a true
-            front, and HV is the dominated share of a box: from the lesser of 0 and the front's
-            minimum, to a tenth past the front's maximum. Distances are never scaled.
-            HV is estimated where it could need over a million boxes: for 100 individuals, from
-            eight objectives on.
+        result: the result of the runs.
+        ref: the reference point. Do not negate its maximised objectives. If it is left out, the
+            problem must have a known front, and HV is the dominated fraction of a box. That box
+            starts at 0, or at the front's minimum if that is lower, and ends a tenth beyond the
+            front's maximum.
 
     Returns:
-        `(hv, igd, igd_plus)`, each with a value for each run. The distances are None where the true
-        front is not known.
+        The tuple `(hv, igd, igd_plus)`, in which each entry has a value for each run. The distances
+        are None if the true front is not known.
 
     Examples:
         >>> import moeahv_jax as mo

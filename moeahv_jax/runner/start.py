@@ -38,7 +38,7 @@ def _seed_by_seed(function: Callable[..., Any], shared: Any, *stacked: Any, **st
 
 
 def _values(job: Job, x: Any, keys: Any) -> Evaluation:
-    """Those of candidates that are stacked by seed. The host gets all at once, for its executor."""
+    """The values of candidates that are stacked by seed. A host's executor gets all at once."""
     if job.problem.host:
         return job.problem._values(x, keys, job.memo)
     return _seed_by_seed(Problem._values, job.problem, x, keys)

@@ -60,26 +60,29 @@ def attainment_surface(
     mask: Values | None = None,
     maximize: Flags | None = None,
 ) -> np.ndarray:
-    r"""The best points that at least a share of the runs weakly dominate, in two objectives.
+    r"""The best points that at least a given share of the runs weakly dominate, in two objectives.
 
-    They are the corners of a level of the empirical attainment function of the runs
+    They are the corners of one level of the empirical attainment function of the runs
     $S_1, \dots, S_R$:
 
     $$
     \alpha(z) = \frac{1}{R} \left| \{ i : \exists \, p \in S_i, \; p \le z \} \right|
     $$
 
-    It runs in NumPy, in O(n log n) for n points in all.
+    The function runs in NumPy, and takes O(n log n) time for n points in total.
 
     Args:
-        fronts: an `(n, 2)` set for each run, of any sizes; or a `Result`, of which the feasible
-            individuals count. Dominated rows do no harm.
-        share: from 0 to 1. It is rounded up to whole runs, and to at least one.
-        mask: for each set, true where a row counts.
-        maximize: one flag, or one per objective. The default is a result's own, or False.
+        fronts: a set of shape `(n, 2)` for each run, or a `Result`, whose feasible individuals are
+            used. The sets may differ in size, and may contain dominated points.
+        share: the share of the runs, from 0 to 1. It is rounded up to a whole number of runs, and
+            to at least one.
+        mask: booleans for each set. Points whose entry is False are ignored.
+        maximize: True to maximise both objectives, or a boolean for each. The default is the
+            result's own setting, or False.
 
     Returns:
-        `(k, 2)` corners in float64, from the best in the first objective on.
+        The corners as a float64 array of shape `(k, 2)`, starting with the best in the first
+        objective.
 
     Examples:
         >>> attainment_surface([[[1, 3], [3, 1]], [[2, 2]]], share=1).tolist()

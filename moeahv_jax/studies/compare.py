@@ -56,15 +56,15 @@ def summarise(values: Numbers) -> Summary:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Study:
-    """What `compare` returns. A measure is `"hv"`, `"igd"` or `"igd_plus"`.
+    """The outcome of `compare`, with methods for tables, statistics and plots.
 
     Attributes:
         problems: the labels of the problems.
         algorithms: the labels of the algorithms.
-        results: the `Result` of each `(problem, algorithm)`.
-        scores: the `hv`, `igd` and `igd_plus` of each, by seed.
-        refs: each problem's reference point; None where its true front sets the box.
-        refused: why a pair could not run.
+        results: the `Result` for each pair `(problem, algorithm)`.
+        scores: the `hv`, `igd` and `igd_plus` for each pair, with a value for each seed.
+        refs: the reference point of each problem. It is None if the true front defines the box.
+        refused: the reason for each pair that could not run.
 
     Examples:
         >>> study = compare(["zdt1"], ["nsga3"], evaluations=500, seeds=range(3))
@@ -82,19 +82,20 @@ class Study:
     def summary(
         self, measure: str = "hv", *, baseline: str | None = None
     ) -> dict[tuple[str, str], Summary]:
-        """The statistics of each pair of a problem and an algorithm.
+        """Compute the statistics for each pair of a problem and an algorithm.
 
-        Each algorithm is held against the baseline, by default the first, in a two-sided rank-sum
-        test with Holm's correction among the tests of that problem. The mark is `+` if it is better
-        at the 5% level, `-` if it is worse, and `=` otherwise. Read it with the median: one lost
-        run can turn a mean against the test.
+        Each algorithm is compared with the baseline in a two-sided rank-sum test, with Holm's
+        correction across the tests of that problem. The mark is `+` if the algorithm is better at
+        the 5% level, `-` if it is worse, and `=` otherwise. Read the mark together with the median,
+        because one failed run can make the mean disagree with the test.
 
         Args:
-            measure: `"hv"`, `"igd"` or `"igd_plus"`.
-            baseline: the label of the algorithm that the others are tested against.
+            measure: the indicator, which is `"hv"`, `"igd"` or `"igd_plus"`.
+            baseline: the label of the algorithm that the others are tested against. The default is
+                the first.
 
         Returns:
-            By pair, the `mean`, `deviation`, `median`, `p_value` and `mark`.
+            A dict that gives each pair's `mean`, `deviation`, `median`, `p_value` and `mark`.
 
         Examples:
             >>> study = compare(["zdt1"], ["nsga3"], evaluations=500, seeds=range(3))
@@ -116,13 +117,15 @@ class Study:
         return cells
 
     def mean_ranks(self, measure: str = "hv") -> dict[str, float]:
-        """Each algorithm's mean rank by its mean, over the problems on which all have a value.
+        """Rank the algorithms by their mean on each problem, and average those ranks.
+
+        Only problems on which every algorithm has a value are used.
 
         Args:
-            measure: `"hv"`, `"igd"` or `"igd_plus"`.
+            measure: the indicator, which is `"hv"`, `"igd"` or `"igd_plus"`.
 
         Returns:
-            By algorithm, its rank; 1 is the best.
+            A dict with each algorithm's mean rank, where 1 is the best.
 
         Examples:
             >>> study = compare(["zdt1"], ["nsga3"], evaluations=500, seeds=range(3))
@@ -139,10 +142,10 @@ class Study:
     def table(
         self, measure: str = "hv", *, format: str = "text", baseline: str | None = None
     ) -> str:
-        """The summary as a table, in which a cell reads "mean ± deviation (median) mark".
+        """Format the summary as a table. Each cell reads "mean ± deviation (median) mark".
 
         Args:
-            measure: `"hv"`, `"igd"` or `"igd_plus"`.
+            measure: the indicator, which is `"hv"`, `"igd"` or `"igd_plus"`.
             format: `"text"`, `"markdown"`, `"latex"`, or `"csv"` with a row for each pair.
             baseline: the label of the algorithm that the others are tested against.
 
@@ -181,7 +184,7 @@ class Study:
         """Draw a panel of box plots for each problem.
 
         Args:
-            measure: `"hv"`, `"igd"` or `"igd_plus"`.
+            measure: the indicator, which is `"hv"`, `"igd"` or `"igd_plus"`.
 
         Returns:
             The matplotlib figure.
@@ -257,17 +260,19 @@ def compare(
     A pair that cannot run, such as MO-CMA-ES on bits, is left out and listed in `refused`.
 
     Args:
-        problems: a list of problems or names, or a dict of them by label.
-        algorithms: likewise. The first is the baseline of the tests.
+        problems: a list of problems or their names, or a dict of them by label.
+        algorithms: a list of algorithms or their names, or a dict of them by label. The first is
+            the baseline of the statistical tests.
         evaluations: the exact budget of each run.
-        seeds: integers from 0 to `2**32 - 1`.
-        ref: a reference point for all problems, or a dict by label. Without one, a problem is
-            measured as in `score` if its true front is known, and else against a point a tenth past
-            the fronts of all its runs.
-        folder: where each pair's result is kept, so that an interrupted study carries on. One that
-            was made with other settings is never reused. For a problem on the host without a
-            `version`, its individuals are evaluated again, and it is reused if all values agree.
-        progress: as in `minimize`.
+        seeds: a sequence of integers from 0 to `2**32 - 1`, one for each run.
+        ref: one reference point for all problems, or a dict of them by label. Without one, a
+            problem with a known front is measured as in `score`. Any other is measured against a
+            point a tenth beyond the fronts of all its runs.
+        folder: a folder in which each pair's result is saved, so that an interrupted study can
+            continue. A result that was made with other settings is never reused. For a host problem
+            without a `version`, the saved individuals are evaluated again, and the result is reused
+            if all values agree.
+        progress: whether to show a progress bar, as in `minimize`.
 
     Returns:
         A `Study`.

@@ -81,13 +81,14 @@ def plot_front(
     """Draw a run's front, or any points, in two or three objectives.
 
     Args:
-        results: a `Result` or an `(n, m)` array, or a list or a dict of them to draw together.
-        problem: its true front is drawn underneath, if it is known.
-        run: the position among the seeds. None draws the front of all runs.
-        labels: the names of the objectives, in place of those that a result has.
-        ax: axes to draw on; three objectives need 3-D ones.
-        mark: a point to mark: what `result.choose` returns, its objectives, or a row number of the
-            first front, such as `choose` returns.
+        results: a `Result` or an array of shape `(n, m)`. Pass a list or a dict of them to draw
+            several together.
+        problem: a problem whose true front is drawn in the background, if that front is known.
+        run: the index of the run to draw. None draws the combined front of all runs.
+        labels: the axis labels. The default is the names of the result's objectives.
+        ax: the matplotlib axes to draw on. Three objectives need 3-D axes.
+        mark: a point to highlight. It may be the individual that `result.choose` returns, its
+            objectives, or a row number in the first of the drawn sets, such as `choose` returns.
 
     Returns:
         The matplotlib axes.
@@ -132,16 +133,17 @@ def plot_attainment(
     labels: Sequence[str] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw all seeds together, in two objectives, by their `attainment_surface`.
+    """Draw the attainment surfaces of all seeds, in two objectives.
 
     Args:
         results: a `Result`, or a list or a dict of them to draw together.
-        problem: its true front is drawn underneath, if it is known.
-        share: that of the line; by default, what half of the runs reach.
-        band: the shares between which it is shaded; by default from what any run reaches to what
-            all do. None draws no band.
+        problem: a problem whose true front is drawn in the background, if that front is known.
+        share: the share of the runs that the line shows. By default it shows what half of the runs
+            reach.
+        band: the two shares between which the plot is shaded. By default the band runs from what
+            any run reaches to what all runs reach. None draws no band.
         labels: the names of the objectives.
-        ax: axes to draw on.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The matplotlib axes.
@@ -191,14 +193,15 @@ def plot_parallel(
     ax: "Axes | None" = None,
     mark: Mark | None = None,
 ) -> "Axes":
-    """Draw a run's front, or any points, as parallel coordinates, each over its own range.
+    """Draw a run's front, or any points, in parallel coordinates with a scale for each objective.
 
     Args:
-        results: a `Result` or an `(n, m)` array, or a list or a dict of them to draw together.
-        run: the position among the seeds. None draws the front of all runs.
-        labels: the names of the objectives, in place of those that a result has.
-        ax: axes to draw on.
-        mark: a point to mark, as in `plot_front`.
+        results: a `Result` or an array of shape `(n, m)`. Pass a list or a dict of them to draw
+            several together.
+        run: the index of the run to draw. None draws the combined front of all runs.
+        labels: the axis labels. The default is the names of the result's objectives.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
+        mark: a point to highlight, as in `plot_front`.
 
     Returns:
         The matplotlib axes.
@@ -235,14 +238,15 @@ def plot_parallel(
 
 
 def plot_history(results: Shown, measure: str = "hv", *, ax: "Axes | None" = None) -> "Axes":
-    """Draw a measure over generations: the seeds' median, in a band of their quartiles.
+    """Draw HV or IGD by generation, as the median over seeds within a band of their quartiles.
 
     A run that has stopped keeps its last value.
 
     Args:
-        results: a `Result` of `history=True`, or a list or a dict of them to draw together.
-        measure: `"hv"` or `"igd"`.
-        ax: axes to draw on.
+        results: a `Result` from a run with `history=True`. Pass a list or a dict of them to draw
+            several together.
+        measure: the indicator, which is `"hv"` or `"igd"`.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The matplotlib axes.

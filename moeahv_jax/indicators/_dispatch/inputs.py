@@ -43,7 +43,7 @@ class Kernel(NamedTuple):
 
 @functools.cache
 def padded_size(n: int) -> int:
-    """The next of a few sizes, among which are the round numbers that users choose themselves."""
+    """Round a size up to one of a few sizes, which include the round numbers that users choose."""
     decade = 10 ** (len(str(n)) - 1)
     sizes = [1 << (n - 1).bit_length(), *(k * decade // 2 for k in (2, 3, 4, 6, 10, 14, 20))]
     return min(size for size in sizes if size >= n)

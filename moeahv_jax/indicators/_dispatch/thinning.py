@@ -28,7 +28,7 @@ _MOST_COMPARISONS, _MOST_SORTED = 2 * 10**8, 50_000
 
 @functools.cache
 def _spots(size: int) -> np.ndarray:
-    """One in the first half of each part, but not periodic, since a log may have any period."""
+    """A row from the first half of each part. They are not periodic, since a log may be."""
     return (np.arange(size) + np.arange(size) * (5**0.5 - 1) / 2 % 1 / 2) / size
 
 
@@ -102,7 +102,7 @@ def _relevant_rows(
 
 
 def _has_dominated_rows(call: Call) -> bool:
-    """By a sample of the last set, in which a few must be masked or dominated."""
+    """Whether a sample of the last set has a few rows that are masked or dominated."""
     points, mask = (np.asarray(array) for array in (call.arrays[0], call.mask))
     rows = sample_rows(call.sizes[0], _PROBE)
     if mask.ndim and mask[(-1,) * (mask.ndim - 1)][rows].mean() < 0.5:

@@ -28,7 +28,7 @@ def should_thin(n: int, m: int) -> bool:
 
 
 def _left_by_pivots(points: Array, counted: Array, depth: int) -> Array:
-    """Against the front of a sample, unless that shows that too many would be left."""
+    """The rows that the front of a sample does not dominate, unless too many would be left."""
     points, rows = without_subnormals(points), sample_rows(len(points), _SAMPLE)
     sample, sampled = points[rows], counted[rows]
     leading = sampled & (count_dominators(sample, sampled) < depth)

@@ -49,7 +49,7 @@ def _steps_a_box(call: Call) -> int:
 
 
 def _limit(call: Call) -> float | None:
-    """None for a kernel that walks no tree."""
+    """The call's work limit, or None for a kernel that walks no tree."""
     options = dict(call.options)
     return checked_limit(options["max_work"]) if "max_work" in options else None
 

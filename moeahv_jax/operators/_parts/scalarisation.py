@@ -42,14 +42,14 @@ class Scalarisation(NamedTuple):
         return jnp.where(jnp.arange(m) == self.number, _LOW_WEIGHT, 1) / (m - 1 + _LOW_WEIGHT)
 
     def values(self, f: Array) -> Array:
-        """Of each row of objectives."""
+        """The scalar value of each row of objectives."""
         scaled = self.scaled(f).T
         inner = scaled.max(axis=0) + _AUGMENTATION * sum_of_rows(scaled) / len(scaled)
         end = sum_of_rows(scaled * self._end_weights()[:, None])
         return materialise(jnp.where(self.number < len(scaled), end, inner))
 
     def weights(self, scaled: Array, slopes: Array) -> Array:
-        """Of the scaled objectives in a step, from their values and their linear model."""
+        """The weights of the scaled objectives in a step, from their values and linear model."""
         return jnp.where(
             self.number < len(scaled), self._end_weights(), multipliers(scaled, slopes)
         )

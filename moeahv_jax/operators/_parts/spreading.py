@@ -21,7 +21,7 @@ OPERATORS = CROSSED, LOCAL, LINE, LARGEST_GAPS = range(4)
 def spreading_children(
     key: Key, space: Space, population: Population, means: Array, operator_ids: Array
 ) -> Array:
-    """In units. Half of the steps towards another individual start from one of the `means`."""
+    """Children in units of the ranges. Half of the steps towards an individual start at a mean."""
     basing, pairing, drawing, breeding, leading, scaling = random.split(key, 6)
     n, mates = len(operator_ids), Mates.of(population, None, by_dominance=False)
     source = jnp.zeros(n, bool)

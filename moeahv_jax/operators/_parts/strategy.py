@@ -50,7 +50,7 @@ def first_strategy(mean: Array, n_obj: int, samples: int) -> Strategy:
 
 
 def restarted(strategy: Strategy, mean: Array) -> Strategy:
-    """At another place, with the sizes that it has learnt."""
+    """The strategy at another place, with the step sizes that it has learnt."""
     return strategy._replace(mean=mean, previous=mean, violation=jnp.full((), jnp.inf, float))
 
 
@@ -98,7 +98,7 @@ def _penalised(goal: Scalarisation, rows: Population) -> Array:
 def stepped(
     strategy: Strategy, seed: Array, rows: Population, goal: Scalarisation, noise: Array
 ) -> Strategy:
-    """After its children, the `rows`, were evaluated. `noise` is that of each objective."""
+    """The strategy after its children, the `rows`, were evaluated. `noise` is by objective."""
     samples, n_var = len(rows.f) - FIRST_SAMPLE, len(strategy.mean)
     scaled = _penalised(goal, rows)
     weights = goal.weights(scaled[MEAN], _centred(scaled) * (strategy.step_size / strategy.sigma))

@@ -31,7 +31,7 @@ _NEARER_TO_FEASIBLE = 0.3
 
 
 class SwapGains(NamedTuple):
-    """Of each child, against the feasible individuals of the population."""
+    """What each child would gain against the feasible individuals of the population."""
 
     promising: Array  # Whether it is worth a place in survival.
     lead: Array  # How much worse it could be in every scaled objective, and stay non-dominated.
@@ -75,7 +75,7 @@ def _gains_by_a_swap(f: Array, size: int, reference: Scalar, nearest: Array) -> 
 
 
 def swap_gains(everyone: Population, size: int, reference: Scalar) -> SwapGains:
-    """Of the rows after the first `size`. Swaps are tried once those are one feasible front."""
+    """The gains of the rows after the first `size`. Swaps need those to be one feasible front."""
     feasible, columns = everyone.feasible, list(everyone.f.T)
     holders = [jnp.where(feasible[:size], column[:size], jnp.inf) for column in columns]
     matched = count_pairs(lambda row: no_worse(row, columns), columns[0], holders)

@@ -68,7 +68,7 @@ def call_users(role: str, function: Callable[..., Any], key: Key, *arguments: An
 
 
 def penalised(population: Population) -> Population:
-    """With finite objectives, in which any row dominates all those of greater violation."""
+    """The population with finite objectives, in which less violation always dominates."""
     feasible, n = population.feasible, len(population.f)
     low, high = (jnp.where(feasible.any(), end, 0) for end in extent(population.f, feasible))
     step = jnp.maximum(jnp.maximum(high - low, jnp.abs(high) / 2**10), 2.0**-40)

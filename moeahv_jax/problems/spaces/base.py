@@ -26,7 +26,7 @@ def map_parts(function: Callable[[Any], Any], x: Any) -> Any:
 
 
 class Space(abc.ABC):
-    """The set of candidates of a problem: the type of `Real` and its kin, and of a dict of them.
+    """The base class of search spaces such as `Real`. A dict of spaces is converted to one too.
 
     Examples:
         >>> import moeahv_jax as mo
@@ -44,14 +44,14 @@ class Space(abc.ABC):
 
     @abc.abstractmethod
     def sample(self, key: Key, count: int) -> PyTree:
-        """Draw candidates uniformly.
+        """Draw candidates uniformly at random.
 
         Args:
             key: a JAX random key.
-            count: how many.
+            count: the number of candidates.
 
         Returns:
-            A stack of them, along a new leading axis.
+            The candidates, stacked along a new leading axis.
 
         Examples:
             >>> import jax, moeahv_jax as mo

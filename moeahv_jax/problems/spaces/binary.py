@@ -11,10 +11,10 @@ from moeahv_jax.problems.spaces.base import ArraySpace
 
 @pytree
 class Binary(ArraySpace):
-    """Bits; a candidate is a boolean array.
+    """A space of bits. A candidate is a boolean array.
 
     Args:
-        n: how many.
+        n: the number of bits.
 
     Examples:
         >>> Binary(80).n_var

@@ -42,13 +42,14 @@ class Whole(Bounded):
 
 @pytree
 class Integer(Whole):
-    """Integers between inclusive bounds, for which nearby values are alike.
+    """Ordered integer variables between inclusive bounds. Use `Choice` for unordered options.
 
     Args:
-        lower: the least values. The two bounds broadcast to the shape of a candidate.
-        upper: the largest values. Both lie within 1e9 of zero.
-        log: the bounds are positive, and candidates are drawn and varied evenly in their
-            logarithms, which suits a layer's width or a number of trees.
+        lower: the lower bounds. The two bounds are broadcast together, and their shape is the shape
+            of a candidate.
+        upper: the upper bounds. All bounds must lie between -1e9 and 1e9.
+        log: whether candidates are drawn and varied on a logarithmic scale, which suits a layer's
+            width or a number of trees. The bounds must then be positive.
 
     Examples:
         >>> Integer([0, 0], [9, 99]).n_var
@@ -84,11 +85,11 @@ class Integer(Whole):
 
 @pytree
 class Choice(Whole):
-    """One of `n` options that have no order; a candidate is its number, from 0 to `n - 1`.
+    """A choice among `n` unordered options. A candidate is an index from 0 to `n - 1`.
 
     Args:
         n: the number of options.
-        shape: makes a candidate an array of such choices.
+        shape: the shape of a candidate, if it is an array of such choices.
 
     Examples:
         >>> Choice(3).n_var, Choice(3, shape=5).n_var

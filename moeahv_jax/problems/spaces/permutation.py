@@ -11,10 +11,10 @@ from moeahv_jax.problems.spaces.base import ArraySpace
 
 @pytree
 class Permutation(ArraySpace):
-    """An order of `n` things; a candidate holds each of 0 to `n - 1` once.
+    """The orderings of `n` items. A candidate holds each number from 0 to `n - 1` once.
 
     Args:
-        n: the number of things.
+        n: the number of items.
 
     Examples:
         >>> Permutation(8).n_var

@@ -19,10 +19,11 @@ class Real(Bounded):
     """Real variables between finite bounds.
 
     Args:
-        lower: the least values. The two bounds broadcast to the shape of a candidate.
-        upper: the largest values. A variable with equal bounds stays at that value.
-        log: the bounds are positive, and candidates are drawn and varied evenly in their
-            logarithms. Your functions and the results still have the plain values.
+        lower: the lower bounds. The two bounds are broadcast together, and their shape is the shape
+            of a candidate.
+        upper: the upper bounds. A variable whose bounds are equal stays at that value.
+        log: whether candidates are drawn and varied on a logarithmic scale. The bounds must then be
+            positive. Your functions and the results still have the plain values.
 
     Examples:
         >>> Real([0, -5, -5], 5).n_var

@@ -20,11 +20,12 @@ _MOST_THINGS = 10**6
 
 @pytree
 class Subset(ArraySpace):
-    """`k` of `n` things; a candidate is `n` booleans, of which `k` are true.
+    """The subsets of `k` out of `n` items. A candidate is `n` booleans, of which `k` are True.
 
     Args:
-        n: how many there are.
-        k: how many are chosen, or the pair `(fewest, most)`. All sizes are drawn equally often.
+        n: the number of items.
+        k: the size of a subset, or the pair `(fewest, most)`. All sizes in that range are drawn
+            equally often.
 
     Examples:
         >>> import jax

@@ -113,19 +113,20 @@ def _checked_layout(model: PyTree) -> Layout:
 
 @pytree
 class Weights(Real):
-    """The floating-point arrays of a pytree, without bounds.
+    """The floating-point arrays of a pytree, such as a network's weights, as an unbounded space.
 
-    Your functions get the pytree as you wrote it, with its own dtypes. Leaves that are not
-    floating-point arrays pass through untouched. Everywhere else, as in `Result.x`, `ask` and
-    operators, a candidate is one vector of `n_var` weights in JAX's default precision. `as_model`
-    turns that into the pytree. `initial=` and `Problem.evaluate` take either form.
+    Your functions receive the pytree as you wrote it, with its own dtypes. Leaves that are not
+    floating-point arrays are passed through unchanged. Everywhere else, such as in `Result.x`,
+    `ask` and operators, a candidate is one vector of `n_var` weights in JAX's default precision.
+    `as_model` converts that vector to the pytree. `initial=` and `Problem.evaluate` accept both
+    forms.
 
     Args:
-        model: a function `init(key)` that draws a pytree, or one pytree to start around: Flax
-            variables, an NNX or Equinox module, or nested lists and dicts. One pytree is itself
-            the first candidate.
-        scale: the standard deviation of the first population around one pytree. With `init`, it is
-            the unit of steps for arrays that `init` does not draw, such as biases of 0.
+        model: a function `init(key)` that returns a random pytree, or one pytree to start from. The
+            pytree may be Flax variables, an NNX or Equinox module, or nested lists and dicts. A
+            pytree that you pass directly becomes the first candidate.
+        scale: the standard deviation of the first population around a given pytree. With `init`, it
+            is the step size for arrays that `init` does not draw at random, such as zero biases.
 
     Examples:
         >>> Weights({"w": jnp.ones((3, 2)), "b": jnp.zeros(2)}, scale=0.5).n_var
@@ -150,11 +151,11 @@ class Weights(Real):
         return f"Weights(n_var={self.n_var})"
 
     def as_model(self, x: Candidates) -> PyTree:
-        """A candidate as the pytree that your functions get.
+        """Convert a candidate to the pytree that your functions receive.
 
         Args:
-            x: `(n_var,)`, such as a row of `result.front().x`. Leading axes become leading axes of
-                the weights.
+            x: a vector of shape `(n_var,)`, such as `result.choose().x`. Any leading axes become
+                leading axes of the weights.
 
         Returns:
             The pytree.
@@ -181,7 +182,7 @@ class Weights(Real):
         return "Weights", self.layout
 
     def _widths(self) -> Array:
-        """Those of uniform distributions with the spread of the first population."""
+        """The widths of uniform distributions that have the spread of the first population."""
         sizes = self.layout.sizes
         spreads = self.init.spreads if self.init else [0.0] * len(sizes)
         each = [jnp.full(n, s or self.scale, float) for n, s in zip(sizes, spreads, strict=True)]

@@ -57,15 +57,15 @@ def weld_path(
       seconds, and the torch moves at `speed` metres a second.
 
     Args:
-        points: `(n, 3)` or `(n, 2)` coordinates in metres, z upwards, for 2 to 500 points. Take
-            them from a CSV file with `read_points`.
-        speed: of the torch, in metres a second.
-        weld_time: the seconds of one weld.
-        drive: the joules for each metre.
-        lift: those for each metre upwards.
-        turn: those for a right angle.
+        points: the coordinates of 2 to 500 welds in metres, of shape `(n, 3)` or `(n, 2)`, with z
+            pointing up. `read_points` can read them from a CSV file.
+        speed: the speed of the torch, in metres a second.
+        weld_time: the duration of one weld, in seconds.
+        drive: the energy for each metre of travel, in joules.
+        lift: the extra energy for each metre upwards, in joules.
+        turn: the energy for a right-angle turn, in joules.
         heat_radius: how far a weld's heat reaches, in metres.
-        cooling_time: how long it lasts, in seconds.
+        cooling_time: how long a weld's heat lasts, in seconds.
 
     Returns:
         A `Problem` on a `Permutation`.

@@ -103,14 +103,14 @@ def _settings(jobs: Sequence[Job], plan: Plan) -> dict[str, Any]:
 
 
 def saved_settings(path: PathLike) -> dict[str, Any]:
-    """Those of a checkpoint; empty if there is none yet."""
+    """The settings in a checkpoint. They are empty if there is no checkpoint yet."""
     if (content := earlier_content(path)) is None:
         return {}
     return npz.read(content, [CHECKPOINT_FORMAT])[1].get("settings") or {}
 
 
 def saved_algorithms(path: PathLike) -> list[Algorithm]:
-    """Those of a checkpoint's jobs, with default settings. It is empty unless all are ours."""
+    """The algorithms of a checkpoint's jobs with default settings, if all are built in."""
     settings = saved_settings(path)
     try:
         saved = [job["algorithm"] for job in settings["jobs"]]
@@ -247,7 +247,7 @@ class Checkpoint:
         return is_leader() and time.monotonic() - self._last >= self._interval
 
     def _outcomes(self) -> npz.Arrays:
-        """Those that the problems' memos hold."""
+        """The outcomes that the problems' memos hold."""
         arrays: npz.Arrays = {}
         for prefix, job in _memoizing(self._jobs).items():
             if job.memo and not job.memo.is_random:
