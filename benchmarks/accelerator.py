@@ -1,4 +1,4 @@
-"""What the accelerator's kernels would launch on an H100. It rewrites docs/accelerators.md.
+"""What the accelerator's kernels would launch on an H100. It rewrites a table in the manual.
 
     python -m benchmarks.accelerator [--check]
 
@@ -12,7 +12,6 @@ import os
 import subprocess
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from importlib import metadata
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -214,8 +213,7 @@ def main(check: bool) -> bool:
         "With each loop once",
         "Scratch MB",
     ]
-    versions = ", ".join(f"{n} {metadata.version(n)}" for n in ("jax", "jax-cuda12-plugin"))
-    publish("accelerators.md", "counts", [header, *lines], f"Compiled for an H100 by {versions}.")
+    publish("accelerator", [header, *lines], peers=["jax-cuda12-plugin"])
     if (device := jax.devices()[0]).platform != "cpu":
         for row in chosen:
             print(f"{row.label}: {check_and_time(row.work, device)} on {device.device_kind}")

@@ -2,7 +2,7 @@
 
     python -m benchmarks.changes
 
-It rewrites a part of docs/performance.md. Every process has two cores, and nothing cached.
+It rewrites two tables in the manual. Every process starts with nothing cached.
 """
 
 import compileall
@@ -19,7 +19,7 @@ from benchmarks.measuring import (
     ROOT,
     in_child,
     in_turns,
-    machine,
+    note_target,
     publish,
     python,
     spread,
@@ -70,30 +70,29 @@ def seconds_both_ways(name: str, problem: str, size: int, seeds: int, generation
     return in_turns(calls, 0, 7)
 
 
-def verdict(found: float, target: float | None) -> list[str]:
-    return [f"{found:.2f}", "" if target is None else f"{target:g}" + " MISSED" * (found > target)]
-
-
 def waits() -> Iterator[list[str]]:
     units, seconds = [], []
     for _ in range(REPEATS):
-        units.append(timed(lambda: python(["-c", script("pymoo NSGA-III", range(1))], 2))[0])
-        seconds.append(in_child(seconds_of_changes, cores=2))
-    yield ["Call", "Time", f"Over pymoo's {spread(units)}", "Target"]
+        units.append(timed(lambda: python(["-c", script("pymoo NSGA-III", range(1))]))[0])
+        seconds.append(in_child(seconds_of_changes))
+    yield ["Call", "Time", f"Over pymoo's {spread(units)}"]
     for (label, _, target), times in zip(CHANGES, zip(*seconds, strict=True), strict=True):
-        yield [label, spread(times), *verdict(float(np.median(times) / np.median(units)), target)]
+        ratio = np.median(times) / np.median(units)
+        note_target(label, ratio, most=target)
+        yield [label, spread(times), f"{ratio:.2f}"]
 
 
 def prices() -> Iterator[list[str]]:
-    yield ["Work", "Individuals, seeds, generations", "Step by step", "One loop", "Ratio", "Target"]
+    yield ["Work", "Individuals, seeds, generations", "Step by step", "One loop", "Ratio"]
     for *work, target in STEPPED:
-        stepped, fused = in_child(seconds_both_ways, *work, cores=2)
+        stepped, fused = in_child(seconds_both_ways, *work)
         labels = ", ".join(work[:2]), ", ".join(f"{size:,}" for size in work[2:])
         ratio = float(np.median(stepped) / np.median(fused))
-        yield [*labels, spread(stepped), spread(fused), *verdict(ratio, target)]
+        note_target(", ".join(labels), ratio, most=target)
+        yield [*labels, spread(stepped), spread(fused), f"{ratio:.2f}"]
 
 
 if __name__ == "__main__":
     compileall.compile_dir(ROOT / "moeahv_jax", quiet=1)
     tables = list(waits()), list(prices())
-    publish("performance.md", "changes", *tables, f"Measured on {machine('pymoo')}.")
+    publish("changes", *tables, peers=["pymoo"])

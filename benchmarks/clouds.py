@@ -1,11 +1,11 @@
-"""Sets that are mostly dominated, ours beside moocore. It rewrites a table of docs/performance.md.
+"""Sets that are mostly dominated, ours beside moocore. It rewrites a table in the manual.
 
 python -m benchmarks.clouds
 """
 
 from benchmarks import contests
-from benchmarks.measuring import in_children, machine, publish, spread
-from benchmarks.speed import judged
+from benchmarks.measuring import in_children, note_target, publish, spread
+from benchmarks.speed import ratio
 
 OTHER_KINDS = ("normal", "shell", "30 levels", "log")
 # The function, the sets, their points and objectives, their kind, whether traced, and the target.
@@ -37,16 +37,17 @@ ROWS = [
 
 
 def table() -> list[list[str]]:
-    lines = [["Function", "Sets", "Kind", "Ours", "moocore", "Ratio", "Target", "First call"]]
+    lines = [["Function", "Sets", "Kind", "Ours", "moocore", "Ratio", "First call"]]
     for name, sets, n, m, kind, traced, target in ROWS:
         times = in_children(
             contests.indicator, name, sets, n, m, kind, "under jit" * traced, x64=True
         )
         work = [name + ", under jit" * traced, f"{sets} x {n:,}, {m}-D", kind]
         own, theirs = spread(times["ours"]), spread(times["peer"])
-        lines.append([*work, own, theirs, *judged(times, target), spread(times["first"])])
+        note_target(", ".join(work), ratio(times), least=target)
+        lines.append([*work, own, theirs, f"{ratio(times):.2f}", spread(times["first"])])
     return lines
 
 
 if __name__ == "__main__":
-    publish("performance.md", "clouds", table(), f"Measured on {machine('moocore')}.")
+    publish("clouds", table(), peers=["moocore"])

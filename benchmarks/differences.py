@@ -2,7 +2,7 @@
 
     python -m benchmarks.differences [hype] [many]
 
-It rewrites tables of docs/reproduction.md.
+It rewrites two tables in the manual.
 """
 
 import sys
@@ -23,7 +23,7 @@ from moeahv_jax.operators._parts.fronts import split
 from moeahv_jax.operators._parts.hype_fitness import REFERENCE, mating_fitness, remove_least_shared
 from moeahv_jax.studies.paper import paper_value
 
-PAGE, SEEDS, SAMPLES = "reproduction.md", 10, 10_000
+SEEDS, SAMPLES = 10, 10_000
 HYPE_PROBLEMS = ("zdt4", *(f"dtlz{k}" for k in range(1, 7)))
 MANY_PROBLEMS = ("dtlz3",)
 
@@ -68,7 +68,7 @@ def hype() -> None:
             cells += [getattr(score, measure).mean() for score in scores]
             cells.append(paper_value(problem.name, "hype", measure))
         rows.append([problem.name, *(f"{cell:.3f}" for cell in cells)])
-    publish(PAGE, "hype", rows)
+    publish("differences hype", rows)
 
 
 def many() -> None:
@@ -83,7 +83,7 @@ def many() -> None:
         hv = [[mo.hv_estimate(key, f / corner, 1).value for f in own] for own in columns]
         cells = (f"{np.mean(v):.3f} ± {np.std(v, ddof=1):.3f} ({np.median(v):.3f})" for v in hv)
         rows.append([name, *cells])
-    publish(PAGE, "many", rows)
+    publish("differences many", rows, peers=["pymoo"])
 
 
 if __name__ == "__main__":

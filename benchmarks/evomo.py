@@ -1,10 +1,11 @@
-"""NSGA-III beside EvoMO's, eager and compiled. It rewrites a table of docs/performance.md.
+"""NSGA-III beside EvoMO's, eager and compiled. It rewrites a table in the manual.
 
     pip install evomo  # After the CPU build of torch, which is much the smaller.
     python -m benchmarks.evomo
 
-Both sides are in float32 on one core, and on the GPU if their framework finds one. EvoMO's runs go
-one after the other, since `torch.vmap` refuses its NSGA-III.
+Both sides are in float32, and on the GPU if their framework finds one. `torch.vmap` refuses EvoMO's
+NSGA-III, so its seeds are shared between a process for each core. A single run has all of torch's
+threads.
 """
 
 import os
@@ -14,21 +15,31 @@ from typing import Any
 import numpy as np
 
 from benchmarks import contests
-from benchmarks.measuring import REPEATS, Samples, in_child, machine, pooled, publish, spread, timed
-from benchmarks.speed import judged
+from benchmarks.measuring import (
+    REPEATS,
+    Samples,
+    in_child,
+    on_each_core,
+    pooled,
+    publish,
+    spread,
+    timed,
+)
+from benchmarks.speed import ratio
+from moeahv_jax._util.processes import core_count
 
 # The individuals, generations and seeds, on DTLZ2.
 ROWS = [(100, 500, contests.SEEDS), (1000, 50, 1)]
 
 
-def evomo_runs(size: int, generations: int, compiled: bool, seed: int) -> Samples:
+def evomo_runs(size: int, generations: int, compiled: bool, seed: int, threads: int) -> Samples:
     """The seconds of the first run and of the next, and their HV."""
     import torch
     from evomo.algorithms import NSGA3
     from evomo.problems.numerical import DTLZ2
     from evox.workflows import StdWorkflow
 
-    torch.set_num_threads(1)
+    torch.set_num_threads(threads)
     torch.set_default_device("cuda" if torch.cuda.is_available() else "cpu")
     torch.manual_seed(seed)
 
@@ -52,11 +63,14 @@ def evomo_runs(size: int, generations: int, compiled: bool, seed: int) -> Sample
     return {"peer_first": [first], "peer": [later], "peer_hv": volumes}
 
 
-def evomo_afresh(*arguments: Any) -> Samples:
-    """`evomo_runs` in a process that finds nothing compiled."""
+def evomo_afresh(size: int, generations: int, compiled: bool, seed: int, alone: bool) -> Samples:
+    """`evomo_runs` in one process, or in one for each core, with nothing compiled yet."""
+    count, work = core_count(), (evomo_runs, size, generations, compiled)
     with tempfile.TemporaryDirectory() as cache:
         os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
-        return in_child(evomo_runs, *arguments, cores=1)
+        if alone:
+            return in_child(*work, seed, count)
+        return pooled(on_each_core(lambda k: in_child(*work, seed * count + k, 1)))
 
 
 def table() -> list[list[str]]:
@@ -65,17 +79,17 @@ def table() -> list[list[str]]:
     for size, generations, seeds in ROWS:
         ours, theirs = [], {"eager": [], "compiled": []}
         for seed in range(REPEATS):
-            ours.append(
-                in_child(contests.our_runs, "nsga3", "dtlz2", generations, seeds, 1, size, cores=1)
-            )
+            ours.append(in_child(contests.our_runs, "nsga3", "dtlz2", generations, seeds, 1, size))
             for mode, parts in theirs.items():
-                parts.append(evomo_afresh(size, generations, mode == "compiled", seed))
+                parts.append(evomo_afresh(size, generations, mode == "compiled", seed, seeds == 1))
         for mode, parts in theirs.items():
             found, work = pooled([*ours, *parts]), f"{size:,}, {generations}, {seeds}"
             contests.check_quality(work, found)
             own = seeds * np.array(found["cold"])
-            peer = np.array(found["peer_first"]) + (seeds - 1) * np.array(found["peer"])
-            warm = [spread(found["ours"]), spread(found["peer"]), judged(found, None)[0]]
+            processes = min(seeds, core_count())
+            found["peer"] = [seconds / processes for seconds in found["peer"]]
+            peer = np.array(found["peer_first"]) + (seeds - processes) * np.array(found["peer"])
+            warm = [spread(found["ours"]), spread(found["peer"]), f"{ratio(found):.2f}"]
             cold = [spread(own), spread(peer), f"{np.median(peer) / np.median(own):.2f}"]
             quality = f"{np.mean(found['hv']):.4f} / {np.mean(found['peer_hv']):.4f}"
             lines.append([work, mode, *warm, *cold, quality])
@@ -83,4 +97,4 @@ def table() -> list[list[str]]:
 
 
 if __name__ == "__main__":
-    publish("performance.md", "evomo", table(), f"Measured on {machine('evomo', 'evox', 'torch')}.")
+    publish("evomo", table(), peers=["evomo", "evox", "torch"])

@@ -1,4 +1,4 @@
-"""The expected improvement beside BoTorch's. It rewrites a table of docs/performance.md.
+"""The expected improvement beside BoTorch's. It rewrites a table in the manual.
 
     pip install botorch  # After the CPU build of torch, which is much the smaller.
     python -m benchmarks.expected
@@ -18,7 +18,7 @@ from benchmarks.measuring import (
     duration,
     in_child,
     in_turns,
-    machine,
+    note_target,
     peak_megabytes,
     publish,
     sphere,
@@ -75,7 +75,6 @@ def botorch(m: int, n: int, k: int) -> dict[str, Any]:
         FastNondominatedPartitioning,
     )
 
-    torch.set_num_threads(1)
     mean, std, front = map(torch.tensor, _problem(m, n, k))
     ref, given = torch.full((m,), -REF, dtype=torch.float64), torch.cat([mean, std], 1)[:, None]
     cut = functools.partial(FastNondominatedPartitioning, ref, -front)
@@ -99,8 +98,8 @@ def table() -> list[list[str]]:
     lines[0] += ["Gradient", "BoTorch's", "Ratio", "Log form: value / gradient"]
     lines[0] += ["Our first call / their boxes", "Peak MB: ours / log / theirs"]
     for m, n, k, target in ROWS:
-        own, logs = (in_child(ours, m, n, k, log, cores=1, x64=True) for log in (False, True))
-        peer = in_child(botorch, m, n, k, cores=1) if (m, n, k, target) != ROWS[-1] else None
+        own, logs = (in_child(ours, m, n, k, log, x64=True) for log in (False, True))
+        peer = in_child(botorch, m, n, k) if (m, n, k, target) != ROWS[-1] else None
         np.testing.assert_allclose(np.exp(logs["results"][0]), own["results"][0], 1e-9)
         cells = []
         for at, seconds in enumerate(own["seconds"]):
@@ -109,9 +108,9 @@ def table() -> list[list[str]]:
                 continue
             np.testing.assert_allclose(own["results"][at], peer["results"][at], 1e-6, 1e-12)
             ratio = np.median(peer["seconds"][at]) / np.median(seconds)
-            verdict = f"{ratio:.1f}" + " MISSED" * bool(ratio < (target or 0))
-            cells += [spread(seconds), spread(peer["seconds"][at]), verdict]
-        first = [in_child(our_first_call, m, n, k, cores=1, x64=True) for _ in range(REPEATS - 1)]
+            note_target(f"{m} objectives, {n} points", ratio, least=target)
+            cells += [spread(seconds), spread(peer["seconds"][at]), f"{ratio:.1f}"]
+        first = [in_child(our_first_call, m, n, k, x64=True) for _ in range(REPEATS - 1)]
         once = [[own["first"], *first], *([peer["cutting"]] if peer else [])]
         for pair in (logs["seconds"], once):
             cells.append(" / ".join(duration(np.median(times)) for times in pair))
@@ -121,5 +120,4 @@ def table() -> list[list[str]]:
 
 
 if __name__ == "__main__":
-    hardware = machine("botorch", "torch")
-    publish("performance.md", "expected", table(), f"Measured on {hardware}.")
+    publish("expected", table(), peers=["botorch", "torch"])

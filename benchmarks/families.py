@@ -2,7 +2,7 @@
 
     python -m benchmarks.families [quality] [speed]
 
-It rewrites the tables of docs/algorithms.md.
+It rewrites two tables in the manual.
 """
 
 import sys
@@ -11,11 +11,11 @@ import numpy as np
 
 import moeahv_jax as mo
 from benchmarks import rivals
-from benchmarks.measuring import in_child, in_turns, machine, publish, spread
+from benchmarks.measuring import in_child, in_turns, note_target, on_each_core, publish, spread
 from benchmarks.plus import box_of, fronts_of, volumes
 from moeahv_jax.studies.paper import PAPER_PROBLEMS
 
-PAGE, BUDGET, SEEDS = "algorithms.md", 20_000, 10
+BUDGET, SEEDS = 20_000, 10
 PAPERS_BUDGET = 50_000
 PROBLEMS = [name for name in PAPER_PROBLEMS if name != "zdt5"]
 PEERS = {"moead": "MOEAD", "gde3": "GDE3"}
@@ -35,10 +35,9 @@ def peer_means(rival: str) -> list[float]:
 
 
 def beside(ours: list[float], other: list[float], margin: float) -> list[list[str]]:
-    marked = [
-        f"{a:.4f}" + " MISSED" * bool(a < b - margin) for a, b in zip(ours, other, strict=True)
-    ]
-    return [marked, [f"{b:.4f}" for b in other]]
+    for name, own, theirs in zip(PROBLEMS, ours, other, strict=True):
+        note_target(name, own, least=theirs - margin)
+    return [[f"{mean:.4f}" for mean in means] for means in (ours, other)]
 
 
 def quality() -> None:
@@ -50,31 +49,41 @@ def quality() -> None:
     )
     columns.append([f"{mean:.4f}" for mean in our_means("smpso")])
     header = ["", "moead", "pymoo's", "gde3", "pymoo's", "fv_moea", "sms_emoa", "smpso"]
-    publish(PAGE, "quality", [header, *map(list, zip(*columns, strict=True))])
+    publish("families quality", [header, *map(list, zip(*columns, strict=True))], peers=["pymoo"])
 
 
-def seconds_a_run(algorithm: str, name: str) -> tuple[list[float], list[float]]:
-    """Ours in a warm batch, and pymoo's."""
+def our_seconds(algorithm: str, name: str) -> list[float]:
+    """The seconds of a run in a warm batch."""
 
-    def ours() -> mo.Result:
+    def batch() -> mo.Result:
         method = getattr(mo, algorithm)()
         return mo.minimize(mo.get_problem(name), method, evaluations=BUDGET, seeds=range(SEEDS))
 
-    ours()
+    batch()
+    return [seconds / SEEDS for seconds in in_turns([batch], 0)[0]]
+
+
+def peer_seconds(algorithm: str, name: str) -> list[float]:
     task = rivals.Task(FASTEST_PEERS[algorithm], name, BUDGET, 0)
-    own, peer = in_turns([ours, lambda: rivals.run(task)], 0)
-    return [seconds / SEEDS for seconds in own], peer
+    return in_turns([lambda: rivals.run(task)], 0)[0]
+
+
+def peer_seconds_on_all_cores(algorithm: str, name: str) -> np.ndarray:
+    """The seconds of a run, when each core has a process of pymoo."""
+    times = on_each_core(lambda _: in_child(peer_seconds, algorithm, name))
+    return np.ravel(times) / len(times)
 
 
 def speed() -> None:
-    rows = [["", "A run", "pymoo's", "Speed"]]
+    rows = [["", "A run", "pymoo's", "Ratio"]]
     for algorithm in PEERS:
         for name in ("zdt1", "dtlz2"):
-            own, peer = in_child(seconds_a_run, algorithm, name, cores=1, x64=True)
-            ratio = np.median(peer) / np.median(own)
-            verdict = f"{ratio:.0f}\u00d7" + " MISSED" * bool(ratio < 10)
-            rows.append([f"{algorithm}, {name}", spread(own), spread(peer), verdict])
-    publish(PAGE, "speed", rows, f"On one core, in float64. {machine('pymoo')}.")
+            own = in_child(our_seconds, algorithm, name, x64=True)
+            peer = peer_seconds_on_all_cores(algorithm, name)
+            work, ratio = f"{algorithm}, {name}", np.median(peer) / np.median(own)
+            note_target(work, ratio, least=10)
+            rows.append([work, spread(own), spread(peer), f"{ratio:.0f}"])
+    publish("families speed", rows, peers=["pymoo"])
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
-"""What a new user waits for. It rewrites its parts of docs/performance.md.
+"""What a new user waits for. It rewrites two tables in the manual.
 
     python -m benchmarks.first_answer [first] [health]
 
-Every measurement is a fresh process on two cores, with nothing cached unless it says so.
+Every measurement is a fresh process, with nothing cached unless it says so.
 """
 
 import compileall
@@ -22,7 +22,7 @@ from benchmarks.measuring import (
     ROOT,
     in_child,
     in_turns,
-    machine,
+    note_target,
     peak_megabytes,
     publish,
     python,
@@ -80,22 +80,22 @@ def _line(
 ) -> list[str]:
     """The target is in seconds or, with a peer, in multiples of its time."""
     figure = np.median(ours) / (1 if peer is None else np.median(peer))
-    goal = f"{target:g}{' s' if peer is None else ' times'}" + " MISSED" * bool(figure > target)
+    note_target(work, figure, most=target)
     beside = ["", ""] if peer is None else [f"{spread(peer)}, {name}", f"{figure:.2f}"]
-    return [work, spread(ours), *beside, goal]
+    return [work, spread(ours), *beside]
 
 
 def first_answers(folder: Path) -> Iterator[list[str]]:
-    yield ["Work", "Ours", "Peer", "Ours over the peer's", "Target"]
+    yield ["Work", "Ours", "Peer", "Ours over the peer's"]
     for name, m in itertools.product(
         ("hypervolume", "hv_contributions", "pareto_rank", "igd"), (2, 3, 5)
     ):
-        times = [in_child(growing_front, name, m, cores=2) for _ in range(REPEATS)]
+        times = [in_child(growing_front, name, m) for _ in range(REPEATS)]
         target = 10 if m == 5 else 1 if name == "hv_contributions" else 0.5
         yield _line(f"{name}, sets of 1 to 200 points, {m}-D", times, target)
 
     def process(*arguments: str, cache: str = "off") -> Any:
-        return lambda: python(arguments, 2, cache=cache)
+        return lambda: python(arguments, cache=cache)
 
     np.savetxt(file := str(folder / "points"), sphere(100, 3))
     ours = process("-m", "moeahv_jax", "hv", file, "-r", "1.1 1.1 1.1")
@@ -108,7 +108,7 @@ def first_answers(folder: Path) -> Iterator[list[str]]:
     weights = itertools.count(1)
 
     def edited() -> None:
-        python(["-c", SCRIPT, str(next(weights))], 2, cache=str(folder))
+        python(["-c", SCRIPT, str(next(weights))], cache=str(folder))
 
     edited()
     cold = process("-m", "moeahv_jax", "run", "dtlz2")
@@ -118,7 +118,7 @@ def first_answers(folder: Path) -> Iterator[list[str]]:
     yield _line(
         "A script of MOEA-HV, after an edit of its objective", again, 1.7, peer, "pymoo NSGA-III"
     )
-    yield _line("A new objective in the same process", in_child(new_objectives, cores=2), 0.5)
+    yield _line("A new objective in the same process", in_child(new_objectives), 0.5)
 
 
 def long_life(kind: str, count: int) -> list[float]:
@@ -139,7 +139,7 @@ def health() -> Iterator[list[str]]:
         ("HV and contributions of 2,000 sizes, 3-D", "sizes", 2000),
         ("MOEA-HV on 300 objectives", "objectives", 300),
     ]:
-        maps, megabytes = in_child(long_life, *arguments, cores=2)
+        maps, megabytes = in_child(long_life, *arguments)
         yield [label, f"{maps:,}", f"{megabytes:,.0f}"]
 
 
@@ -148,5 +148,5 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         PARTS = {"first": first_answers(Path(scratch)), "health": health()}
         for part in sys.argv[1:] or PARTS:
-            hardware = machine("moocore", "pymoo") if part == "first" else machine()
-            publish("performance.md", part, list(PARTS[part]), f"Measured on {hardware}.")
+            peers = ["moocore", "pymoo"] if part == "first" else []
+            publish(f"first_answer {part}", list(PARTS[part]), peers=peers)

@@ -1,4 +1,4 @@
-"""MOEA-HV with gradients, and `hv_ascent`. It rewrites three tables of docs/gradients.md.
+"""MOEA-HV with gradients, and `hv_ascent`. It rewrites three tables in the manual.
 
     python -m benchmarks.gradients [quality] [misleading] [seconds]
 
@@ -16,9 +16,9 @@ from jax import Array
 
 import moeahv_jax as mo
 from benchmarks.large import digits, noisy_bowls, sphere, two_bowls
-from benchmarks.measuring import duration, in_child, machine, publish
+from benchmarks.measuring import duration, in_child, publish
 
-PAGE, SEEDS = "gradients.md", range(4)
+SEEDS = range(4)
 SECONDS = (0.3, 1, 3, 10)
 
 
@@ -77,7 +77,7 @@ def quality() -> None:
             return [moocore.igd(f, problem.pareto_front()) for f in np.array(problem.evaluate(x))]
 
         add(Case(problem, 100_000), f"lsmop1 in {m} objectives, IGD", igd, max)
-    publish(PAGE, "quality", rows)
+    publish("gradients quality", rows)
 
 
 def with_slopes_times(factor: float, problem: mo.Problem, name: str) -> mo.Problem:
@@ -104,7 +104,7 @@ def misleading() -> None:
         ours, plus = (float(mo.hypervolume(r.f / ref, 1.0).mean()) for r in results)
         rows.append([problem.name, f"{ours:.3f}", f"{plus:.3f}", f"{ours / plus:.1%}"])
         print(*rows[-1], file=sys.stderr, flush=True)
-    publish(PAGE, "misleading", rows)
+    publish("gradients misleading", rows)
 
 
 def timed_cases() -> list[Case]:
@@ -124,10 +124,10 @@ def seconds() -> None:
     rows = [["", "", "Compiling", "Evaluations a second", *(f"{limit} s" for limit in SECONDS)]]
     for number, case in enumerate(timed_cases()):
         for name in ("moea_hv_gradient", "moea_hv_es", "moea_hv_plus"):
-            compiling, rate, *volumes = in_child(volumes_in_time, number, name, cores=2)
+            compiling, rate, *volumes = in_child(volumes_in_time, number, name)
             costs = case.problem.name, f"{name}", duration(compiling), f"{round(rate, -2):,.0f}"
             rows.append([*costs, *(f"{volume:.3f}" for volume in volumes)])
-    publish(PAGE, "seconds", rows, f"One run in float32, with no core pinned. {machine()}.")
+    publish("gradients seconds", rows)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
     python -m benchmarks.hard [moved] [constrained] [awkward] [large]
 
-It rewrites tables of docs/moea-hv-plus.md. `awkward` takes a problem from `coco-experiment` if that
+It rewrites four tables in the manual. `awkward` takes a problem from `coco-experiment` if that
 is installed.
 """
 
@@ -16,8 +16,8 @@ import numpy as np
 
 import moeahv_jax as mo
 from benchmarks import rivals
-from benchmarks.measuring import publish
-from benchmarks.plus import MOVED, PAGE, box_around, fronts_of, problem_of, run, volumes
+from benchmarks.measuring import note_target, publish
+from benchmarks.plus import MOVED, box_around, fronts_of, problem_of, run, volumes
 from moeahv_jax._util.names import ALGORITHM_NAMES, SUITE_OF
 
 BUDGET, SEEDS, FIRST_SEEDS, AIM = 30_000, 20, 4, 0.98
@@ -46,10 +46,9 @@ def scores(method: str, names: Sequence[str], seeds: int) -> Scores:
     return shares
 
 
-def ratio(ours: float, best: float) -> str:
-    return (
-        f"{ours / best:.1%}" + " MISSED" * bool(ours < AIM * best) if ours < 2 * best else "> 200%"
-    )
+def ratio(work: str, ours: float, best: float) -> str:
+    note_target(work, ours, least=AIM * best)
+    return f"{ours / best:.1%}" if ours < 2 * best else "over 200%"
 
 
 def _contest(table: str, names: Sequence[str], rivals: Sequence[str], shown: Sequence[str]) -> None:
@@ -68,8 +67,8 @@ def _contest(table: str, names: Sequence[str], rivals: Sequence[str], shown: Seq
         means = {method: found[method, name].mean() for method in rivals}
         own, plus = max(OURS, key=means.__getitem__), found["moea_hv_plus", name].mean()
         cells = [cell(method, name) for method in (*shown, own)]
-        rows.append([name, f"{plus:.3f}", *cells, own, ratio(plus, max(means.values()))])
-    publish(PAGE, table, rows)
+        rows.append([name, f"{plus:.3f}", *cells, own, ratio(name, plus, max(means.values()))])
+    publish(f"hard {table}", rows, peers=["pymoo"] if THEIRS[0] in rivals else [])
 
 
 def moved() -> None:
@@ -121,7 +120,7 @@ def _row(
         f"{plus:.3f}",
         f"{max(means):.3f}",
         rival,
-        ratio(plus, max(means)),
+        ratio(label, plus, max(means)),
     ]
 
 
@@ -136,7 +135,7 @@ def awkward() -> None:
     ]
     if importlib.util.find_spec("cocoex") is not None:
         rows.append(_row(_rastrigins(), 20_000, [mo.mo_cma_es(20)]))
-    publish(PAGE, "awkward", [HEADER, *rows])
+    publish("hard awkward", [HEADER, *rows])
 
 
 def large() -> None:
@@ -148,7 +147,7 @@ def large() -> None:
     for problem, own in zip(problems, results, strict=True):
         means = [value.mean() for result in own for value in mo.score(problem, result)[:2]]
         rows.append([problem.name, *(f"{mean:.3g}" for mean in means)])
-    publish(PAGE, "large", rows)
+    publish("hard large", rows)
 
 
 if __name__ == "__main__":

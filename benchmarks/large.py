@@ -1,4 +1,4 @@
-"""MOEA-HV-ES on many variables, networks and noise. It rewrites two tables of docs/networks.md.
+"""MOEA-HV-ES on many variables, networks and noise. It rewrites two tables in the manual.
 
     python -m benchmarks.large [quality] [memory]
 
@@ -17,9 +17,9 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 import moeahv_jax as mo
-from benchmarks.measuring import duration, in_child, machine, peak_megabytes, publish
+from benchmarks.measuring import duration, in_child, note_target, peak_megabytes, publish
 
-PAGE, SEEDS = "networks.md", range(4)
+SEEDS = range(4)
 ALGORITHMS = [mo.moea_hv_es(), mo.moea_hv_plus()]
 
 
@@ -98,18 +98,16 @@ def cases() -> Iterator[Case]:
 
 
 def quality() -> None:
-    rows = [["", "Variables", "Evaluations", "MOEA-HV-ES", "Its worst run", "Target", "MOEA-HV+"]]
+    rows = [["", "Variables", "Evaluations", "MOEA-HV-ES", "Its worst run", "MOEA-HV+"]]
     for problem, budget, target, ref, true_values in cases():
         results = mo.minimize(problem, ALGORITHMS, evaluations=budget, seeds=SEEDS)
         values = [jax.vmap(jax.vmap(true_values))(r.x) if true_values else r.f for r in results]
         ours, plus = (np.asarray(mo.hypervolume(f / ref, 1.0)) for f in values)
-        verdict = f"{target}" + " MISSED" * bool(ours.mean() < target) if target else ""
+        note_target(problem.name, ours.mean(), least=target)
         sizes = problem.name, f"{problem.n_var:,}", f"{budget:,}"
-        rows.append(
-            [*sizes, f"{ours.mean():.3f}", f"{ours.min():.3f}", verdict, f"{plus.mean():.3f}"]
-        )
+        rows.append([*sizes, f"{ours.mean():.3f}", f"{ours.min():.3f}", f"{plus.mean():.3f}"])
         print(*rows[-1], file=sys.stderr, flush=True)
-    publish(PAGE, "quality", rows)
+    publish("large quality", rows)
 
 
 def cost_of_a_run(n_var: int) -> list[float]:
@@ -124,9 +122,9 @@ def cost_of_a_run(n_var: int) -> list[float]:
 def memory() -> None:
     rows = [["Weights", "A generation", "Peak of the process"]]
     for n_var in (10_000, 100_000):
-        seconds, peak = in_child(cost_of_a_run, n_var, cores=2)
+        seconds, peak = in_child(cost_of_a_run, n_var)
         rows.append([f"{n_var:,}", duration(seconds), f"{peak:,.0f} MB"])
-    publish(PAGE, "memory", rows, f"One run of 100 individuals in float32. {machine()}.")
+    publish("large memory", rows)
 
 
 if __name__ == "__main__":

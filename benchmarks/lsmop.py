@@ -1,4 +1,4 @@
-"""MOEA-HV-ES beside other libraries on LSMOP. It rewrites two tables of docs/networks.md.
+"""MOEA-HV-ES beside other libraries on LSMOP. It rewrites two tables in the manual.
 
     pip install evomo qdax evosax  # After the CPU build of torch, which is much the smaller.
     python -m benchmarks.lsmop [quality] [time]
@@ -18,14 +18,15 @@ import numpy as np
 
 import moeahv_jax as mo
 from benchmarks.lsmop_peers import NAMES, PEERS, Runner
-from benchmarks.measuring import REPEATS, duration, in_child, machine, publish, spread, timed
+from benchmarks.measuring import REPEATS, duration, in_child, publish, spread, timed
 from benchmarks.rivals import FOLDER
 from moeahv_jax.io.atomic import replacing
 
-PAGE, SEEDS, SIZE = "networks.md", range(4), (1000, 100_000)
+SEEDS, SIZE = range(4), (1000, 100_000)
 TUNING_SEED, TUNING_SIZE = 100, (300, 30_000)
 OURS = {"MOEA-HV-ES": mo.moea_hv_es, "MOEA-HV+": mo.moea_hv_plus}
 INSTALLED = [name for name, peer in PEERS.items() if importlib.util.find_spec(peer.package)]
+PACKAGES = [PEERS[label].package for label in INSTALLED]
 
 
 @functools.cache
@@ -83,7 +84,7 @@ def quality() -> None:
         means = [mean_igd(label, name) for label in labels]
         rows.append([name, *(f"{mean:.3g}" for mean in means), labels[np.argmin(means)]])
         print(*rows[-1], file=sys.stderr, flush=True)
-    publish(PAGE, "lsmop", rows)
+    publish("lsmop quality", rows, peers=PACKAGES)
 
 
 def seconds_of_runs(label: str) -> list[float]:
@@ -95,10 +96,9 @@ def seconds_of_runs(label: str) -> list[float]:
 def time() -> None:
     rows = [["", "A run", "The first run of a process"]]
     for label in [*OURS, *INSTALLED]:
-        first, *later = in_child(seconds_of_runs, label, cores=2)
+        first, *later = in_child(seconds_of_runs, label)
         rows.append([label, spread(later), duration(first)])
-    packages = [PEERS[label].package for label in INSTALLED]
-    publish(PAGE, "lsmop time", rows, f"On LSMOP1, in float32. {machine(*packages)}.")
+    publish("lsmop time", rows, peers=PACKAGES)
 
 
 if __name__ == "__main__":

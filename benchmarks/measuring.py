@@ -137,6 +137,14 @@ def in_child(
     return json.loads(python(["-c", code], cores, x64).splitlines()[-1])
 
 
+def on_each_core(function: Callable[[int], Any]) -> list[Any]:
+    """The results of calls that run at once, one for each core. Each should start a process."""
+    from moeahv_jax._util.processes import core_count
+
+    with ThreadPoolExecutor(core_count()) as pool:
+        return list(pool.map(function, range(core_count())))
+
+
 def pooled(parts: Iterable[Samples]) -> Samples:
     """The measurements of several processes together."""
     together: Samples = {}
@@ -158,10 +166,10 @@ def machine(*peers: str) -> str:
     cpu = next(
         (line.split(": ")[1] for line in lines if "model name" in line), platform.processor()
     )
-    device = python(["-c", "import jax; print(jax.devices()[0].device_kind)"], 1).strip()
+    device = python(["-c", "import jax; print(jax.devices()[0].device_kind)"]).strip()
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", *peers))
-    hardware = f"{cpu}, {os.cpu_count()} cores, JAX on {device}"
-    return f"{hardware}; Python {platform.python_version()}, {versions}"
+    hardware = f"{os.cpu_count()} cores of an {cpu}" + f" and a {device}" * (device != "cpu")
+    return f"{hardware}, with Python {platform.python_version()}, {versions}"
 
 
 def duration(seconds: float) -> str:
@@ -178,14 +186,33 @@ def spread(times: Sequence[float]) -> str:
     return f"{duration(middle)} ±{(high - low) / 2 / middle:.0%}"
 
 
-def publish(page: str, name: str, *parts: str | list[list[str]]) -> None:
-    """Print text and tables, and put them between a page's markers for that name."""
+def note_target(
+    work: str, found: float, least: float | None = None, most: float | None = None
+) -> None:
+    """Tell the maintainer of a missed target. The manual shows measurements only."""
+    if least is not None and found < least:
+        print(
+            f"MISSED: {work} has {found:.4g}, and should have at least {least:g}", file=sys.stderr
+        )
+    if most is not None and found > most:
+        print(f"MISSED: {work} has {found:.4g}, and should have at most {most:g}", file=sys.stderr)
+
+
+def publish(command: str, *tables: list[list[str]], peers: Sequence[str] = ()) -> None:
+    """Print tables, and write them into the manual with their command and the machine.
+
+    They go between the markers that name the command, such as `<!-- speed runs -->`, on whichever
+    page has those.
+    """
     from moeahv_jax.studies.tables import render
 
-    text = "\n".join(
-        part + "\n" if isinstance(part, str) else render(part, "markdown") for part in parts
-    )
+    source = f"Measured by `python -m benchmarks.{command}` on {machine(*peers)}.\n"
+    text = "\n".join([*(render(table, "markdown") for table in tables), source])
     print(text, flush=True)
-    path, opening, closing = ROOT / "docs" / page, f"<!-- {name} -->\n", f"<!-- end of {name} -->"
-    before, _, rest = path.read_text("utf-8").partition(opening)
-    path.write_text(f"{before}{opening}{text}{closing}{rest.partition(closing)[2]}", "utf-8")
+    opening, closing = f"<!-- {command} -->\n", f"<!-- end of {command} -->"
+    pages = {path: path.read_text("utf-8") for path in (ROOT / "docs").rglob("*.md")}
+    found = [path for path, page in pages.items() if opening in page and closing in page]
+    if len(found) != 1:
+        raise ValueError(f"{len(found)} pages of the manual have the markers of {command!r}")
+    before, _, rest = pages[found[0]].partition(opening)
+    found[0].write_text(f"{before}{opening}{text}{closing}{rest.partition(closing)[2]}", "utf-8")

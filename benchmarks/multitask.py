@@ -1,4 +1,4 @@
-"""Networks with two and three tasks, at equal budgets. It rewrites a table of docs/gradients.md.
+"""Networks with two and three tasks, at equal budgets. It rewrites a table in the manual.
 
     python -m benchmarks.multitask
 
@@ -111,4 +111,4 @@ if __name__ == "__main__":
     columns = [column(tasks) for tasks in DIVISIONS]
     heads = [f"{tasks} tasks, {len(lattice(tasks))} models" for tasks in DIVISIONS]
     rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
-    publish("gradients.md", "tasks", [["", *heads], *rows])
+    publish("multitask", [["", *heads], *rows])

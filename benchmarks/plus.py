@@ -1,8 +1,8 @@
-"""MOEA-HV+ against its targets, without each ingredient, and beside MOEA-HV and SMS-EMOA.
+"""MOEA-HV+ on the paper's problems, without each ingredient, and beside MOEA-HV and SMS-EMOA.
 
-    python -m benchmarks.plus [targets] [ablation] [further]
+    python -m benchmarks.plus [paper] [ablation] [further]
 
-It rewrites the tables of docs/moea-hv-plus.md.
+It rewrites three tables in the manual.
 """
 
 import sys
@@ -15,14 +15,15 @@ from pymoo.problems import get_problem
 
 import moeahv_jax as mo
 from benchmarks import rivals
-from benchmarks.measuring import publish
+from benchmarks.measuring import note_target, publish
 from moeahv_jax._util.pytree import replace
 from moeahv_jax.algorithms.moea_hv_plus import setting_for
 from moeahv_jax.metrics import metrics_for
 from moeahv_jax.operators._parts.steps import GLOBAL, LOCAL, SPARSE
 from moeahv_jax.studies.paper import PAPER_PROBLEMS, misses_part_of_front
 
-PAGE, BUDGET = "moea-hv-plus.md", 60_000
+BUDGET = 60_000
+# At least the best comparable HV in the paper's table, or for DTLZ2 and DTLZ4 our SMS-EMOA's.
 _TARGETS = [0.7208, 0.4453, 0.5834, 0.7207, 0.8313, 0.3890]
 _TARGETS += [0.8432, 0.5695, 0.5653, 0.5695, 0.2005, 0.2005, 0.2841]
 TARGETS = dict(zip(PAPER_PROBLEMS, _TARGETS, strict=True))
@@ -81,36 +82,32 @@ def box_around(fronts: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
     return best.max(axis=0) + 0.1 * span, np.prod(1.1 * span)
 
 
-def targets() -> None:
-    plus, plain = (run(PAPER_PROBLEMS, method, 30) for method in (mo.moea_hv_plus(), mo.moea_hv()))
-    rows = [
-        ["", "Target", "HV", "Worst run", "Lost part", "IGD", "IGD+", "MOEA-HV: HV", "IGD", "IGD+"]
-    ]
+def _measures(name: str, result: mo.Result) -> tuple[np.ndarray, list[str]]:
+    """The HV of each run, and the mean IGD and IGD+."""
+    fronts, true = fronts_of(result), mo.get_problem(name).pareto_front()
+    distances = [np.mean([d(f, true) for f in fronts]) for d in (moocore.igd, moocore.igd_plus)]
+    return volumes(fronts, *box_of(name)), [f"{d:.4g}" for d in distances]
+
+
+def paper() -> None:
+    """Each problem as published, and beside that with its optimum moved."""
+    moved = {name: f"{name}_shift2" for name in PAPER_PROBLEMS if name != "zdt5"}
+    names = [*PAPER_PROBLEMS, *moved.values()]
+    plus, plain = (run(names, method, 30) for method in (mo.moea_hv_plus(), mo.moea_hv()))
+    rows = [["", "MOEA-HV+: HV", "Moved", "Worst run", "Runs that lost a part", "IGD", "IGD+"]]
+    rows[0] += ["MOEA-HV: HV", "Moved", "IGD", "IGD+"]
     for name, target in TARGETS.items():
-        front, cells = mo.get_problem(name).pareto_front(), []
-        for result in (plus[name], plain[name]):
-            fronts = fronts_of(result)
-            distances = [
-                np.mean([d(f, front) for f in fronts]) for d in (moocore.igd, moocore.igd_plus)
-            ]
-            cells.append((volumes(fronts, *box_of(name)), [f"{d:.4g}" for d in distances]))
-        (hv, own), (other_hv, other) = cells
-        lost = [misses_part_of_front(name, f) for f in plus[name].f]
-        mean = f"{hv.mean():.5f}" + " MISSED" * bool(round(hv.mean(), 4) < target)
-        count = "" if None in lost else str(sum(lost))
-        rows.append(
-            [
-                name,
-                f"{target:.4f}",
-                mean,
-                f"{hv.min():.4f}",
-                count,
-                *own,
-                f"{other_hv.mean():.4f}",
-                *other,
-            ]
+        (hv, own), (other_hv, other) = (_measures(name, r[name]) for r in (plus, plain))
+        note_target(name, round(hv.mean(), 4), least=target)
+        own_moved, other_moved = (
+            f"{_measures(name, r[moved[name]])[0].mean():.4f}" if name in moved else ""
+            for r in (plus, plain)
         )
-    publish(PAGE, "targets", rows)
+        lost = [misses_part_of_front(name, f) for f in plus[name].f]
+        count = "" if None in lost else str(sum(lost))
+        rows.append([name, f"{hv.mean():.4f}", own_moved, f"{hv.min():.4f}", count, *own])
+        rows[-1] += [f"{other_hv.mean():.4f}", other_moved, *other]
+    publish("plus paper", rows)
 
 
 def _ablated(problem: mo.Problem) -> dict[str, mo.Algorithm]:
@@ -150,7 +147,7 @@ def ablation() -> None:
         fronts = list(map(fronts_of, mo.minimize(problem, list(variants.values()), **options)))
         box = box_of(name) if problem.has_front else box_around([f for own in fronts for f in own])
         columns.append([f"{volumes(own, *box).mean():.3f}" for own in fronts])
-    publish(PAGE, "ablation", [["", *ABLATED], *map(list, zip(variants, *columns, strict=True))])
+    publish("plus ablation", [["", *ABLATED], *map(list, zip(variants, *columns, strict=True))])
 
 
 def further() -> None:
@@ -165,10 +162,10 @@ def further() -> None:
         box = box_around([front for column in columns for front in column])
         hv = [volumes(fronts, *box) for fronts in columns]
         rows.append([name, *(f"{v.mean():.4f} ± {v.std(ddof=1):.4f}" for v in hv)])
-    publish(PAGE, "further", rows)
+    publish("plus further", rows, peers=["pymoo"])
 
 
 if __name__ == "__main__":
-    PARTS = {"targets": targets, "ablation": ablation, "further": further}
+    PARTS = {"paper": paper, "ablation": ablation, "further": further}
     for part in sys.argv[1:] or PARTS:
         PARTS[part]()

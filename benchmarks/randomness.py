@@ -1,4 +1,4 @@
-"""The random hash under Dieharder's tests. It rewrites a table of docs/kernels.md.
+"""The random hash under Dieharder's tests. It rewrites a table in the manual.
 
     python -m benchmarks.randomness
 
@@ -62,13 +62,11 @@ def verdicts(blocks: Blocks, test: int) -> list[str]:
 
 
 if __name__ == "__main__":
-    rows = [["Stream", "Passed", "Weak", "Failed"]]
+    listing = subprocess.run(["dieharder", "-l"], capture_output=True, text=True).stdout
+    version = re.search(r"version (\S+)", listing)[1]
+    rows = [[f"Stream, under Dieharder {version}", "Passed", "Weak", "Failed"]]
     for label, stream in STREAMS.items():
         compiled = jax.jit(stream)
         found = Counter(verdict for test in TESTS for verdict in verdicts(compiled, test))
         rows.append([label, *(str(found[name.upper()]) for name in rows[0][1:])])
-    listing = subprocess.run(["dieharder", "-l"], capture_output=True, text=True).stdout
-    version = re.search(r"version (\S+)", listing)[1]
-    publish(
-        "kernels.md", "randomness", rows, f"By Dieharder {version}, with jax {jax.__version__}."
-    )
+    publish("randomness", rows)

@@ -1,4 +1,4 @@
-"""`recommend` against all our algorithms. It rewrites a table of docs/algorithms.md.
+"""`recommend` against all our algorithms. It rewrites a table in the manual.
 
     python -m benchmarks.recommendation
 
@@ -61,4 +61,4 @@ if __name__ == "__main__":
     for case in cases():
         rows.append(row(case))
         print(*rows[-1], file=sys.stderr, flush=True)
-    publish("algorithms.md", "recommendation", rows)
+    publish("recommendation", rows)

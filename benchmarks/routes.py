@@ -2,7 +2,7 @@
 
     python -m benchmarks.routes
 
-It rewrites a table of docs/kernels.md. A route is switched off in a process of its own, by
+It rewrites a table in the manual. A route is switched off in a process of its own, by
 replacing the limit or the function that chooses it.
 """
 
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import moeahv_jax as mo
-from benchmarks.measuring import in_child, in_turns, machine, point_sets, publish, spread, timed
+from benchmarks.measuring import in_child, in_turns, point_sets, publish, spread, timed
 from moeahv_jax._backend import sorting, sweeps
 from moeahv_jax._geometry import dominance
 
@@ -249,4 +249,4 @@ def line(number: int) -> list[str]:
 if __name__ == "__main__":
     heading = ["Route", "Alternative", "Work", "Time", "The alternative's", "Gain"]
     table = [heading, *map(line, range(len(ROUTES)))]
-    publish("kernels.md", "routes", table, f"Measured on {machine()}.")
+    publish("routes", table)

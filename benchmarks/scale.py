@@ -1,4 +1,4 @@
-"""How time and memory grow, on one core. It rewrites its part of docs/performance.md.
+"""How time and memory grow. It rewrites three tables in the manual.
 
 python -m benchmarks.scale [sets] [gradients] [growth]
 """
@@ -19,14 +19,12 @@ from benchmarks.measuring import (
     duration,
     in_child,
     in_turns,
-    machine,
     peak_megabytes,
     point_sets,
     publish,
     spread,
 )
 
-PAGE = "performance.md"
 SETS = [
     *(("hypervolume", (10**5, 10**6), m) for m in (2, 3)),
     *(("is_nondominated", (10**6,), m) for m in (2, 3)),
@@ -73,7 +71,7 @@ def runs(
 def sets() -> list[list[str]]:
     rows = [["Function", "Points", "Objectives", "Time", "Peak MB"]]
     for name, sizes, m in SETS:
-        found = in_child(one_set, name, sizes, m, cores=1, x64=True)
+        found = in_child(one_set, name, sizes, m, x64=True)
         times = " / ".join(map(spread, found["seconds"]))
         growth = [
             f"{b / a:.1f}" for a, b in itertools.pairwise(np.median(found["seconds"], axis=1))
@@ -88,7 +86,7 @@ def sets() -> list[list[str]]:
 def gradients() -> list[list[str]]:
     rows = [["Sets", "Points", "Objectives", "Value", "Gradient", "Gradient over value"]]
     for shape in GRADIENTS:
-        times = in_child(contests.gradient, *shape, cores=1, x64=True)
+        times = in_child(contests.gradient, *shape, x64=True)
         rows.append(
             [
                 *(f"{k:,}" for k in shape),
@@ -115,7 +113,7 @@ def growth() -> list[list[str]]:
     ]
     for name, size, n_var, shapes in GROWTH:
         for (seeds, length), (seconds, memory) in zip(
-            shapes, in_child(runs, name, size, n_var, shapes, cores=1), strict=True
+            shapes, in_child(runs, name, size, n_var, shapes), strict=True
         ):
             counts = (f"{k:,}" for k in (size, n_var, seeds, length))
             rows.append(
@@ -133,4 +131,4 @@ def growth() -> list[list[str]]:
 if __name__ == "__main__":
     PARTS = {"sets": sets, "gradients": gradients, "growth": growth}
     for part in sys.argv[1:] or PARTS:
-        publish(PAGE, part, PARTS[part](), f"Measured on {machine()}.")
+        publish(f"scale {part}", PARTS[part]())

@@ -1,4 +1,4 @@
-"""Every speed target, ours beside the peer. It rewrites its part of docs/performance.md.
+"""Indicators and runs, ours beside a peer's. It rewrites its tables in the manual.
 
     python -m benchmarks.speed [indicators] [runs] [objectives] [process]
 
@@ -10,7 +10,6 @@ import contextlib
 import functools
 import sys
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +23,8 @@ from benchmarks.measuring import (
     in_child,
     in_children,
     in_turns,
-    machine,
+    note_target,
+    on_each_core,
     pooled,
     publish,
     python,
@@ -121,25 +121,23 @@ def objectives() -> Iterator[Row]:
             yield Row(f"{algorithm}, {m} objectives", peer, both[0], target, both[1])
 
 
-def on_two_cores(peer: str, seeds: int) -> None:
-    """A peer's runs in two fresh processes, which share the seeds."""
-    scripts = [peer_runs.script(peer, range(first, seeds, 2)) for first in range(2)]
-    with ThreadPoolExecutor(2) as pool:
-        list(pool.map(lambda script: python(["-c", script], 2), scripts))
+def on_all_cores(peer: str, seeds: int) -> None:
+    """A peer's runs in a fresh process for each core, which share the seeds."""
+    on_each_core(lambda k: python(["-c", peer_runs.script(peer, range(k, seeds, core_count()))]))
 
 
 def process() -> Iterator[Row]:
     task = contests.one_batch, "moea_hv", "dtlz2", 600, 64
-    with worker(1) as one, worker(2) as two:
-        turns = [[own.submit(*task).result()["ours"][0] for own in (one, two)] for _ in range(8)]
+    with worker(1) as one, worker() as every:
+        turns = [[own.submit(*task).result()["ours"][0] for own in (one, every)] for _ in range(8)]
     single, both = map(list, zip(*turns[1:], strict=True))
     work = "A warm run of moea_hv in float32, 64 seeds"
     yield Row(work, "ours on one core", {"ours": both, "peer": single}, 1.7)
 
     command = ["-m", "moeahv_jax", "run", "dtlz2", "--no-cache", "--x64", "--seeds", "10"]
     targets = {"pymoo NSGA-III": 4, "pygmo nsga3": None}
-    peers = [functools.partial(on_two_cores, peer, 10) for peer in targets]
-    ours, *theirs = in_turns([functools.partial(python, command, 2), *peers], 0)
+    peers = [functools.partial(on_all_cores, peer, 10) for peer in targets]
+    ours, *theirs = in_turns([functools.partial(python, command), *peers], 0)
     for (peer, target), times in zip(targets.items(), theirs, strict=True):
         work = "A whole process of moea_hv in float64, 10 seeds"
         yield Row(work, peer, {"ours": ours, "peer": times}, target)
@@ -147,13 +145,6 @@ def process() -> Iterator[Row]:
 
 def ratio(times: Samples, ours: str = "ours") -> float:
     return np.median(times["peer"]) / np.median(times[ours])
-
-
-def judged(times: Samples, target: float | None, ours: str = "ours") -> list[str]:
-    """The ratio, and the target if there is one."""
-    found = ratio(times, ours)
-    verdict = "" if target is None else f"{target:g}" + " MISSED" * bool(found < target)
-    return [f"{found:.2f}", verdict]
 
 
 def repaid_after(times: Samples, compiling: float) -> str:
@@ -170,20 +161,22 @@ def cells_of(row: Row) -> dict[str, str]:
         cells["moocore"] = spread(times["peer"])
     else:
         cells["Peer"] = f"{spread(times['peer'])}, {row.peer}"
-    cells["Ratio"], cells["Target"] = judged(times, row.target)
+    cells["Ratio"] = f"{ratio(times):.2f}"
+    note_target(row.work, ratio(times), least=row.target)
     if row.one_core:
         cells["Ratio on one core"] = f"{ratio(row.one_core):.2f}"
     if "compile" in times:
         threads = "threads" in times and ratio(times | {"peer": times["threads"]})
         cells["Ratio to moocore in threads"] = f"{threads:.2f}" if threads else ""
-        cells["First call"], cells["Second"] = spread(times["first"]), spread(times["second"])
+        cells["First call"] = duration(np.median(times["first"]))
+        cells["Second call"] = duration(np.median(times["second"]))
         cells["Repaid after"] = repaid_after(times, np.median(times["compile"]))
     if "cold" in times:
         if "float32" in times:
             cells["Ours in float32"] = spread(times["float32"])
         cells["Mean HV"] = f"{np.mean(times['hv']):.4f} / {np.mean(times['peer_hv']):.4f}"
         cells["First call"] = duration(contests.SEEDS * times["cold"][0])
-        cells["Cold ratio"] = judged(times, None, "cold")[0]
+        cells["Cold ratio"] = f"{ratio(times, 'cold'):.2f}"
         compiling = contests.SEEDS * (times["cold"][0] - np.median(times["ours"]))
         cells["Repaid after"] = repaid_after(times, compiling)
     if "memory" in times:
@@ -198,10 +191,9 @@ def table(rows: Sequence[Row]) -> list[list[str]]:
 
 def plot(part: str, rows: Sequence[Row]) -> None:
     figure = new_figure(7.5, 0.9 + 0.27 * len(rows))
-    ax = figure.add_subplot(xscale="log", xlabel="the peer's time over ours (| is the target)")
+    ax = figure.add_subplot(xscale="log", xlabel="the peer's time over ours")
     ratios = np.array([ratio(row.times) for row in rows])
     ax.barh([row.work for row in rows], ratios - 1, left=1, color=np.where(ratios >= 1, "C0", "C3"))
-    ax.plot([row.target or np.nan for row in rows], range(len(rows)), "k|", ms=12)
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter("")
     low, high = min(1, ratios.min() / 2), 2 * ratios.max()
@@ -214,7 +206,7 @@ if __name__ == "__main__":
     PARTS = {"indicators": indicators, "runs": runs, "objectives": objectives, "process": process}
     for part in sys.argv[1:] or PARTS:
         measured = list(PARTS[part]())
-        hardware = machine("moocore") if part == "indicators" else machine("pygmo", "pymoo")
-        publish("performance.md", part, table(measured), f"Measured on {hardware}.")
+        peers = ["moocore"] if part == "indicators" else ["pygmo", "pymoo"]
+        publish(f"speed {part}", table(measured), peers=peers)
         if part in ("indicators", "runs"):
             plot(part, measured)

@@ -56,8 +56,8 @@ def adapted(optimizer: Any, x: PyTree) -> Optimizer:
             except (TypeError, ValueError) as error:
                 errors.append(error)
         raise TypeError(
-            "the optimizer must do with value, grad and value_fn, or with obj_fn, or with grad_fn: "
-            f"{errors[0]}"
+            "the optimizer's update needs an argument that is not given; the extra arguments on "
+            f"offer are value, grad and value_fn, or obj_fn, or grad_fn: {errors[0]}"
         ) from errors[0]
 
     return Optimizer(optimizer.init, update)

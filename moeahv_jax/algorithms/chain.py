@@ -160,5 +160,7 @@ def chain(*stages: Algorithm, switch_at: int | Array | Sequence[int | Array]) ->
         latest = LARGEST_COUNT // (sizes[0] // stages[0].batch_size)
         times = [check_count("switch_at", time, 0, latest) for time in times]
         if times != sorted(times):
-            raise ValueError(f"switch_at counts from the start, so it must not fall: {times}")
+            raise ValueError(
+                f"switch_at counts generations from the start, so it must not decrease: {times}"
+            )
     return Chain(name="chain", pop_size=sizes[0], stages=stages, switch_at=tuple(times))

@@ -24,11 +24,14 @@ def compare(
         typer.Option(
             "--algorithms",
             "-a",
-            help="With commas; the first is the baseline. [default: moea_hv,nsga3]",
+            help="Algorithms with commas between them. The first is the baseline. "
+            "[default: moea_hv,nsga3]",
         ),
     ] = None,
     seeds: options.Seeds = 10,
-    evaluations: Annotated[int, typer.Option(help="The budget of each run.")] = DEFAULT_EVALUATIONS,
+    evaluations: Annotated[
+        int, typer.Option(help="The number of evaluations of each run.")
+    ] = DEFAULT_EVALUATIONS,
     pop_size: options.PopSize = 100,
     crossover_eta: options.CrossoverEta = None,
     crossover_prob: options.CrossoverProb = None,
@@ -39,13 +42,16 @@ def compare(
     shift: options.Shift = None,
     reference: options.Reference = None,
     measure: Annotated[
-        str, typer.Option(help="hv, igd or igd_plus, or several with commas.")
+        str, typer.Option(help="The measure: hv, igd or igd_plus, or several separated by commas.")
     ] = "hv,igd",
     format: Annotated[
-        str | None, typer.Option(help=f"{', '.join(TABLE_FORMATS)}. [default: by --out, else text]")
+        str | None,
+        typer.Option(
+            help=f"One of {', '.join(TABLE_FORMATS)}. [default: by the suffix of --out, or text]"
+        ),
     ] = None,
-    out: Annotated[Path | None, typer.Option(help="Write the tables here instead.")] = None,
-    folder: Annotated[Path, typer.Option(help="Where finished cells are kept.")] = Path(
+    out: Annotated[Path | None, typer.Option(help="Write the tables to this file.")] = None,
+    folder: Annotated[Path, typer.Option(help="The folder that keeps finished runs.")] = Path(
         "moeahv-cells"
     ),
     x64: options.X64 = False,

@@ -14,7 +14,12 @@ def epsilon(
     inputs: Inputs,
     reference: ReferenceSet,
     additive: Annotated[
-        bool, typer.Option("--additive/--multiplicative", "-a/-m", help="An amount, or a factor.")
+        bool,
+        typer.Option(
+            "--additive/--multiplicative",
+            "-a/-m",
+            help="Give the indicator as an amount, or as a factor.",
+        ),
     ] = True,
 ) -> None:
     """Print the epsilon indicator of each set.

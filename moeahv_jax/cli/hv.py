@@ -103,7 +103,8 @@ def hv(
         typer.Option(
             "--reference",
             "-r",
-            help='Such as "10 10". [default: max + 0.1 (max - min) of all input]',
+            help='The reference point, such as "10 10". '
+            "[default: max + 0.1 (max - min) of all input]",
         ),
     ] = None,
     contributions: Annotated[
@@ -111,20 +112,26 @@ def hv(
     ] = False,
     keep_dominated: Annotated[
         bool,
-        typer.Option("--keep-dominated", help="With -c, let dominated points lower the others'."),
+        typer.Option(
+            "--keep-dominated",
+            help="With -c, let dominated points lower the others' contributions.",
+        ),
     ] = False,
     limit: Annotated[bool, typer.Option(help="Refuse sets past the work limit.")] = True,
     estimate: Annotated[
-        bool, typer.Option("--estimate", help="Estimate it, which suits many objectives.")
+        bool,
+        typer.Option("--estimate", help="Estimate the hypervolume, which suits many objectives."),
     ] = False,
     samples: Annotated[
-        int | None, typer.Option("--samples", "--nsamples", "-n", help="Those of an estimate.")
+        int | None,
+        typer.Option("--samples", "--nsamples", "-n", help="The number of samples of an estimate."),
     ] = None,
     seed: Annotated[
-        int | None, typer.Option("--seed", "-S", min=0, help="That of an estimate. [default: 0]")
+        int | None,
+        typer.Option("--seed", "-S", min=0, help="The seed of an estimate. [default: 0]"),
     ] = None,
     method: Annotated[
-        str | None, typer.Option("--method", "-m", help="Estimate it by polar or by qmc.")
+        str | None, typer.Option("--method", "-m", help="Estimate by this method: polar or qmc.")
     ] = None,
 ) -> None:
     """Print the hypervolume of each set of points.

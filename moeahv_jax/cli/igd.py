@@ -46,16 +46,25 @@ def _reference_set(inputs: Inputs, name: str, drop_dominated: bool) -> np.ndarra
 def igd(
     inputs: Inputs,
     reference: ReferenceSet,
-    gd: Annotated[bool, typer.Option("--gd", help="From the points to the reference set.")] = False,
-    plain: Annotated[bool, typer.Option("--igd", help="The other way; the default.")] = False,
-    gd_p: Annotated[bool, typer.Option("--gd-p", help="GD as a power mean.")] = False,
-    igd_p: Annotated[bool, typer.Option("--igd-p", help="IGD as a power mean.")] = False,
-    plus: Annotated[bool, typer.Option("--igd-plus", "--plus", help="IGD+.")] = False,
-    hausdorff: Annotated[
-        bool, typer.Option("--hausdorff", help="The larger of GD_p and IGD_p.")
+    gd: Annotated[
+        bool, typer.Option("--gd", help="Print GD, the mean distance to the reference set.")
     ] = False,
-    everything: Annotated[bool, typer.Option("--all", "-a", help="All six.")] = False,
-    power: Annotated[float, typer.Option("--exponent-p", "-p", help="The means' power.")] = 1,
+    plain: Annotated[
+        bool,
+        typer.Option("--igd", help="Print IGD, the mean distance from it. This is the default."),
+    ] = False,
+    gd_p: Annotated[bool, typer.Option("--gd-p", help="Print GD as a power mean.")] = False,
+    igd_p: Annotated[bool, typer.Option("--igd-p", help="Print IGD as a power mean.")] = False,
+    plus: Annotated[bool, typer.Option("--igd-plus", "--plus", help="Print IGD+.")] = False,
+    hausdorff: Annotated[
+        bool, typer.Option("--hausdorff", help="Print the larger of GD_p and IGD_p.")
+    ] = False,
+    everything: Annotated[
+        bool, typer.Option("--all", "-a", help="Print all six measures.")
+    ] = False,
+    power: Annotated[
+        float, typer.Option("--exponent-p", "-p", help="The exponent of the power means.")
+    ] = 1,
     drop_dominated: Annotated[
         bool, typer.Option("--drop-dominated", help="Leave out dominated reference points.")
     ] = False,

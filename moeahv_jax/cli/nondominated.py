@@ -27,7 +27,7 @@ def nondominated(
         ),
     ] = True,
     keep_duplicates: Annotated[
-        bool, typer.Option("--keep-duplicates", help="Keep all rows of equal objectives.")
+        bool, typer.Option("--keep-duplicates", help="Keep all rows that have equal objectives.")
     ] = False,
 ) -> None:
     """Print each file without its dominated rows. Other columns and comments stay."""

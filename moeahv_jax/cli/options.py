@@ -17,21 +17,31 @@ from moeahv_jax.io.numbers import parse_numbers
 if TYPE_CHECKING:
     from moeahv_jax import Problem
 
-Seeds = Annotated[int, typer.Option(min=1, help="The number of runs; seeds count from 0.")]
-PopSize = Annotated[int, typer.Option(help="Individuals in a population.")]
-NObj = Annotated[int | None, typer.Option(help="Objectives, for test problems that scale.")]
+Seeds = Annotated[int, typer.Option(min=1, help="The number of runs. Their seeds count from 0.")]
+PopSize = Annotated[int, typer.Option(help="The number of individuals in a population.")]
+NObj = Annotated[
+    int | None, typer.Option(help="The number of objectives of a scalable test problem.")
+]
 Shift = Annotated[int | None, typer.Option(help="A seed that moves a test problem's optimum.")]
-NVar = Annotated[int | None, typer.Option(help="Variables, for test problems that scale.")]
+NVar = Annotated[
+    int | None, typer.Option(help="The number of variables of a scalable test problem.")
+]
 Reference = Annotated[
     str | None,
     typer.Option("--reference", "-r", help='The reference point for HV, such as "10 10".'),
 ]
 X64 = Annotated[bool, typer.Option("--x64", help="Run in float64.")]
-CrossoverEta = Annotated[float | None, typer.Option(help="SBX's index. [default: 20]")]
-CrossoverProb = Annotated[float | None, typer.Option(help="A couple's chance. [default: 1]")]
-MutationEta = Annotated[float | None, typer.Option(help="Mutation's index. [default: 20]")]
+CrossoverEta = Annotated[
+    float | None, typer.Option(help="The distribution index of SBX. [default: 20]")
+]
+CrossoverProb = Annotated[
+    float | None, typer.Option(help="The probability of crossing two parents. [default: 1]")
+]
+MutationEta = Annotated[
+    float | None, typer.Option(help="The distribution index of mutation. [default: 20]")
+]
 MutationProb = Annotated[
-    float | None, typer.Option(help="A variable's chance to mutate. [default: 1 / n_var]")
+    float | None, typer.Option(help="The probability that a variable mutates. [default: 1 / n_var]")
 ]
 Cache = Annotated[bool, typer.Option(help="Keep compiled programs on disk for the next time.")]
 

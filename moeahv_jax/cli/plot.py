@@ -33,15 +33,20 @@ def _test_problem(result: "mo.Result") -> "mo.Problem | None":
 
 
 def plot(
-    files: Annotated[list[Path], typer.Argument(help="Saved results, to draw together.")],
+    files: Annotated[list[Path], typer.Argument(help="The saved results to draw together.")],
     kind: Annotated[
-        str | None, typer.Option(help=f"{', '.join(_KINDS)}. [default: front; parallel past 3-D]")
+        str | None,
+        typer.Option(
+            help=f"One of {', '.join(_KINDS)}. [default: front, or parallel above 3 objectives]"
+        ),
     ] = None,
-    run: Annotated[int, typer.Option(help="The position among the seeds.")] = 0,
-    labels: Annotated[str | None, typer.Option(help="The objectives' names, with commas.")] = None,
-    out: Annotated[Path, typer.Option("--out", "-o", help="A .png, .svg or .pdf.")] = Path(
-        "plot.png"
-    ),
+    run: Annotated[int, typer.Option(help="The run to draw, counted from 0.")] = 0,
+    labels: Annotated[
+        str | None, typer.Option(help="The objectives' names, separated by commas.")
+    ] = None,
+    out: Annotated[
+        Path, typer.Option("--out", "-o", help="The .png, .svg or .pdf file to write.")
+    ] = Path("plot.png"),
 ) -> None:
     """Draw saved results. The paper's figures come from `moeahv reproduce`."""
     check_choice("file type", out.suffix.lower(), _FORMATS)

@@ -18,19 +18,22 @@ from moeahv_jax.io.points import read_table
 from moeahv_jax.io.tables import Reading, Table, positions_of
 
 Files = Annotated[
-    list[str] | None, typer.Argument(help="Files of points; none or - is standard input.")
+    list[str] | None,
+    typer.Argument(help="Files of points. Give none, or -, to read standard input."),
 ]
 Union = Annotated[bool, typer.Option("--union", "-u", "-U", help="Join the sets of each file.")]
 Maximize = Annotated[
-    str | None, typer.Option(help="'all', or objectives by name or by number from 1.")
+    str | None, typer.Option(help="The objectives to maximise: 'all', names, or numbers from 1.")
 ]
 MaximiseAll = Annotated[bool, typer.Option("--maximise", "-M", help="The same as --maximize all.")]
 Signs = Annotated[
     str | None,
-    typer.Option("--obj", "-o", help="For each column: - minimise, + maximise, 0 ignore."),
+    typer.Option(
+        "--obj", "-o", help="A sign for each column: - minimises, + maximises, 0 ignores."
+    ),
 ]
 Columns = Annotated[
-    str | None, typer.Option(help="The objectives, by name or number from 1: cost,mass or 2,3.")
+    str | None, typer.Option(help="The columns that are objectives, such as cost,mass or 2,3.")
 ]
 Decimal = Annotated[str | None, typer.Option(help="The decimal mark, if it is in doubt.")]
 Header = Annotated[
@@ -40,10 +43,12 @@ SkipMissing = Annotated[
     bool, typer.Option("--skip-missing", help="Leave out rows with an empty or NaN objective.")
 ]
 ReferenceSet = Annotated[
-    str, typer.Option("--reference", "-r", help="A file with the points to reach.")
+    str, typer.Option("--reference", "-r", help="The file that holds the reference set.")
 ]
-Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="No notes on standard error.")]
-Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Also note what was read.")]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print no notes on standard error.")]
+Verbose = Annotated[
+    bool, typer.Option("--verbose", "-v", help="Say on standard error what was read.")
+]
 
 
 class Inputs(NamedTuple):

@@ -30,23 +30,32 @@ def reproduce(
         list[str] | None,
         typer.Argument(help=f"Some of {', '.join(EXPERIMENT_NAMES)}. [default: all]"),
     ] = None,
-    quick: Annotated[bool, typer.Option("--quick", help="Four problems and two seeds.")] = False,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Run only four problems, with two seeds.")
+    ] = False,
     problems: Annotated[
-        list[str] | None, typer.Option("--problems", "-p", help="With commas.")
+        list[str] | None,
+        typer.Option("--problems", "-p", help="The problems, separated by commas."),
     ] = None,
     algorithms: Annotated[
         list[str] | None,
-        typer.Option("--algorithms", "-a", help="With commas; runs the tables only."),
+        typer.Option(
+            "--algorithms",
+            "-a",
+            help="The algorithms, separated by commas. Only the tables are run.",
+        ),
     ] = None,
-    seeds: Annotated[int | None, typer.Option(min=1, help="[default: 10]")] = None,
-    format: Annotated[str, typer.Option(help=f"{', '.join(TABLE_FORMATS)}.")] = "text",
+    seeds: Annotated[
+        int | None, typer.Option(min=1, help="The number of runs. [default: 10]")
+    ] = None,
+    format: Annotated[str, typer.Option(help=f"One of {', '.join(TABLE_FORMATS)}.")] = "text",
     folder: Annotated[
-        Path, typer.Option(help="For finished cells, tables.md and the figures.")
+        Path, typer.Option(help="The folder for finished runs, tables.md and the figures.")
     ] = Path("moeahv-reproduction"),
     x64: options.X64 = False,
     cache: options.Cache = True,
     repeats: Annotated[
-        int, typer.Option(min=1, max=100, help="How often each cell is run and timed.")
+        int, typer.Option(min=1, max=100, help="How often to repeat the runs, for their times.")
     ] = 1,
 ) -> None:
     """Run the paper's experiments.

@@ -74,10 +74,17 @@ def run(
     seeds: options.Seeds = 1,
     generations: Annotated[
         int | None,
-        typer.Option(min=0, help=f"After the first population. [default: {DEFAULT_GENERATIONS}]"),
+        typer.Option(
+            min=0,
+            help=f"The generations after the first population. [default: {DEFAULT_GENERATIONS}]",
+        ),
     ] = None,
-    evaluations: Annotated[int | None, typer.Option(help="The exact budget of a run.")] = None,
-    time_limit: Annotated[float | None, typer.Option(help="Seconds for all runs.")] = None,
+    evaluations: Annotated[
+        int | None, typer.Option(help="The exact number of evaluations of a run.")
+    ] = None,
+    time_limit: Annotated[
+        float | None, typer.Option(help="Stop all runs after this many seconds.")
+    ] = None,
     patience: Annotated[
         int | None, typer.Option(help="Stop a run whose HV has not grown in so many generations.")
     ] = None,
@@ -86,8 +93,12 @@ def run(
     pressure: Annotated[
         float | None, typer.Option(help="The share of MOEA-HV's tournaments that go by fitness.")
     ] = None,
-    survival: Annotated[str | None, typer.Option(help="contribution or fitness.")] = None,
-    indicator: Annotated[str | None, typer.Option(help="hypervolume or epsilon.")] = None,
+    survival: Annotated[
+        str | None, typer.Option(help="IBEA's survival: contribution or fitness.")
+    ] = None,
+    indicator: Annotated[
+        str | None, typer.Option(help="IBEA's indicator: hypervolume or epsilon.")
+    ] = None,
     crossover_eta: options.CrossoverEta = None,
     crossover_prob: options.CrossoverProb = None,
     mutation_eta: options.MutationEta = None,
@@ -103,7 +114,9 @@ def run(
     checkpoint: Annotated[
         Path | None, typer.Option(help="Save to, and resume from, this file.")
     ] = None,
-    checkpoint_every: Annotated[float, typer.Option(help="Seconds between checkpoints.")] = 60.0,
+    checkpoint_every: Annotated[
+        float, typer.Option(help="The seconds between checkpoints.")
+    ] = 60.0,
     x64: options.X64 = False,
     cache: options.Cache = True,
     record: Annotated[

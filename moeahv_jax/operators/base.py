@@ -97,7 +97,7 @@ class Survival(Operator):
 
     def _costs(self, key: Key, population: Population) -> tuple[Array, ...]:
         """How it rates feasible individuals, criterion by criterion; the lower is the better."""
-        raise TypeError(f"{self.name} rates no individuals, so a tournament cannot go by it")
+        raise TypeError(f"{self.name} gives individuals no fitness, so a tournament cannot use it")
 
 
 class Crossover(Operator):

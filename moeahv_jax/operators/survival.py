@@ -143,7 +143,7 @@ def hv_survival(
         hypervolume", doi:10.1016/j.ejor.2006.08.008. As cited by the MOEA-HV paper.
     """
     if check_count("groups", groups, 1) > 1 and not dominance_sort:
-        raise ValueError("groups need the dominance sort")
+        raise ValueError("survival in groups needs dominance_sort=True")
     return HvSurvival(
         name="hv_survival",
         reference=check_within("reference", reference, 1.001),

@@ -22,7 +22,7 @@ def _build(
         optimum = hasattr(suite, "optimum") and suite.optimum(name, problem.n_obj)
         if not optimum:
             raise ValueError(
-                f"{name} has no shift; WFG, the DTLZ kinds and ZDT but for zdt5 have one"
+                f"{name} takes no shift; only WFG, the DTLZ problems and ZDT other than zdt5 do"
             )
         problem, request = shifted(problem, optimum, shift), (*request, f"shift {shift}")
     # Named as ours, they need no tracing, and their programs may go to disk.

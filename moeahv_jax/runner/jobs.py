@@ -96,7 +96,7 @@ def make_jobs(
     for problem, own in zip(problems, algorithms, strict=True):
         if problem.host and jax.process_count() > 1:
             raise ValueError(
-                "a problem on the host is spread by its executor, not by jax.distributed"
+                "a host problem cannot run under jax.distributed; give it an executor instead"
             )
         if problem.host and plan.fuse:
             raise ValueError(

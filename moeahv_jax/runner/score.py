@@ -60,7 +60,9 @@ def score(problem: Problem, result: Result, ref: Values | float | None = None) -
     """
     problem = check_type(problem, Problem)._with_n_obj(np.shape(result.f)[-1])
     if np.shape(result.f)[-1] != problem.n_obj:
-        raise ValueError(f"the result's f has shape {np.shape(result.f)}, unlike that of {problem}")
+        raise ValueError(
+            f"the result's f has shape {np.shape(result.f)}, which does not fit {problem}"
+        )
     problem = problem._settled(result.f, result.objective_names, None)
     measure, f = metrics_for(problem, ref), flip(np.asarray(result.f, float), problem.maximize)
     rows = len(measure.front)

@@ -74,7 +74,7 @@ def test_nsga3_follows_the_users_directions():
         (lambda: mo.chain(mo.ibea(), switch_at=1), "two or more"),
         (lambda: mo.chain(mo.ibea(10), mo.nsga3(), switch_at=1), "same pop_size"),
         (lambda: mo.chain(mo.ibea(), mo.nsga3(), switch_at=[1, 2]), "need 1 in switch_at"),
-        (lambda: mo.chain(*[mo.ibea()] * 3, switch_at=[5, 2]), "must not fall"),
+        (lambda: mo.chain(*[mo.ibea()] * 3, switch_at=[5, 2]), "must not decrease"),
     ],
 )
 def test_mistakes_are_named(build, message):

@@ -75,7 +75,9 @@ def as_breeding(crossover: Any, mutation: Any, variation: Any = None) -> Breedin
     """The user's choice. A `variation` takes the place of both."""
     if variation is not None:
         if crossover is not SBX or mutation is not POLYNOMIAL:
-            raise ValueError("variation takes the place of crossover and mutation; pass either")
+            raise ValueError(
+                "variation replaces crossover and mutation, so pass either it or those two"
+            )
         if not callable(variation):
             raise TypeError(f"variation must be a function, got {type(variation).__name__}")
         crossover, mutation = variation, None
