@@ -16,7 +16,7 @@ validation:
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+  features: [content.code.copy, navigation.footer, navigation.tabs, search.highlight]
   palette:
     - media: "(prefers-color-scheme: light)"
       scheme: default
@@ -49,34 +49,45 @@ plugins:
             show_root_heading: true
             show_source: false
 
-# docs/site/pages.py adds the pages under Docstrings and Examples.
+# docs/site/pages.py adds the pages under Examples and Docstrings.
 nav:
-  - Home: index.md
-  - Using it:
+  - Getting started:
+      - Home: index.md
+      - Installing: install.md
+      - A first run: guide.md
       - Terms: terms.md
-      - Guide: guide.md
-      - Notebook: examples/trade_off.md
-      - Problems: problems.md
-      - Algorithms: algorithms.md
-      - Networks: networks.md
-      - Building an algorithm: building.md
-      - Running: running.md
-      - Reuse: reuse.md
-      - Indicators: indicators.md
-      - Gradients: gradients.md
-      - Studies: studies.md
-      - Accelerators: accelerators.md
-      - File formats: formats.md
-  - Evidence:
-      - MOEA-HV+: moea-hv-plus.md
-      - Reproduction: reproduction.md
-      - Performance: performance.md
-      - Citing: citing.md
+      - Coming from pymoo: pymoo.md
+      - Examples: []
+  - Tasks:
+      - Many seeds on an accelerator: tasks/many-seeds.md
+      - The HV of many populations: tasks/many-populations.md
+      - HV as a loss: tasks/hv-loss.md
+      - A network as the candidate: tasks/network.md
+      - A costly simulator: tasks/simulator.md
+      - Comparing algorithms: tasks/comparing.md
+      - Choosing a design: tasks/choosing.md
+      - Reproducing the paper: tasks/paper.md
   - Reference:
       - All names: reference.md
       - Docstrings: []
-      - Examples: []
-  - Maintaining it:
+      - Problems: problems.md
+      - Test problems: test-problems.md
+      - Algorithms: algorithms.md
+      - Building an algorithm: building.md
+      - Running: running.md
+      - Saved values: reuse.md
+      - Indicators: indicators.md
+      - Gradients: gradients.md
+      - Commands: commands.md
+      - Accelerators: accelerators.md
+      - File formats: formats.md
+      - Speed: performance.md
+      - Quality: quality.md
+      - The paper's experiments: reproduction.md
+      - Citing: citing.md
+  - Internals:
       - Contributing: contributing.md
       - Architecture: architecture.md
+      - Methods: methods.md
       - Kernels: kernels.md
+      - Launch counts: launches.md

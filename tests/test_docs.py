@@ -12,7 +12,7 @@ import moeahv_jax as mo
 from moeahv_jax.cli import app
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("examples/*.md")])
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
 
@@ -31,6 +31,9 @@ def test_the_python_of_a_page_runs_from_top_to_bottom(page, tmp_path, monkeypatc
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), namespace)
     assert "mo" in namespace
+    if page.parent.name == "tasks":
+        shown = set(re.findall(r"images/([\w-]+\.png)", page.read_text("utf-8")))
+        assert {path.name for path in tmp_path.glob("*.png")} == shown != set()
 
 
 def test_terminal_sessions_print_what_they_show(moeahv):
@@ -57,6 +60,12 @@ def test_commands_that_are_too_long_to_run_here_are_accepted():
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_example_is_in_the_index():
+    listed = re.findall(r"\]\((.+?)\)", (ROOT / "examples" / "README.md").read_text("utf-8"))
+    files = [path for path in (ROOT / "examples").iterdir() if path.suffix in (".py", ".ipynb")]
+    assert sorted(listed) == sorted(path.name for path in files)
 
 
 PUBLIC = {

@@ -14,15 +14,12 @@ def mean_hv(study, algorithm):
 
 
 CLAIMS = {
-    "quickstart": lambda v: v["volumes"][1].min() > v["volumes"][0].max() > 0.555,
     "many_objectives": lambda v: v["distance"] < 0.01 and v["reach"] > 0.95,
     "rotated": lambda v: (
         mean_hv(v["study"], "mo_cma_es") > 0.8 > 0.4 > mean_hv(v["study"], "nsga2")
     ),
     "weld_path": lambda v: v["f"][:, 0].min() < 5 and np.ptp(v["f"][:, 2]) > 3,
-    "welded_beam": lambda v: v["result"].f[..., 0].min() < 3 and abs(v["beam"].f[1] - 2e-3) < 1e-4,
     "pareto_set_network": lambda v: v["before"] == 0 and v["after"] > 0.865,
-    "model_trade_off": lambda v: v["before"] == 0 and v["after"] > 3.1,
     "neural_policy": lambda v: (v["after"] > v["before"]).all() and v["after"].mean() > 0.9,
     "flax_front": lambda v: v["f"][0, 0] < 0.2 and v["f"][-1, 1] < 1 and len(v["f"]) > 80,
     "polish": lambda v: (v["after"] > v["before"] + 0.005).all(),

@@ -46,6 +46,8 @@ def _generated() -> Iterator[tuple[str, str]]:
     for title, paths in _groups():
         entries = (f"::: {path}" for path in paths.values())
         yield f"api/{title.lower()}.md", "\n\n".join([f"# {title}", *entries])
+    index = (ROOT / "examples" / "README.md").read_text("utf-8")
+    yield "examples/README.md", re.sub(r"\.(py|ipynb)\)", ".md)", index)
     for example in EXAMPLES:
         code = example.read_text("utf-8")
         yield (
@@ -59,9 +61,17 @@ def _generated() -> Iterator[tuple[str, str]]:
 
 
 def on_config(config: MkDocsConfig) -> None:
-    _, docstrings, examples = next(part["Reference"] for part in config.nav if "Reference" in part)
-    docstrings["Docstrings"] = [f"api/{title.lower()}.md" for title, _ in _groups()]
-    examples["Examples"] = [{_title(path): f"examples/{path.stem}.md"} for path in EXAMPLES]
+    entries = {
+        name: entry
+        for part in config.nav
+        for own in part.values()
+        for entry in own
+        for name in entry
+    }
+    entries["Docstrings"]["Docstrings"] = [f"api/{title.lower()}.md" for title, _ in _groups()]
+    scripts = [{_title(path): f"examples/{path.stem}.md"} for path in EXAMPLES]
+    first = [{"Index": "examples/README.md"}, {"A truss": "examples/trade_off.md"}]
+    entries["Examples"]["Examples"] = [*first, *scripts]
 
 
 def on_files(files: Files, config: MkDocsConfig) -> None:
@@ -71,7 +81,7 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
 
 def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
     """Lead the links that work in the repository to the same places on the site."""
-    markdown = re.sub(r"\]\((?:\.\./)?(examples/\w+)\.(?:py|ipynb)\)", r"](\1.md)", markdown)
+    markdown = re.sub(r"\]\(\.\./([./]*examples/\w+)\.(?:py|ipynb)\)", r"](\1.md)", markdown)
     markdown = re.sub(r"\]\((?:\.\./)?CONTRIBUTING\.md", "](contributing.md", markdown)
     markdown = markdown.replace("](../CITATION.cff)", "](CITATION.cff)")
     if page.file.src_uri != "reference.md":
