@@ -97,7 +97,7 @@ def program_of_minimize(seeds: int, names: Sequence[str] = ("dtlz2",), archive: 
     stack = JobStack(
         make_jobs([*map(mo.get_problem, names)], [[mo.moea_hv()]] * len(names), plan), plan
     )
-    chunk = BatchState(blank_snapshot(stack)).get(np.arange(stack.size), stack.size)
+    chunk = BatchState(blank_snapshot(stack), None).get(np.arange(stack.size), stack.size)
     fused = Fused(stack, choose_placement(spread=False), stack.size)
     arguments = jax.device_get(fused.arguments(chunk, 100))
     loop = functools.partial(loop_runs, archive=archive)

@@ -70,7 +70,8 @@ def linen_model():
 
 
 def nnx_model():
-    nnx = pytest.importorskip("flax.nnx")
+    # NNX uses JAX's internals, so it may not import on a JAX that is newer than itself.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
 
     def build(key):
         rngs = nnx.Rngs(key)
