@@ -78,7 +78,8 @@ _EXHAUSTIVE = re.compile(
     "|".join(
         (
             rf"{_CONTRACT}.*\[(accelerator-|cpu-(?!moea_hv(_es|_gradient)?\]))",
-            r"test_a_seed_has_the_same_bits.*\[(?!moea_hv(_es|_gradient)?\])",
+            r"test_a_step_is_the_same.*\[cpu-moea_hv_",
+            r"test_a_seed_has_the_same_bits.*\[(?!moea_hv(_gradient)?\])",
             r"test_survival_picks.*\[(?!(moea_hv|moea_hv_plus|fv_moea|nsga3)-3|moea_hv_(es|grad))",
             r"test_quality_survives_a_shift.*\[(?!moea_hv|nsga2)",
             r"test_a_penalty_spoils.*\[(?!moea_hv)",
@@ -87,9 +88,10 @@ _EXHAUSTIVE = re.compile(
             r"test_a_typed_problem_is_solved.*\[moea_hv-",
             r"test_quality_matches_pymoo.*\[sms_emoa",
             r"test_an_example_shows.*\[(many_objectives|neural_policy|polish|rotated|weld)",
-            r"test_export_with_a_symbolic_batch\[(accelerator-3|cpu)",
+            r"test_export_with_a_symbolic_batch\[(accelerator|cpu-4)",
             r"test_a_large_set_with_near_ties.*\[cpu-2",
             r"(test_on_several_devices|test_strict_promotion)\[accelerator",
+            r"test_on_several_devices\[cpu-every_algorithm",
             r"(reaches_the_papers_quality|test_ascent_from_random_points).*\[float64",
         )
     )

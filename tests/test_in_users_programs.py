@@ -140,11 +140,11 @@ def test_the_objective_is_traced_with_the_users_settings(form):
 @pytest.mark.optimised
 @pytest.mark.skipif(jax.device_count() >= DEVICES, reason="this is the child")
 @pytest.mark.slow
-def test_on_several_devices(form):
-    # Placing arrays and runs on devices is the same code for both forms.
-    chosen = f"TestOnMeshes and {form}" + " and not (each_way or constants or minimize)" * (
-        form != "cpu"
-    )
+@pytest.mark.parametrize("part", ["every_algorithm", "not every_algorithm"])
+def test_on_several_devices(form, part):
+    chosen = f"TestOnMeshes and {form} and {part}"
+    if form != "cpu":  # Placing arrays and runs on devices is the same code for both forms.
+        chosen += " and not (each_way or constants or minimize)"
     command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", chosen]
     settings = os.environ | {"JAX_NUM_CPU_DEVICES": str(DEVICES)}
     child = subprocess.run(

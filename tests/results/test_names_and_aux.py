@@ -73,6 +73,7 @@ def test_they_change_no_run(kind):
     ],
     ids=lambda algorithm: algorithm.name,
 )
+@pytest.mark.slow
 def test_aux_follows_any_survival(algorithm):
     check_result(solve("stepwise", algorithm=algorithm, evaluations=43, record=True))
 
