@@ -1,6 +1,6 @@
 """Sweeps that take one row at a time through a search structure, for large sets on a CPU.
 
-They keep the rules of `native.py`, and are small enough for XLA to compile them so by itself.
+They keep the rules of `native.py`.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,16 +12,18 @@ from jax.custom_batching import sequential_vmap
 
 from moeahv_jax._backend.barriers import vectorised
 from moeahv_jax._backend.common import merge_lowest
-from moeahv_jax._backend.native import entry, scalar_while, with_entry
+from moeahv_jax._backend.native import entry, natively, scalar_while, with_entry
 from moeahv_jax._backend.scope import scoped
 
 T = TypeVar("T")
 
 
 def _each_row(n: int, step: Callable[[Array, T], T], start: T) -> T:
-    return scalar_while(lambda s: s[0] < n, lambda s: (s[0] + 1, step(*s)), (jnp.int32(0), start))[
-        1
-    ]
+    def sweep(start: T) -> T:
+        first = jnp.int32(0), start
+        return scalar_while(lambda s: s[0] < n, lambda s: (s[0] + 1, step(*s)), first)[1]
+
+    return natively(sweep, start)
 
 
 @sequential_vmap

@@ -147,7 +147,7 @@ class Tree:
         grids = tree_map(xp.atleast_2d, grid)
         (sets, n), m = grids.counted.shape, len(grid.ranks)
         self.sets, self.n, self.m, self.owners = sets, n, m, owners is not False
-        self.width = m - 1 + self.owners
+        self.width, self._read = m - 1 + self.owners, take
         self._as_ranks = Packing([n + 1] * m + [1])
         self._as_bound = Packing([n + m - 1] * self.width + [sets - 1])
         ranks = vmap(_rank_table, out_axes=1)(grids).reshape(m, -1) + 1
@@ -159,10 +159,10 @@ class Tree:
             [word.reshape(-1, word.shape[-1]) for word in in_bands],
         )
 
-    def with_tables(self, tables: Tables) -> "Tree":
-        """The tree of other sets of the same shape."""
+    def with_tables(self, tables: Tables, read: Callable[[Array, Array], Array]) -> "Tree":
+        """The tree of other sets of the same shape, whose ranks are looked up with `read`."""
         other = copy.copy(self)
-        other.tables = tables
+        other.tables, other._read = tables, read
         return other
 
     def roots(self) -> list[Array]:
@@ -178,7 +178,7 @@ class Tree:
 
     def ranks_of(self, tree: Array, rows: Array) -> tuple[list[Array], Array]:
         """The ranks of some rows in each objective, and whether those rows can own."""
-        words = [take(word, tree * (self.n + self.m) + rows) for word in self.tables.ranks]
+        words = [self._read(word, tree * (self.n + self.m) + rows) for word in self.tables.ranks]
         *ranks, can_own = self._as_ranks.unpack(words)
         return [rank - 1 for rank in ranks], can_own > 0
 

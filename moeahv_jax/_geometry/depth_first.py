@@ -81,7 +81,7 @@ def take_one_by_one(tree: Tree, stack: Stack, size: int) -> tuple[Stack, Block]:
     @sequential_vmap
     @scoped
     def fill(tables: Tables, stack: Stack) -> tuple[Stack, list[Array], Array]:
-        return natively(lambda t, s: _fill(tree.with_tables(t), size, s), tables, stack)
+        return natively(lambda t, s: _fill(tree.with_tables(t, entry), size, s), tables, stack)
 
     stack, (*words, killers), count = fill(tree.tables, stack)
     return stack, tree.block(tree.unpack(words), killers, jnp.arange(size) < count)

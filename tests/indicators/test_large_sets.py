@@ -1,7 +1,5 @@
 """Clouds, sweeps and the real work: all that only sets of some size meet."""
 
-import re
-
 import jax
 import moocore
 import numpy as np
@@ -111,13 +109,25 @@ def test_large_fronts_with_ties_in_many_objectives(form, monkeypatch):
             np.testing.assert_allclose(own[row], volume - without, atol=1e-7)
 
 
+def with_operation_count(folder, function, *arguments):
+    """The results, and how many operations XLA ran. A native loop is one, however long it is."""
+    program = jax.jit(function).lower(*arguments).compile()
+    options = jax.profiler.ProfileOptions()
+    options.python_tracer_level = 0
+    with jax.profiler.trace(folder, profiler_options=options):
+        results = jax.block_until_ready(program(*arguments))
+    profile = jax.profiler.ProfileData.from_file(str(next(folder.rglob("*.xplane.pb"))))
+    return results, sum(1 for plane in profile.planes for line in plane.lines for _ in line.events)
+
+
 @pytest.mark.optimised
-def test_a_cpu_walks_the_tree_in_a_native_loop():
-    # In many objectives the loop is too large for XLA to choose that by itself.
-    points = oracles.sphere(np.random.default_rng(0), 12, 8)
-    program = jax.jit(mo.hypervolume).lower(points, 1.1).compile()
-    assert re.search(r"u32.* call\(.*inlineable.*xla_cpu_small_call", program.as_text())
-    np.testing.assert_allclose(program(points, 1.1), moocore.hypervolume(points, ref=1.1), 1e-12)
+@pytest.mark.parametrize(("n", "m"), [(40, 8), (12_000, 4)])
+def test_a_cpu_walks_the_tree_in_a_native_loop(n, m, tmp_path):
+    # Many objectives make the loop's body large, and many points its tables.
+    points = oracles.sphere(np.random.default_rng(0), n, m)
+    volume, operations = with_operation_count(tmp_path, mo.hypervolume, points, 1.1)
+    assert 10 < operations < 20_000
+    np.testing.assert_allclose(volume, moocore.hypervolume(points, ref=1.1), 1e-12)
 
 
 def test_traced_clouds_have_the_results_of_concrete_ones():
@@ -132,22 +142,25 @@ def test_traced_clouds_have_the_results_of_concrete_ones():
 
 
 @pytest.mark.optimised
-def test_each_sweep_is_one_native_loop_and_right():
-    # Otherwise it would still be right, and take minutes where it should take milliseconds.
-    y, z, x = (np.random.default_rng(k).permutation(3000).astype(np.int32) for k in range(3))
+@pytest.mark.parametrize("n", [3000, 70_000])
+def test_each_sweep_is_one_native_loop_and_right(n, tmp_path):
+    # Otherwise it would still be right, and take seconds where it should take milliseconds.
+    y, z, x = (np.random.default_rng(k).permutation(n).astype(np.int32) for k in range(3))
 
     def swept(y, z, x):
         fronts = [sweeps.fronts_in_sweep(ranks) for ranks in ([y], [y, z])]
-        lowest = sweeps.lowest_in_sweep(y, z, x[:, None])
-        return fronts, lowest, sweeps.order_by_digits(y, np.arange(3000, dtype=np.int32), x)
+        lowest = sweeps.lowest_in_sweep(y, z, x[:, None].repeat(2, axis=1))
+        return fronts, lowest, sweeps.order_by_digits(y, np.arange(n, dtype=np.int32), x)
 
-    program = jax.jit(swept).lower(y, z, x).compile()
-    text = program.as_text()
-    assert len(re.findall(r" call\(.*xla_cpu_small_call", text)) == text.count(" while(") > 5
-    fronts, lowest, moved = program(y, z, x)
-    np.testing.assert_array_equal(fronts, [numpy_forms.fronts_in_sweep(r) for r in ([y], [y, z])])
-    seen = np.sort(np.where(np.tri(3000, k=-1, dtype=bool) & (y[None] < x[:, None]), z, 3000))
-    np.testing.assert_array_equal(np.squeeze(lowest), seen.T[:2])
+    (fronts, lowest, moved), operations = with_operation_count(tmp_path, swept, y, z, x)
+    assert 4 < operations < 1000
+    # A row's answers depend only on the rows before it, so the first rows can be checked alone.
+    first = [y[:3000], z[:3000]]
+    expected = [numpy_forms.fronts_in_sweep(ranks) for ranks in (first[:1], first)]
+    np.testing.assert_array_equal(np.array(fronts)[:, :3000], expected)
+    earlier = np.tri(3000, k=-1, dtype=bool) & (first[0] < x[:3000, None])
+    seen = np.sort(np.where(earlier, first[1], n))
+    np.testing.assert_array_equal(np.array(lowest)[:, :3000, 1], seen.T[:2])
     np.testing.assert_array_equal(moved, x[np.argsort(y)])
 
 
