@@ -54,8 +54,7 @@ def in_parts(call: Call, count: int, compiled_for: Callable[[Call], Callable[[Ca
 
     each = zip(*map(split, [*call.arrays, call.mask], call.axes), strict=True)
     parts = [call._replace(arrays=arrays, mask=mask, batch=(size,)) for *arrays, mask in each]
-    run = compiled_for(parts[0])
-    return jax.tree.map(joined, *at_once(lambda part: jax.block_until_ready(run(part)), parts))
+    return jax.tree.map(joined, *at_once(compiled_for(parts[0]), parts))
 
 
 def _value_and_gradient(*arguments: Array, of: Callable[..., Array], **options: Any) -> Any:

@@ -92,9 +92,8 @@ def _on_cores(call: Call, returned: np.dtype) -> Any:
 
     def compiled_for(part: Call) -> Callable[[Call], Any]:
         key = _signature(part, returned, on_one_core=True)
-        return functools.partial(
-            call_again, recall(key) or program_for_one_core(part, returned, key)
-        )
+        program = recall(key) or program_for_one_core(part, returned, key)
+        return functools.partial(call_again, program, wait=True)
 
     if (count := part_count(call)) == 1:
         return jax.device_get(_launch(call, returned))

@@ -73,10 +73,11 @@ def indicator(
     )
 
 
-def _arguments(call: Call) -> tuple[Any, ...]:
-    # Copies, since JAX may read a NumPy array after the call has returned.
-    arrays = [np.array(a, call.dtype) if isinstance(a, np.ndarray) else a for a in call.arrays]
-    flags = (np.array(a) if isinstance(a, np.ndarray) else a for a in (call.mask, call.maximize))
+def _arguments(call: Call, awaited: bool = False) -> tuple[Any, ...]:
+    # JAX may read a NumPy array after the call has returned, so it gets a copy unless we wait.
+    passed: Callable[..., np.ndarray] = np.asarray if awaited else np.array
+    arrays = [passed(a, call.dtype) if isinstance(a, np.ndarray) else a for a in call.arrays]
+    flags = (passed(a) if isinstance(a, np.ndarray) else a for a in (call.mask, call.maximize))
     return arrays, *flags, call.shared
 
 
@@ -87,9 +88,10 @@ def _at_precision(call: Call, function: Callable[[], T]) -> T:
         return function()
 
 
-def call_again(program: Program, call: Call) -> Any:
+def call_again(program: Program, call: Call, wait: bool = False) -> Any:
     """The results of a call like the one that the program was found for."""
-    return _at_precision(call, lambda: program(*_arguments(call)))
+    results = _at_precision(call, lambda: program(*_arguments(call, wait)))
+    return jax.block_until_ready(results) if wait else results
 
 
 def _static(call: Call, returned: np.dtype) -> dict[str, Any]:
