@@ -160,7 +160,8 @@ def test_each_sweep_is_one_native_loop_and_right(n, tmp_path):
     np.testing.assert_array_equal(np.array(fronts)[:, :3000], expected)
     earlier = np.tri(3000, k=-1, dtype=bool) & (first[0] < x[:3000, None])
     seen = np.sort(np.where(earlier, first[1], n))
-    np.testing.assert_array_equal(np.array(lowest)[:, :3000, 1], seen.T[:2])
+    for answers in np.moveaxis(np.array(lowest), -1, 0):
+        np.testing.assert_array_equal(answers[:, :3000], seen.T[:2])
     np.testing.assert_array_equal(moved, x[np.argsort(y)])
 
 
