@@ -124,7 +124,8 @@ def sbx(eta: Scalar = _USUAL_ETA, prob: Scalar = 1.0) -> Crossover:
     crossover, and half of the permutations get order crossover.
 
     Args:
-        eta: the distribution index. With a larger value, children are closer to their parents.
+        eta: the distribution index, by default 20. With a larger value, children are closer to
+            their parents.
         prob: the probability that a pair of parents is crossed instead of copied.
 
     Returns:

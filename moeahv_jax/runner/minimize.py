@@ -110,8 +110,8 @@ def minimize(
         patience: a number of generations. At that interval, each run is stopped if its hypervolume
             has grown by less than `tolerance` since the previous check.
         tolerance: the least relative growth of the hypervolume that `patience` accepts.
-        seeds: a sequence of integers from 0 to `2**32 - 1`, one for each run. If `initial` is a
-            `Result`, the default is that result's seeds.
+        seeds: a sequence of integers from 0 to `2**32 - 1`, one for each run. The default is a
+            single run with seed 0, or the seeds of `initial` if that is a `Result`.
         initial: where to start. It may be candidates, either for all seeds or stacked by seed; a
             tuple `(x, f)` or `(x, f, violation)` with known values; or a `Result`, whose values are
             reused if they are known to come from the same problem. Too few candidates are filled up
