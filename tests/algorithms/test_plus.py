@@ -49,6 +49,14 @@ def test_survival_is_greedy_removal_after_each_group(x64):
     )
 
 
+@pytest.mark.slow
+def test_a_front_in_ten_objectives_reaches_its_corners():
+    problem = mo.get_problem("wfg4", n_obj=10)
+    result = mo.minimize(problem, mo.moea_hv_plus(), evaluations=6000, seeds=range(4))
+    reached = result.f.max(axis=1) > 0.5 * np.max(problem.pareto_front(), axis=0)
+    assert reached.mean() > 0.8
+
+
 def test_shares_follow_success_down_to_their_floors():
     credit, choice = np.full(3, 1 / 3), shares.AdaptiveShares((0.2, 0.1, 0.1), 1, 0x6A09E667)
 

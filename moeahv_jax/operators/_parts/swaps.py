@@ -12,7 +12,7 @@ from jax import Array
 from moeahv_jax._backend.barriers import materialise
 from moeahv_jax._backend.common import ARGMIN, MIN, SUM
 from moeahv_jax._backend.indexing import add_at, take
-from moeahv_jax._backend.pairs import count_pairs, reduce_pairs
+from moeahv_jax._backend.pairs import count_of, count_pairs, reduce_pairs
 from moeahv_jax._geometry import volume3d
 from moeahv_jax._geometry.dominance import no_worse
 from moeahv_jax._geometry.greedy import Layout
@@ -26,6 +26,8 @@ from moeahv_jax.operators._parts.fronts import admit_in_groups
 from moeahv_jax.operators.population import Population
 
 _NEAREST_REFERENCE = 0.15
+# With more objectives than this, a near reference point can make a front lose corners.
+_MOST_FOR_NEAR_REFERENCE = 7
 # The reward of a child that survives while it is infeasible.
 _NEARER_TO_FEASIBLE = 0.3
 
@@ -101,6 +103,20 @@ def swap_gains(everyone: Population, size: int, reference: Scalar) -> SwapGains:
     return SwapGains(promising, jnp.where(new[size:], lead, 0))
 
 
+def _reference(everyone: Population, size: int) -> Scalar:
+    """The reference point in scaled objectives, as one number or as one for each objective."""
+    m = everyone.f.shape[1]
+    # Nearer than an even front's spacing, the reference point would let its rim wear away.
+    margin = max(_NEAREST_REFERENCE, 1 / max(most_divisions(m, size), 1))
+    if m <= _MOST_FOR_NEAR_REFERENCE:
+        return 1 + margin
+    # If most rows are at the low end of several objectives, the few at the high end have small
+    # boxes. They would be removed, and the ranges of those objectives would shrink to nothing.
+    f, feasible = everyone.f[:size], everyone.feasible[:size]
+    means = scaled_for_volumes(f, feasible).sum(axis=0) / jnp.maximum(count_of(feasible), 1)
+    return 1 + jnp.maximum(margin, (m - _MOST_FOR_NEAR_REFERENCE) * (1 - 2 * means))
+
+
 def swap_survival(
     key: Key, everyone: Population, size: int, exact: bool | None
 ) -> tuple[Array, Array]:
@@ -108,8 +124,7 @@ def swap_survival(
 
     A surviving child earns the more, the further it is ahead of the population.
     """
-    # Nearer than an even front's spacing, the reference point would let its rim wear away.
-    reference = 1 + max(_NEAREST_REFERENCE, 1 / max(most_divisions(everyone.f.shape[1], size), 1))
+    reference = _reference(everyone, size)
     promising, lead = swap_gains(everyone, size, reference)
     thin = functools.partial(
         thin_by_contribution, key, exact=exact, reference=reference, layout=Layout.SORTED
