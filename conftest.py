@@ -71,28 +71,38 @@ _SLOW_AS_ACCELERATOR = (
 )
 
 
-# CI leaves these out, to stay within its time. In the sweeps that compile much, it keeps MOEA-HV's
-# family and one form of the kernels. Cheaper sweeps still run every algorithm.
-_CONTRACT = "(test_a_step_is_the_same|test_the_smallest_population)"
+# CI leaves these out, to stay within its time. In the sweeps that compile much, it keeps a few
+# algorithms and one form of the kernels. Cheaper sweeps still run every algorithm.
 _EXHAUSTIVE = re.compile(
     "|".join(
         (
-            rf"{_CONTRACT}.*\[(accelerator-|cpu-(?!moea_hv(_es|_gradient)?\]))",
-            r"test_a_step_is_the_same.*\[cpu-moea_hv_",
-            r"test_a_seed_has_the_same_bits.*\[(?!moea_hv(_gradient)?\])",
-            r"test_survival_picks.*\[(?!(moea_hv|moea_hv_plus|fv_moea|nsga3)-3|moea_hv_(es|grad))",
+            r"test_a_step_is_the_same.*\[(?!cpu-nsga2\])",
+            r"test_the_smallest_population.*\[(?!cpu-moea_hv\])",
+            r"test_a_seed_has_the_same_bits.*\[(?!moea_hv\])",
+            r"test_survival_picks.*\[(?!(moea_hv|moea_hv_plus|fv_moea|nsga3)-3)",
             r"test_quality_survives_a_shift.*\[(?!moea_hv|nsga2)",
+            r"test_failed_evaluations_lose.*\[(fv_moea|mo_cma_es|hype|ibea|smpso|moead|gde3)",
+            r"test_aux_follows_any_survival\[moea_hv_gradient",
+            r"test_each_kernel_on_both_sides.*\[(cpu|accelerator)-12-9",
             r"test_a_penalty_spoils.*\[(?!moea_hv)",
             r"test_batched_runs_stay.*\[accelerator-(?!moea_hv)",
             r"test_shapes_and_dtypes_are_stable\[accelerator-(2|300)-",
             r"test_a_typed_problem_is_solved.*\[moea_hv-",
             r"test_quality_matches_pymoo.*\[sms_emoa",
-            r"test_an_example_shows.*\[(many_objectives|neural_policy|polish|rotated|weld)",
+            r"test_an_example_shows.*\[(flax|many_objectives|neural_policy|polish|rotated|weld)",
             r"test_export_with_a_symbolic_batch\[(accelerator|cpu-4)",
-            r"test_a_large_set_with_near_ties.*\[cpu-2",
+            r"test_a_large_set_with_near_ties.*\[cpu-",
             r"(test_on_several_devices|test_strict_promotion)\[accelerator",
-            r"test_on_several_devices\[cpu-every_algorithm",
+            r"test_on_several_devices\[cpu-algorithms",
             r"(reaches_the_papers_quality|test_ascent_from_random_points).*\[float64",
+            # These are long single runs, of code that shorter tests also run.
+            r"test_it_keeps_up_with_moea_hv_plus",
+            r"test_noise_a_constraint_and_a_mixed_space_at_once",
+            r"test_it_reaches_its_targets_and_keeps_the_whole_front",
+            r"test_nsga3_in_ten_objectives_is_level_with_pymoos",
+            r"test_both_stages_of_moea_hv_gain_volume",
+            r"test_our_own_objectives_round_alike_in_both_ways",
+            r"test_programs_that_are_forgotten_give_their_maps_back",
         )
     )
 )

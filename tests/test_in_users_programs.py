@@ -140,9 +140,10 @@ def test_the_objective_is_traced_with_the_users_settings(form):
 @pytest.mark.optimised
 @pytest.mark.skipif(jax.device_count() >= DEVICES, reason="this is the child")
 @pytest.mark.slow
-@pytest.mark.parametrize("part", ["every_algorithm", "not every_algorithm"])
+@pytest.mark.parametrize("part", ["algorithms", "rest"])
 def test_on_several_devices(form, part):
-    chosen = f"TestOnMeshes and {form} and {part}"
+    negation = "" if part == "algorithms" else "not "
+    chosen = f"TestOnMeshes and {form} and {negation}(every_algorithm or test_runs or polishing)"
     if form != "cpu":  # Placing arrays and runs on devices is the same code for both forms.
         chosen += " and not (each_way or constants or minimize)"
     command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", chosen]
