@@ -95,7 +95,7 @@ _EXHAUSTIVE = re.compile(
             r"(test_on_several_devices|test_strict_promotion)\[accelerator",
             r"test_on_several_devices\[cpu-algorithms",
             r"(reaches_the_papers_quality|test_ascent_from_random_points).*\[float64",
-            # These are long single runs, of code that shorter tests also run.
+            # These are single tests that each take half a minute or so.
             r"test_it_keeps_up_with_moea_hv_plus",
             r"test_noise_a_constraint_and_a_mixed_space_at_once",
             r"test_it_reaches_its_targets_and_keeps_the_whole_front",
