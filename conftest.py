@@ -90,12 +90,14 @@ _EXHAUSTIVE = re.compile(
             r"test_a_typed_problem_is_solved.*\[moea_hv-",
             r"test_quality_matches_pymoo.*\[sms_emoa",
             r"test_an_example_shows.*\[(flax|many_objectives|neural_policy|polish|rotated|weld)",
-            r"test_export_with_a_symbolic_batch\[(accelerator|cpu-4)",
+            r"test_export_with_a_symbolic_batch",
             r"test_a_large_set_with_near_ties.*\[cpu-",
             r"(test_on_several_devices|test_strict_promotion)\[accelerator",
             r"test_on_several_devices\[cpu-algorithms",
-            r"(reaches_the_papers_quality|test_ascent_from_random_points).*\[float64",
-            # These are single tests that each take half a minute or so.
+            r"test_ascent_from_random_points.*\[float64",
+            # These are single tests that each take half a minute or more.
+            r"reaches_the_papers_quality",
+            r"test_two_unequal_processes_lose_one",
             r"test_it_keeps_up_with_moea_hv_plus",
             r"test_noise_a_constraint_and_a_mixed_space_at_once",
             r"test_it_reaches_its_targets_and_keeps_the_whole_front",
