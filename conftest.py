@@ -95,7 +95,7 @@ _EXHAUSTIVE = re.compile(
             r"(test_on_several_devices|test_strict_promotion)\[accelerator",
             r"test_on_several_devices\[cpu-algorithms",
             r"test_ascent_from_random_points.*\[float64",
-            # These are single tests that each take half a minute or more.
+            # These are long single tests.
             r"reaches_the_papers_quality",
             r"test_two_unequal_processes_lose_one",
             r"test_it_keeps_up_with_moea_hv_plus",
