@@ -5,6 +5,7 @@ from pathlib import PurePosixPath
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from pymoo.problems import get_problem
 
 import moeahv_jax as mo
@@ -117,6 +118,52 @@ def skipping():
     return on_the_square(on_the_host, host=True, **options)
 
 
+def named(x):
+    return {"mass": x[0] + x[1], "grip": x[0] * (1 - x[1])}, {"stress": x * x, "parts": 3}
+
+
+def named_on_the_host(x):
+    values, aux = named(x)
+    return (values, [x[1] - 0.7], aux) if x[0] > 0.05 else np.nan
+
+
+def with_aux(**options):
+    return on_the_square(named, has_aux=True, maximize=["grip"], **options)
+
+
+def host_with_aux(**options):
+    options |= {"has_aux": True, "has_constraints": True, "maximize": ["grip"], "host": True}
+    return on_the_square(named_on_the_host, **options)
+
+
+def of_a_model(model):
+    out = jnp.tanh(jnp.array([0.5, -1.0]) * model["w"]).sum() + model["b"]
+    return [(out - 1) ** 2, (out + 1) ** 2]
+
+
+def draw_a_model(key):
+    return {"w": jax.random.normal(key, (2,)), "b": jnp.zeros(())}
+
+
+def of_sizes(x):
+    return [jnp.log(x["width"]) + x["picked"].sum(), 50 / x["width"] - x["picked"][0]]
+
+
+def ranges():
+    return mo.Problem(
+        of_sizes, {"width": mo.Integer(1, 1000, log=True), "picked": mo.Subset(6, (1, 4))}
+    )
+
+
+def host_stack():
+    options = {"host": True, "vectorized": True, "has_constraints": True, "repair": np.sort}
+    return mo.Problem(of_a_stack, mo.Real([0.01] * 4, 1, log=True), **options)
+
+
+def jitter(key, x, space):
+    return x + 0.05 * jax.random.normal(key, x.shape)
+
+
 # Problems with a `version`, which must go on matching their files.
 VERSIONED = {
     "version_host": lambda: on_the_square(on_the_host, host=True, version="solver 4.2"),
@@ -168,6 +215,29 @@ CALLS = {
     "host_memoized": lambda: (counts(), mo.nsga2(8), {}),
     "host_skipping": lambda: (skipping(), mo.nsga2(8), {"archive": 4}),
     "pymoo": lambda: (mo.from_pymoo(get_problem("tnk")), mo.nsga2(8), {}),
+    "moea_hv_es": lambda: (zdt1(), mo.moea_hv_es(8), {}),
+    "moea_hv_gradient": lambda: (zdt1(), mo.moea_hv_gradient(8), {}),
+    "optimizer": lambda: (mo.get_problem("tnk"), mo.moea_hv_gradient(8, optax.adam(0.1)), {}),
+    "own_mutation": lambda: (zdt1(), mo.genetic_algorithm(8, mutation=jitter), {}),
+    "shifted": lambda: (mo.get_problem("dtlz2", n_var=4, shift=1), mo.nsga2(8), {}),
+    "weights": lambda: (mo.Problem(of_a_model, mo.Weights(draw_a_model)), mo.moea_hv_es(8), {}),
+    "given_weights": lambda: (
+        mo.Problem(of_a_model, mo.Weights({"w": jnp.ones(2), "b": jnp.zeros(())})),
+        mo.nsga2(8),
+        {},
+    ),
+    "ranges": lambda: (ranges(), mo.nsga2(8), {}),
+    "aux": lambda: (with_aux(), mo.nsga2(8), {"archive": 4, "record": True}),
+    "host_aux": lambda: (host_with_aux(), mo.nsga2(8), {"archive": 4, "record": True}),
+    "host_aux_version": lambda: (
+        host_with_aux(version="2"),
+        mo.moea_hv_plus(8),
+        {"patience": 3, "history": True, "ref": [3, -1]},
+    ),
+    "host_stack": lambda: (host_stack(), mo.mo_cma_es(8), {}),
+    "host_es": lambda: (host_problem(), mo.moea_hv_es(8), {}),
+    "asked_to_memoize": lambda: (counts(memoize=True, version="1"), mo.nsga2(8), {"record": True}),
+    "fused": lambda: (zdt1(), mo.nsga2(8), {"fuse": True, "record": True}),
     **{name: lambda make=make: (make(), mo.nsga2(8), {}) for name, make in VERSIONED.items()},
 }
 

@@ -24,6 +24,8 @@ from tests.releases.calls import (
 from tests.releases.surface import surface
 
 _LABELS = ("problem", "algorithm", "maximize", "seeds", "evaluations", "failures")
+# The records of the first two releases do not list these.
+_LATER = ("objective_names", "aux", "evaluated", "gradient_evaluations", "objective_calls")
 
 
 def public_values(results):
@@ -34,6 +36,8 @@ def public_values(results):
         parts = {name: getattr(result, name) for name in (*_LABELS, "x", "f", "violation")}
         parts["history"] = history and {"hv": history.hv, "igd": history.igd}
         parts["archive"] = archive and {"x": archive.x, "f": archive.f, "used": archive.used}
+        parts["later"] = {name: getattr(result, name) for name in _LATER}
+        parts["later"]["archived_aux"] = archive and archive.aux
         for path, leaf in jax.tree.leaves_with_path(parts):
             values[f"{k}/{jax.tree_util.keystr(path, simple=True, separator='/')}"] = leaf
     return values
