@@ -110,6 +110,43 @@ _EXHAUSTIVE = re.compile(
 )
 
 
+# What `--gpu` runs, in the accelerator's form only.
+_ON_A_GPU = (
+    "tests/algorithms/test_contract.py::test_a_step_is_the_same",
+    "tests/indicators/test_derivatives",
+    "tests/indicators/test_distance",
+    "tests/indicators/test_dominance",
+    "tests/indicators/test_hypervolume",
+    "tests/operators/test_survival",
+    "tests/operators/test_variation",
+)
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.addoption(
+        "--gpu",
+        action="store_true",
+        help="run the tests of the accelerator's kernels and of the algorithms' contract on a GPU",
+    )
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    """The tests and their child processes keep to the CPU, unless `--gpu` is given."""
+    if not config.getoption("gpu"):
+        os.environ["JAX_PLATFORMS"] = "cpu"
+        jax.config.update("jax_platforms", "cpu")
+        return
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # The workers share the GPU.
+    if jax.default_backend() != "gpu":
+        raise pytest.UsageError(f"--gpu needs a GPU, and JAX has found only {jax.devices()}")
+
+
+def _is_for_a_gpu(item: pytest.Item) -> bool:
+    forms = item.callspec.params if hasattr(item, "callspec") else {}
+    form = forms.get("form", forms.get("every_form"))
+    return form == "accelerator" and item.nodeid.startswith(_ON_A_GPU)
+
+
 def _is_quick(item: pytest.Item) -> bool:
     """Of the tests that run in several forms of the kernels, it takes the fastest."""
     forms = item.callspec.params if hasattr(item, "callspec") else {}
@@ -122,8 +159,10 @@ def _is_quick(item: pytest.Item) -> bool:
 
 
 @pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
-def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
     """Files with long runs go first and doctests last, so that the workers finish together."""
+    if config.getoption("gpu"):
+        items[:] = filter(_is_for_a_gpu, items)
     for item in items:
         if item.nodeid.startswith(_SLOW_AS_ACCELERATOR) and "[accelerator" in item.name:
             item.add_marker("slow")

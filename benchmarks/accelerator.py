@@ -2,16 +2,17 @@
 
     python -m benchmarks.accelerator [--check]
 
-It needs the `accelerator` extra and no GPU. The counts are no times. If there is a GPU, it also
-checks each row's values against the CPU's kernels and prints its time. `--check` only counts the
-rows with a limit, and fails if one is past it. Every loop counts at its real length.
+It needs a CUDA plugin of JAX, and no GPU. The counts are no times; `benchmarks.gpu` has those.
+`--check` only counts the rows with a limit, and fails if one is past it. Every loop counts at its
+real length.
 """
 
 import functools
 import os
-import subprocess
+import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from importlib import metadata
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -21,7 +22,7 @@ import numpy as np
 import moeahv_jax as mo
 from benchmarks.cuda import compile_for_h100, count
 from benchmarks.loop_passes import LoopPasses
-from benchmarks.measuring import in_turns, publish, sphere, spread, timed
+from benchmarks.measuring import publish, sphere, timed
 from moeahv_jax.runner.arguments import Plan
 from moeahv_jax.runner.fused import Fused
 from moeahv_jax.runner.job_stack import JobStack
@@ -41,7 +42,6 @@ class Work(NamedTuple):
 
     function: Callable[..., Any]
     arguments: Callable[[], tuple[Any, ...]]
-    outcome: Callable[[Any], Any] = lambda values: values  # What two devices must agree on.
 
 
 class Row(NamedTuple):
@@ -60,11 +60,6 @@ def on_fronts(function: Callable[..., Any], *shapes: tuple[int, ...]) -> Work:
 
 def on_cloud(function: Callable[..., Any], *shape: int) -> Work:
     return Work(function, lambda: (np.random.default_rng(0).random(shape, np.float32),))
-
-
-def mean_volume(state: Any) -> np.ndarray:
-    """Rounding may send single runs another way, but not all."""
-    return np.mean(jax.device_get(mo.hypervolume(jax.device_get(state.f), 8.0)))
 
 
 def generation(algorithm: mo.Algorithm, name: str, runs: int = 1024) -> Work:
@@ -88,7 +83,7 @@ def generation(algorithm: mo.Algorithm, name: str, runs: int = 1024) -> Work:
         keys = jax.random.split(jax.random.PRNGKey(0), runs)
         return jax.lax.map(warmed_up, keys, batch_size=16)
 
-    return Work(jax.vmap(step), arguments, mean_volume)
+    return Work(jax.vmap(step), arguments)
 
 
 def program_of_minimize(seeds: int, names: Sequence[str] = ("dtlz2",), archive: int = 0) -> Work:
@@ -101,7 +96,7 @@ def program_of_minimize(seeds: int, names: Sequence[str] = ("dtlz2",), archive: 
     fused = Fused(stack, choose_placement(spread=False), stack.size)
     arguments = jax.device_get(fused.arguments(chunk, 100))
     loop = functools.partial(loop_runs, archive=archive)
-    return Work(loop, lambda: arguments, lambda outputs: mean_volume(outputs[0].state))
+    return Work(loop, lambda: arguments)
 
 
 def gradient(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -149,31 +144,6 @@ def rows() -> Iterator[Row]:
     yield Row("Gradient of hv_loss, 1,024 x 100, 3-D", on_cloud(gradient(loss), 1024, 100, 3))
 
 
-def run_on(device: jax.Device, form: str, work: Work, arguments: Any) -> Callable[[], Any]:
-    """The work, compiled in a form for a device."""
-    arguments = jax.device_put(arguments, device)
-    jax.clear_caches()
-    with kernels(form):
-        compiled = jax.jit(work.function).lower(*arguments).compile()
-    return lambda: jax.block_until_ready(compiled(*arguments))
-
-
-def values_of(work: Work) -> tuple[Any, ...]:
-    with kernels("cpu"), jax.default_device(jax.devices("cpu")[0]):
-        return jax.device_get(work.arguments())
-
-
-def check_and_time(work: Work, device: jax.Device) -> str:
-    """The time of the accelerator's form on a device, whose values must be those of the CPU's."""
-    arguments = values_of(work)
-    expected = work.outcome(run_on(jax.devices("cpu")[0], "cpu", work, arguments)())
-    call = run_on(device, "accelerator", work, arguments)
-    np.testing.assert_allclose(
-        work.outcome(call()), expected, 1e-3, 1e-5 * np.max(np.abs(expected))
-    )
-    return spread(in_turns([call], 0.5)[0])
-
-
 def measure(row: Row) -> tuple[list[str], bool]:
     """A line of the table, and whether the row is within its limits."""
     loops, likes = LoopPasses(), jax.eval_shape(row.work.arguments)
@@ -182,9 +152,10 @@ def measure(row: Row) -> tuple[list[str], bool]:
     hlo, scratch = compiled.as_text(), compiled.memory_analysis().temp_size_in_bytes
     once = count(hlo)
     if once.waits:
-        arguments = values_of(row.work)
-        with loops.tracing(counting=True):
-            run_on(jax.devices("cpu")[0], "accelerator", row.work, arguments)()
+        with kernels("cpu"):
+            arguments = jax.device_get(row.work.arguments())
+        with kernels("accelerator"), loops.tracing(counting=True):
+            jax.block_until_ready(jax.jit(row.work.function)(*arguments))
     counts = count(hlo, loops.each_time)
     met = scratch < MOST_SCRATCH and all(np.less_equal(counts, row.limit or np.inf))
     limit = "{:,} / {:,}".format(*row.limit) if row.limit else ""
@@ -198,9 +169,7 @@ def measure(row: Row) -> tuple[list[str], bool]:
 
 def main(check: bool) -> bool:
     # Without a GPU, the CUDA plugin lends its compiler only if JAX is told to keep to the CPU.
-    asking = [sys.executable, "-c", "import jax; print(jax.default_backend())"]
-    if subprocess.run(asking, capture_output=True, text=True).stdout.strip() != "gpu":
-        jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_platforms", "cpu")
     chosen = [r for r in rows() if not check or r.limit]
     lines, verdicts = zip(*(measure(row) for row in chosen), strict=True)
     if check:
@@ -213,10 +182,9 @@ def main(check: bool) -> bool:
         "With each loop once",
         "Scratch MB",
     ]
-    publish("accelerator", [header, *lines], peers=["jax-cuda12-plugin"])
-    if (device := jax.devices()[0]).platform != "cpu":
-        for row in chosen:
-            print(f"{row.label}: {check_and_time(row.work, device)} on {device.device_kind}")
+    installed = (package.name.replace("_", "-") for package in metadata.distributions())
+    plugins = {name for name in installed if re.fullmatch(r"jax-cuda\d+-plugin", name)}
+    publish("accelerator", [header, *lines], peers=sorted(plugins))
     return all(verdicts)
 
 

@@ -88,6 +88,8 @@ def in_turns(
 
 def peak_megabytes() -> float:
     """The most memory that this process has held."""
+    if (status := Path("/proc/self/status")).exists():  # There `getrusage` counts the parent too.
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1e3
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         1e6 if sys.platform == "darwin" else 1e3
     )

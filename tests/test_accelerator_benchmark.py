@@ -1,10 +1,7 @@
 """The parts of the accelerator benchmark that need no CUDA compiler."""
 
-import os
-
 import jax
 import numpy as np
-import pytest
 
 import moeahv_jax as mo
 from benchmarks import accelerator
@@ -39,17 +36,7 @@ def test_real_passes_follow_the_fronts():
     # Five fronts of two rows. The last pass finds that nothing has changed.
     loops = LoopPasses()
     points = np.float32([[k + side / 2, k - side / 2] for k in range(5) for side in (0, 1)])
-    work = accelerator.Work(mo.pareto_rank, lambda: (points,))
-    with loops.tracing(counting=True):
-        ranks = accelerator.run_on(jax.devices()[0], "accelerator", work, (points,))()
+    with accelerator.kernels("accelerator"), loops.tracing(counting=True):
+        ranks = jax.block_until_ready(jax.jit(mo.pareto_rank)(points))
     assert ranks.max() == 4
     assert 2 <= loops.total == loops.each_time["all_at_once_1"] <= 5
-
-
-@pytest.mark.slow
-def test_a_device_with_other_values_is_noticed():
-    work = accelerator.generation(mo.nsga2(6), "zdt1", 2)
-    assert "±" in accelerator.check_and_time(work, jax.devices()[0])
-    wrong = accelerator.on_cloud(lambda f: f + len(os.environ["MOEAHV_KERNELS"]), 3)
-    with pytest.raises(AssertionError, match="Not equal"):
-        accelerator.check_and_time(wrong, jax.devices()[0])

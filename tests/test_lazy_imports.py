@@ -75,6 +75,32 @@ for _ in range(2):
     assert python(code) == "traced\n"
 
 
+WORKERS = """
+import multiprocessing, os
+from concurrent.futures import ProcessPoolExecutor
+import numpy as np
+import moeahv_jax as mo
+
+def noisy(x, key):
+    from jax._src import xla_bridge
+    spares_gpu = os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
+    return [np.random.default_rng(key).random(), xla_bridge.backends_are_initialized(), spares_gpu]
+
+if __name__ == "__main__":
+    import jax
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        problem = mo.Problem(noisy, mo.Real([0], 1), host=True, noisy=True, executor=pool)
+        f = problem.evaluate(np.zeros((4, 1)), key=jax.random.key(0))
+    print(len(set(f[:, 0])), f[:, 1].any(), f[:, 2].all())
+"""
+
+
+def test_the_workers_of_a_noisy_problem_do_not_start_a_backend(tmp_path):
+    (tmp_path / "script.py").write_text(WORKERS)
+    code = "import runpy; runpy.run_path('script.py', run_name='__main__')"
+    assert python(code, folder=tmp_path) == "4 False True\n"
+
+
 def test_editors_see_the_names_that_users_get():
     imports = ast.walk(ast.parse(Path(mo.__file__).read_text()))
     seen = {

@@ -11,7 +11,7 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 
 from moeahv_jax._backend.device import current_target
 from moeahv_jax._backend.loops import scan, scan_large
-from moeahv_jax._backend.scope import scoped
+from moeahv_jax._backend.scope import scoped_rule
 
 T = TypeVar("T")
 
@@ -94,7 +94,9 @@ def lane_by_lane(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> T:
-        in_turn = function if current_target().accelerator else sequential_vmap(scoped(function))
+        in_turn = (
+            function if current_target().accelerator else sequential_vmap(scoped_rule(function))
+        )
         return in_turn(*lax.stop_gradient(arguments))
 
     return call
@@ -103,7 +105,7 @@ def lane_by_lane(function: Callable[..., T]) -> Callable[..., T]:
 def pool_lanes(of_stacked: Callable[..., T], width: int) -> Callable[..., T]:
     """A function of stacked arguments as one of single ones. vmap stacks up to `width` of them."""
 
-    @scoped
+    @scoped_rule
     def of_one(*arguments: Any) -> T:
         results = of_stacked(*jax.tree.map(lambda a: a[None], arguments))
         return jax.tree.map(lambda r: r[0], results)
@@ -112,14 +114,17 @@ def pool_lanes(of_stacked: Callable[..., T], width: int) -> Callable[..., T]:
         return of_one
     pooled = custom_vmap(of_one)
 
-    @pooled.def_vmap
-    @scoped
-    def of_lanes(lanes: int, batched: Any, *arguments: Any) -> tuple[T, Any]:
+    @scoped_rule
+    def of_lanes(lanes: int, batched: Any, *arguments: Any) -> T:
         arguments = jax.tree.map(
             lambda own, a: a if own else lax.broadcast(a, (lanes,)), tuple(batched), arguments
         )
         can_stack = lanes != 0 and not jax.export.is_symbolic_dim(lanes)
-        results = in_chunks(of_stacked if can_stack else jax.vmap(of_one), arguments, width)
+        return in_chunks(of_stacked if can_stack else jax.vmap(of_one), arguments, width)
+
+    @pooled.def_vmap
+    def all_batched(*arguments: Any) -> tuple[T, Any]:
+        results = of_lanes(*arguments)
         return results, jax.tree.map(lambda _: True, results)
 
     # JAX derives a wrong batching rule for derivatives, so they are taken of single lanes.

@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.extend
 
 from moeahv_jax._util.processes import machine_memory
 
@@ -25,6 +26,13 @@ class Target(NamedTuple):
     memory: int  # The bytes of the device that JAX may use.
     varying: frozenset[Any] = frozenset()  # Under `shard_map`, the axes that inputs vary over.
     explicit: tuple[Any, ...] = ()  # The user's explicit axes that are left to XLA for now.
+    undecided: bool = False  # Whether only the lowering will tell a CPU from an accelerator.
+
+    def alternatives(self) -> tuple["Target", ...]:
+        """The targets that this one may turn out to be, the CPU's first."""
+        if not self.undecided:
+            return (self,)
+        return tuple(self._replace(accelerator=flag, undecided=False) for flag in (False, True))
 
 
 # JAX's caches know nothing of this, so the keys in `_cache/programs.py` hold it.
@@ -58,28 +66,44 @@ def _memory_of(device: jax.Device) -> int:
         return _ASSUMED_MEMORY
 
 
-def _placement(leaves: Sequence[Any]) -> tuple[str, jax.Device]:
-    """The platform and a device, by JAX's own order: the arrays, the mesh, and the defaults."""
-    mesh = jax.sharding.get_abstract_mesh()
+def _has_accelerator() -> bool:
+    return jax.default_backend() != "cpu" or len(jax.extend.backend.backends()) > 1
+
+
+def _placement(leaves: Sequence[Any]) -> tuple[str, jax.Device, bool]:
+    """The platform and a device, by JAX's own order: the arrays, the mesh, and the defaults.
+
+    The flag says that they are only a guess, since a tracer does not show its array's device.
+    """
+    mesh, traced = jax.sharding.get_abstract_mesh(), False
     for leaf in leaves:
         if isinstance(leaf, jax.core.Tracer):
-            mesh = jax.typeof(leaf).sharding.mesh if mesh.empty else mesh
+            mesh, traced = jax.typeof(leaf).sharding.mesh if mesh.empty else mesh, True
         elif isinstance(leaf, jax.Array) and leaf.committed:
             device = next(iter(leaf.sharding.addressable_devices), default_device())
-            return device.platform, device
+            return device.platform, device, False
     device = default_device()
     if platform := getattr(mesh.abstract_device, "platform", None):
-        return platform, device
-    return jax.default_backend() if jax.default_device.value is None else device.platform, device
+        return platform, device, False
+    platform = jax.default_backend() if jax.default_device.value is None else device.platform
+    return platform, device, traced and mesh.empty and _has_accelerator()
 
 
 def choose_target(leaves: Sequence[Any] = ()) -> Target:
     """The target for work on these arrays. `MOEAHV_KERNELS` overrides its form."""
-    platform, device = _placement(leaves)
-    form = os.environ.get("MOEAHV_KERNELS") or ("cpu" if platform == "cpu" else "accelerator")
-    if form not in _FORMS:
-        raise ValueError(f"MOEAHV_KERNELS must be cpu or accelerator, or not set; got {form!r}")
-    return Target(form == "accelerator", _memory_of(device))
+    platform, device, guessed = _placement(leaves)
+    if form := os.environ.get("MOEAHV_KERNELS"):
+        if form not in _FORMS:
+            raise ValueError(f"MOEAHV_KERNELS must be cpu or accelerator, or not set; got {form!r}")
+        return Target(form == "accelerator", _memory_of(device))
+    if platform == "tpu":
+        raise ValueError(
+            "moeahv_jax does not support TPUs, since its kernels need exact float32 and float64. "
+            "Run it on the CPU: set JAX_PLATFORMS=cpu, or call it within "
+            'jax.default_device("cpu") on arrays that are not on the TPU'
+        )
+    undecided = guessed and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    return Target(platform != "cpu", _memory_of(device), undecided=undecided)
 
 
 def current_target() -> Target:

@@ -9,6 +9,7 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from moeahv_jax._backend.device import (
+    Target,
     choose_target,
     current_target,
     enclosing_target,
@@ -49,8 +50,7 @@ def vary_like_inputs(tree: T) -> T:
 def scoped(function: Callable[P, T]) -> Callable[P, T]:
     """Trace a function for the device and the `shard_map` of its arguments.
 
-    Every way into the kernels needs this, outside its `jit`. So do custom derivative and batching
-    rules, which JAX calls after the function that they belong to has returned.
+    Every way into the kernels needs this, outside its `jit`.
     """
 
     def vary_traced(leaf: Any) -> Any:
@@ -69,6 +69,30 @@ def scoped(function: Callable[P, T]) -> Callable[P, T]:
             return function(*arguments, **options)
 
     return call
+
+
+def following_device(function: Callable[P, T]) -> Callable[P, T]:
+    """A function of arrays, in the form for the device that its program is lowered for.
+
+    If the target is undecided, both forms are traced, and JAX compiles only one. This belongs
+    inside a `jit`, since an eager branch would be compiled at each call.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: P.args, **options: P.kwargs) -> T:
+        def traced_for(target: Target) -> T:
+            with target_context(target):
+                return function(*arguments, **options)
+
+        each = [functools.partial(traced_for, one) for one in current_target().alternatives()]
+        return each[0]() if len(each) == 1 else lax.platform_dependent(cpu=each[0], default=each[1])
+
+    return call
+
+
+def scoped_rule(function: Callable[P, T]) -> Callable[P, T]:
+    """For derivative and batching rules, which JAX calls after their function has returned."""
+    return scoped(following_device(function))
 
 
 def mesh_of(tree: Any) -> Any:

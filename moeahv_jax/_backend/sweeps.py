@@ -13,7 +13,7 @@ from jax.custom_batching import sequential_vmap
 from moeahv_jax._backend.barriers import vectorised
 from moeahv_jax._backend.common import merge_lowest
 from moeahv_jax._backend.native import entry, natively, scalar_while, with_entry
-from moeahv_jax._backend.scope import scoped
+from moeahv_jax._backend.scope import scoped_rule
 
 T = TypeVar("T")
 
@@ -27,7 +27,7 @@ def _each_row(n: int, step: Callable[[Array, T], T], start: T) -> T:
 
 
 @sequential_vmap
-@scoped
+@scoped_rule
 def order_by_digits(digits: Array, starts: Array, order: Array) -> Array:
     """One pass of a radix sort: each entry of `order` goes to the next free place of its digit."""
 
@@ -121,7 +121,7 @@ def _fronts_by_trees(y: Array, z: Array) -> Array:
 
 
 @sequential_vmap
-@scoped
+@scoped_rule
 def fronts_in_sweep(ranks: Sequence[Array]) -> Array:
     """Each row's front, if it is beaten by the earlier rows that are lower in all `ranks`.
 
@@ -139,7 +139,7 @@ def lowest_in_sweep(ranks: Array, values: Array, bounds: Array) -> list[Array]:
     n, k = bounds.shape
 
     @sequential_vmap
-    @scoped
+    @scoped_rule
     def sweep(ranks: Array, values: Array, bounds: Array) -> list[Array]:
         none = jnp.int32(n)
 

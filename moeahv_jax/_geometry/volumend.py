@@ -95,7 +95,7 @@ def add_owned_exactly(totals: list[Array], block: Block, levels: tuple[Array, ..
     coarse = 2.0 ** (len(levels) - digits)
     rest, parts = vectorised(_owned_volumes(block, levels)), []
     for unit in (coarse, coarse * 2.0 ** (_SPARE_DIGITS - digits)):
-        parts.append(xp.floor(rest / unit) * unit)
+        parts.append(xp.floor(rest * (1 / unit)) * unit)
         rest -= parts[-1]
     return [add_at(t, block.owner[0], v) for t, v in zip(totals, [rest, *parts[::-1]], strict=True)]
 

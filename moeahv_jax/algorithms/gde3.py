@@ -26,7 +26,7 @@ class Gde3(LowLevelAlgorithm):
             return trials
         # No difference moves a variable in which all agree, or brings back a lost discrete value.
         varied = sum((x != x[:1]).any(axis=0).sum() for x in jax.tree.leaves(state.x))
-        chance = 1 if space._discrete else 1 - varied / space.size
+        chance = 1 if space._discrete else (space.size - varied) / space.size
         chosen = random.uniform(random.derive(key, 0), n) < chance
 
         def mutated(trials: PyTree) -> PyTree:

@@ -15,7 +15,7 @@ from moeahv_jax._util.checks import check_positive
 from moeahv_jax.indicators._dispatch.apply import apply
 from moeahv_jax.indicators._dispatch.inputs import Kernel, Operand
 from moeahv_jax.indicators.improvement import free_corners, gains_seconds
-from moeahv_jax.operators.population import extent
+from moeahv_jax.operators.population import extent, span_of
 
 _OWN_REFERENCE = 1.5  # For a set that is scaled to [0, 1].
 
@@ -64,7 +64,7 @@ def _weighted_mean(points: Array, mask: Array) -> Array:
     counted = mask & ~(points == jnp.inf).any(axis=1)
     points = jnp.where(counted[:, None], points, 0)
     low, high = extent(f := stop_gradient(points), counted)
-    span = jnp.where(high > low, high - low, 1)[None]
+    span = span_of(low, high)[None]
     f = jnp.where(counted[:, None], f - low[None], 0) / span
     ref = jnp.full(f.shape[1], _OWN_REFERENCE, f.dtype)
     # On the plane across the diagonal, no row dominates another.

@@ -53,7 +53,8 @@ def newton(problem: Problem, x: PyTree, ref: Array, steps: int) -> PyTree:
 
         def fails_armijo(halvings: Array) -> Array:
             # At the end the gain is below rounding, and the step must not be refused for that.
-            wanted = value + 1e-4 * jnp.vdot(grads, trial(halvings) - z).clip(0) - 8 * eps * value
+            promised = jnp.vdot(grads, trial(halvings) - z, precision="highest")
+            wanted = value + 1e-4 * promised.clip(0) - 8 * eps * value
             return (halvings < _HALVINGS) & ~(volume(trial(halvings)) >= wanted)
 
         halvings = lax.while_loop(fails_armijo, lambda h: h + 1, vary_like_inputs(jnp.int32(0)))

@@ -22,7 +22,7 @@ from moeahv_jax._backend.common import ARGMIN, MAX, MIN, SUM
 from moeahv_jax._backend.device import per_backend
 from moeahv_jax._backend.indexing import take
 from moeahv_jax._backend.pairs import reduce_pairs
-from moeahv_jax._backend.scope import scoped
+from moeahv_jax._backend.scope import scoped_rule
 from moeahv_jax._backend.sorting import count_below
 from moeahv_jax._geometry.dominance import no_worse
 from moeahv_jax._geometry.rows import inside, propagate_nan
@@ -107,7 +107,7 @@ def _largest_and_all_cones(sides: Array, inverse_directions: Array) -> tuple[Arr
 
 
 @_largest_and_all_cones.defjvp
-@scoped
+@scoped_rule
 def _largest_and_all_cones_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """Differentiate each ray's largest cone only. The sum is a density, and is held constant."""
     sides, inverse_directions = map(lax.stop_gradient, primals)

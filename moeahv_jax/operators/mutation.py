@@ -38,7 +38,7 @@ class Strength(NamedTuple):
 
 def usual_rate(space: Space) -> Array:
     """One variable a child, on average."""
-    return 1 / jnp.asarray(space.size, jnp.float32)
+    return jnp.minimum(1 / jnp.asarray(space.size, jnp.float32), 1)
 
 
 @functools.singledispatch

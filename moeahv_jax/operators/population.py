@@ -183,6 +183,11 @@ def extent(f: Array, among: Array) -> tuple[Array, Array]:
     )
 
 
+def span_of(low: Array, high: Array, otherwise: Any = 1) -> Array:
+    """`high - low` where one can divide by it. A subnormal difference may be flushed to 0."""
+    return jnp.where(high - low > 0, high - low, otherwise)
+
+
 def _around(values: Array, others: Array) -> tuple[Array, Array, Array]:
     """For each value: the next higher other, and how many are up to it, and above its tenth."""
     if sorts_population(len(values)):
@@ -211,7 +216,7 @@ def bulk_end(values: Array, among: Array) -> Array:
     count = count_of(among)
     after, below, spread = _around(values, jnp.where(among, values, jnp.inf))
     gaps = [(after > ratio * values) & (below >= share * count) for ratio, share in _GAPS]
-    ends = among & (after <= 1) & (4 * spread >= count) & (spread > 2)
+    ends = among & (after < jnp.inf) & (4 * spread >= count) & (spread > 2)
     return jnp.where(ends & functools.reduce(jnp.logical_or, gaps), values, 1).min()
 
 
@@ -223,10 +228,12 @@ def _without_gap(values: Array, among: Array) -> Array:
 
 
 def rescale(f: Array, among: Array) -> Array:
-    """Objectives scaled so that some rows span [0, 1]. Other rows and constant objectives are 0."""
+    """Objectives scaled so that some rows span [0, 1]. Other rows and constant objectives are 0.
+
+    A GPU divides approximately, so the largest may be a little above or below 1.
+    """
     low, high = extent(f, among)
-    span = jnp.where(high > low, high - low, 1)
-    return materialise(jnp.where(among[:, None], (f - low[None]) / span[None], 0))
+    return materialise(jnp.where(among[:, None], (f - low[None]) / span_of(low, high)[None], 0))
 
 
 def rescale_robustly(f: Array, among: Array) -> Array:

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import itertools
+import os
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
@@ -126,10 +127,6 @@ def repaired(repair: Function, space: Space, params: PyTree, x: PyTree) -> PyTre
     return jax.tree.map(lambda one, part: part.astype(one.dtype), like, stack)
 
 
-def _as_key(words: Any) -> Any:
-    return None if words is None else jax.random.wrap_key_data(words, impl="threefry2x32")
-
-
 class Simulator(NamedTuple):
     """All that evaluating takes, apart from an executor."""
 
@@ -145,7 +142,7 @@ class Simulator(NamedTuple):
         return simulation
 
     def _one(self, task: tuple[PyTree, np.ndarray | None]) -> Outcome:
-        call = Call(np, task[0], self.params, _as_key(task[1]), ())
+        call = Call(np, task[0], self.params, task[1], ())
         early = self.functions.separate_violation(call) if self.skip_infeasible else None
         if early is not None and early != 0:
             return Outcome(np.array(np.nan), float(early), False)
@@ -153,8 +150,13 @@ class Simulator(NamedTuple):
         violation += self.functions.separate_violation(call) if early is None else 0
         return Outcome(f, float(violation), True, aux, names)
 
-    def _one_or_error(self, task: tuple[PyTree, np.ndarray | None]) -> Outcome | Exception:
+    def _one_or_error(
+        self, caller: int, task: tuple[PyTree, np.ndarray | None]
+    ) -> Outcome | Exception:
         """An exception that left an executor's `map` would take the later outcomes with it."""
+        if os.getpid() != caller:
+            # If the function itself uses JAX, each worker would claim most of a GPU's memory.
+            os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
         try:
             return self._one(task)
         except Exception as error:
@@ -173,12 +175,12 @@ class Simulator(NamedTuple):
             return map(self._one, tasks)
         # Some executors, such as Dask's client, hand out futures.
         answers: Iterable[Any] = executor.map(
-            functools.partial(Simulator._one_or_error, self), tasks
+            functools.partial(Simulator._one_or_error, self, os.getpid()), tasks
         )
         return (answer.result() if hasattr(answer, "result") else answer for answer in answers)
 
     def at_once(self, space: Space, x: PyTree, keys: Any) -> Iterator[Outcome]:
-        count, key = len(jax.tree.leaves(x)[0]), _as_key(None if keys is None else keys[0])
+        count, key = len(jax.tree.leaves(x)[0]), None if keys is None else keys[0]
         whole = Call(np, space._for_users(x), self.params, key, (count,))
         early = (
             self.functions.separate_violation(whole) if self.skip_infeasible else np.zeros(count)

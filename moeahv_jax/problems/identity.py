@@ -82,18 +82,20 @@ class Identity(NamedTuple):
 
     fingerprint: str | None  # Values that were stored with it are the problem's. None matches none.
     pure: bool  # Whether it is JAX code without noise or callbacks, so that evaluating is harmless.
+    calls_host: bool
 
 
 def identity_of(problem: Problem) -> Identity:
     """A problem is known by its `version`, or else by its trace. Host code has no trace."""
     trace = None if problem.host else problem._trace()
-    pure = trace is not None and not trace.calls_host and not problem.noisy
+    calls_host = trace is None or trace.calls_host
+    pure = not calls_host and not problem.noisy
     if (code := problem.version) is None:
         if trace is None or trace.opaque:
-            return Identity(None, pure)
+            return Identity(None, pure, calls_host)
         code = trace.digest()
     data = hash_of(outline(problem), *conventions(problem), problem.params)
-    return Identity(digest([data, code]), pure)
+    return Identity(digest([data, code]), pure, calls_host)
 
 
 def ambiguous_fingerprints(

@@ -84,7 +84,8 @@ class Problem:
         repair: a function that maps a candidate to the one that is evaluated and kept instead. It
             should leave a repaired candidate unchanged.
         noisy: whether `objectives` receives a fresh JAX key as `key=` in each call. Constraints and
-            equalities receive one too if they have an argument of that name.
+            equalities receive one too if they have an argument of that name. On the host it is a
+            NumPy array of two words, which `numpy.random.default_rng` and `jax.random` both accept.
         skip_infeasible: with `host`, whether to skip `objectives` for candidates that violate
             `constraints` or `equalities`. Those candidates get NaN objectives, but do not count as
             failed.

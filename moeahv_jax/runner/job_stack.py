@@ -34,6 +34,7 @@ class JobStack:
         self.jobs, self.plan, self.size = list(jobs), plan, len(jobs) * len(plan.seeds)
         self.pop_size, self.batch_size = jobs[0].algorithm.pop_size, jobs[0].algorithm.batch_size
         self.n_obj, self.on_host = len(jobs[0].problem.maximize), jobs[0].problem.host
+        self.calls_host = any(job.identity.calls_host for job in jobs)
         self.needs_jacobian = jobs[0].algorithm.needs_jacobian
         self.problems, indices = stack_problems([] if self.on_host else [j.problem for j in jobs])
         spaces = [job.problem.space for job in jobs]

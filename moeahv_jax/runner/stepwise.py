@@ -83,12 +83,18 @@ class Stepwise:
 
     def width(self, state_bytes: int, scratch_bytes: int) -> int:
         """The runs of a chunk."""
+        if self._placement.target.accelerator and self._stack.size == 1:
+            return 1  # Its copies would be evaluated with it.
         return self._placement.fixed_width(self._stack.step_rows, state_bytes, scratch_bytes)
 
     def _fixed_arguments(self, chunk: Chunk) -> dict[str, tuple[Any, ...]]:
         """For each program, its first arguments, which stay the same from step to step."""
         settings = self._stack.settings(filled(chunk.rows, chunk.width))
-        settings, real = self._placement.put((settings, np.int32(len(chunk.rows))))
+        # An accelerator takes all runs in each kernel, unless their copies would call the host.
+        together = self._placement.target.accelerator and not self._stack.calls_host
+        settings, real = self._placement.put(
+            (settings, None if together else np.int32(len(chunk.rows)))
+        )
         evaluation = self._problems, settings.problem, real
         return {
             "draw": (settings.space, settings.seed),

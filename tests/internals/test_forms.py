@@ -14,7 +14,7 @@ from moeahv_jax._backend.indexing import add_at, take
 from moeahv_jax._geometry import boxtree
 from tests import oracles
 
-POINTS = np.zeros((100, 2), np.float32)
+POINTS, ZDT1 = np.zeros((100, 2), np.float32), mo.get_problem("zdt1")
 
 
 @pytest.fixture
@@ -26,23 +26,82 @@ def loops_in(function, *arguments):
     return len(re.findall(r"\b(scan|while)\[", str(jax.make_jaxpr(function)(*arguments))))
 
 
+def lowered_for(platform, function, *arguments):
+    return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
+
+
 def test_the_device_picks_the_form_and_the_variable_overrides_it(monkeypatch):
-    def has_loops():
-        return loops_in(lambda f: mo.hypervolume(f, 1.0), POINTS) > 0
+    def has_loops(platform, points=None):
+        def volume(f):
+            return mo.hypervolume(f if points is None else points, f[0])
+
+        return "stablehlo.while" in lowered_for(platform, volume, POINTS)
 
     monkeypatch.delenv("MOEAHV_KERNELS", raising=False)
-    assert has_loops()
+    assert has_loops("cpu")
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert not has_loops()
+    assert has_loops("cpu") and not has_loops("cuda")
+    gradient = jax.grad(lambda f: mo.igd(f, 2 * f))  # Its rule is traced after the function.
+    assert "stablehlo.while" in lowered_for("cpu", gradient, POINTS)
+    assert "stablehlo.while" not in lowered_for("cuda", gradient, POINTS)
     with jax.default_device(jax.devices("cpu")[0]):
-        assert has_loops()
-    on_cpu = jax.device_put(POINTS, jax.devices("cpu")[0])
-    assert loops_in(lambda ref: mo.hypervolume(on_cpu, ref), 1.0) > 0
+        assert has_loops("cpu") and not has_loops("cuda")
+    assert has_loops("cpu", jax.device_put(POINTS, jax.devices("cpu")[0]))
     monkeypatch.setenv("MOEAHV_KERNELS", "cpu")
-    assert has_loops()
+    assert has_loops("cuda")
     monkeypatch.setenv("MOEAHV_KERNELS", "cuda")
     with pytest.raises(ValueError, match="MOEAHV_KERNELS must be cpu or accelerator"):
         mo.hypervolume(POINTS, 1.0)
+
+
+def survivors(f):
+    return mo.operators.crowding_survival()(jax.random.key(0), mo.operators.Population(None, f), 9)
+
+
+@pytest.mark.parametrize(
+    ("function", "shape"),
+    [
+        (mo.is_nondominated, (20_000, 4)),
+        (jax.vmap(survivors), (2, 3000, 3)),
+    ],
+    ids=["front", "operator"],
+)
+def test_cpu_arrays_under_jit_on_a_gpu_machine_take_the_cpus_memory(function, shape, monkeypatch):
+    def scratch():
+        compiled = jax.jit(lambda f: function(f)).lower(np.zeros(shape, np.float32)).compile()
+        return compiled.memory_analysis().temp_size_in_bytes
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert scratch() < 20e6
+    monkeypatch.setenv("MOEAHV_KERNELS", "accelerator")
+    assert scratch() > 50e6
+
+
+@pytest.mark.parametrize("m", [2, 4])
+def test_derivatives_of_batches_are_right_when_both_forms_are_traced(m, monkeypatch, x64):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    sets, ref = oracles.sphere(np.random.default_rng(0), 2, 5, m), np.full(m, 1.1)
+
+    def total(volume, contributions, f):
+        return volume(f, ref=ref) + contributions(f, ref=ref).sum()
+
+    ours = jax.vmap(jax.grad(lambda f: total(mo.hypervolume, mo.hv_contributions, f)))(sets)
+    theirs = oracles.finite_differences(
+        lambda f: total(moocore.hypervolume, oracles.moocore_contributions, f), sets[1]
+    )
+    np.testing.assert_allclose(ours[1], theirs, atol=1e-7)
+
+
+def test_a_tpu_is_refused_and_its_host_is_not(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    for call in (
+        jax.jit(lambda f: mo.hypervolume(f, 1.0)),
+        lambda _: mo.minimize(ZDT1, mo.nsga2()),
+    ):
+        with pytest.raises(ValueError, match=r"does not support TPUs.*JAX_PLATFORMS=cpu"):
+            call(POINTS)
+    with jax.default_device("cpu"):
+        assert jax.jit(lambda f: mo.hypervolume(f, 1.0))(POINTS) == 1
 
 
 def test_the_memory_is_the_one_that_the_device_reports():

@@ -1,13 +1,16 @@
 """Runs in the accelerator's form: where they rest, and how many advance together."""
 
 import chex
+import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import moeahv_jax as mo
 from moeahv_jax._backend import device
-from moeahv_jax.runner import schedule, state
+from moeahv_jax.runner import programs, schedule, state
 from moeahv_jax.runner.batch import Batch
+from moeahv_jax.runner.placement import Placement
 
 SQUARE = mo.Real([0, 0], 1)
 
@@ -70,3 +73,24 @@ def test_chunks_are_narrowed_until_the_users_objective_fits(monkeypatch):
     monkeypatch.setattr(device, "_memory_of", lambda _: 40_000)
     with pytest.raises(ValueError, match=r"one candidate needs .* and the device has"):
         mo.minimize(problem, mo.nsga2(6), generations=1)
+
+
+def test_stepped_seeds_are_evaluated_together_unless_they_call_the_host(monkeypatch):
+    texts, prepare, calls = [], Placement.prepare, []
+
+    def watched(placement, function, *arguments, **options):
+        finish = prepare(placement, function, *arguments, **options)
+        if function is programs.evaluate_runs:
+            texts.append(finish().compiled.as_text())
+        return finish
+
+    def through_the_host(x):
+        return jax.pure_callback(lambda a: calls.append(a) or a, x, x, vmap_method="sequential")
+
+    monkeypatch.setattr(Placement, "prepare", watched)
+    options = {"generations": 2, "seeds": range(3), "fuse": False}
+    result = mo.minimize(mo.Problem(line, SQUARE), mo.nsga2(6), **options)
+    np.testing.assert_allclose(result.f, np.stack(line(result.x.T)).T, atol=1e-6)
+    assert [" while(" in text for text in texts] == [False]
+    mo.minimize(mo.Problem(through_the_host, SQUARE), mo.nsga2(6), **options)
+    assert len(calls) == 3 * 18

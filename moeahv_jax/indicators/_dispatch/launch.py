@@ -12,7 +12,8 @@ from jax import Array
 
 from moeahv_jax._backend.barriers import materialise
 from moeahv_jax._backend.chunks import lanes_for, map_in_chunks
-from moeahv_jax._backend.scope import mesh_of, scoped
+from moeahv_jax._backend.device import Target, current_target, on_accelerator, target_context
+from moeahv_jax._backend.scope import following_device, mesh_of, scoped
 from moeahv_jax._backend.sharding import batch_sharding, over_shards
 from moeahv_jax._cache.programs import ON_ONE_CORE, Program, prepare, recent_jit
 from moeahv_jax._cache.recent import remember
@@ -35,9 +36,10 @@ class _Plan(NamedTuple):
 
 
 @scoped
-def _map_sets(plan: _Plan, arrays: list[Array], maximize: Any, shared: Any) -> Any:
+@following_device
+def _map_sets(plans: tuple[_Plan, ...], arrays: list[Array], maximize: Any, shared: Any) -> Any:
     """The kernel's results for all sets. The last of the arrays is the mask."""
-    *values, mask = arrays
+    (*values, mask), plan = arrays, plans[-1] if on_accelerator() else plans[0]
     values = [array.astype(plan.working) for array in values]
     arrays = [*(a if maximize is None else flip(a, maximize) for a in values), mask]
     batches = [a.shape[: a.ndim - axes] for a, axes in zip(arrays, plan.axes, strict=True)]
@@ -64,11 +66,17 @@ def _map_sets(plan: _Plan, arrays: list[Array], maximize: Any, shared: Any) -> A
 
 
 def indicator(
-    arrays: list[Array], mask: Any, maximize: Any, shared: Any, *, plan: _Plan, split: Any
+    arrays: list[Array],
+    mask: Any,
+    maximize: Any,
+    shared: Any,
+    *,
+    plans: tuple[_Plan, ...],
+    split: Any,
 ) -> Any:
-    """The program itself."""
+    """The program itself. It has a plan for each alternative of the target."""
     arrays = [*arrays, jnp.ones(arrays[0].shape[-2], bool) if mask is None else mask]
-    return over_shards(functools.partial(_map_sets, plan), split, plan.axes)(
+    return over_shards(functools.partial(_map_sets, plans), split, plans[0].axes)(
         arrays, maximize, shared
     )
 
@@ -94,15 +102,20 @@ def call_again(program: Program, call: Call, wait: bool = False) -> Any:
     return jax.block_until_ready(results) if wait else results
 
 
+def _plan(call: Call, returned: np.dtype, target: Target) -> _Plan:
+    (n, m, k), depth, thinning = call.sizes, call.kernel.depth, None
+    with target_context(target):
+        # The rows of a second set are only lanes of a reduction, with a few numbers each.
+        lanes = lanes_for(n + k, call.kernel.scratch(n, m, k) + k * (32 + 8 * m))
+        if depth and is_traced(call.arrays) and should_thin(n, m):
+            thinning = depth, call.kernel.unpad is first_rows
+    function = call.kernel.function
+    return _Plan(function, call.options, call.axes, call.dtype, returned, lanes, thinning)
+
+
 def _static(call: Call, returned: np.dtype) -> dict[str, Any]:
-    n, m, k = call.sizes
-    # The rows of a second set are only lanes of a reduction, with a few numbers each.
-    lanes = lanes_for(n + k, call.kernel.scratch(n, m, k) + k * (32 + 8 * m))
-    function, depth, thinning = call.kernel.function, call.kernel.depth, None
-    if depth and is_traced(call.arrays) and should_thin(n, m):
-        thinning = depth, call.kernel.unpad is first_rows
-    plan = _Plan(function, call.options, call.axes, call.dtype, returned, lanes, thinning)
-    return {"plan": plan, "split": batch_sharding([*call.arrays, call.mask], call.axes)}
+    plans = tuple(_plan(call, returned, target) for target in current_target().alternatives())
+    return {"plans": plans, "split": batch_sharding([*call.arrays, call.mask], call.axes)}
 
 
 @scoped

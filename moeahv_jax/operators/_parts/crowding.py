@@ -8,6 +8,7 @@ from moeahv_jax._backend.barriers import materialise
 from moeahv_jax._backend.indexing import invert, min_at, take
 from moeahv_jax._backend.sorting import stable_rank
 from moeahv_jax.operators._parts.fronts import Split
+from moeahv_jax.operators.population import span_of
 
 
 def crowding(f: Array, front: Array) -> Array:
@@ -26,7 +27,7 @@ def crowding(f: Array, front: Array) -> Array:
             for s in (1, -1)
         )
         edges = jnp.pad(group, 1, constant_values=-1)
-        gaps = (jnp.roll(ordered, -1) - jnp.roll(ordered, 1)) / jnp.where(high > low, high - low, 1)
+        gaps = (jnp.roll(ordered, -1) - jnp.roll(ordered, 1)) / span_of(low, high)
         return take(jnp.where((edges[2:] == group) & (edges[:-2] == group), gaps, jnp.inf), place)
 
     return materialise(jax.vmap(along)(f.T).sum(axis=0))

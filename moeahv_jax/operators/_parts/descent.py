@@ -17,7 +17,7 @@ from moeahv_jax._util.arrays import PyTree
 from moeahv_jax._util.optimizers import RowOptimizer
 from moeahv_jax._util.random import Key
 from moeahv_jax.operators._parts.objective_weights import objective_weights
-from moeahv_jax.operators.population import Population, extent, where_rows
+from moeahv_jax.operators.population import Population, extent, span_of, where_rows
 from moeahv_jax.problems.spaces import Space
 from moeahv_jax.problems.spaces.units import room_in_units, slopes_in_units, to_units
 
@@ -117,7 +117,7 @@ def weighted_sums(
     low, high = extent(
         population.f, jnp.where(population.feasible.any(), population.feasible, known)
     )
-    span = jnp.where(high > low, high - low, jnp.where(jnp.isfinite(ranges), ranges, 1))[None]
+    span = span_of(low, high, jnp.where(jnp.isfinite(ranges), ranges, 1))[None]
     f = jnp.where(jnp.isfinite(paths.violation)[:, None], paths.f - low[None], 0) / span
     weights = objective_weights(key, f, paths.violation == 0, exact)
     gradients = functools.reduce(

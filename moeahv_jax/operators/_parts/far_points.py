@@ -21,6 +21,7 @@ from moeahv_jax.operators.population import (
     demote_copies,
     extent,
     rescale,
+    span_of,
     without_constraints,
 )
 from moeahv_jax.problems.spaces import Space
@@ -38,7 +39,7 @@ def first_ranges(first: Population) -> Array:
     f, known = lax.stop_gradient(first.f), without_constraints(first).feasible
     low, high = extent(f, known)
     share = jax.vmap(bulk_end, (1, None))(rescale(f, known), known)
-    return jnp.where(high > low, (high - low) * share, jnp.inf)
+    return span_of(low, high, jnp.inf) * share
 
 
 def _spread(f: Array, among: Array) -> tuple[Array, Array, Array]:
@@ -51,7 +52,8 @@ def _spread(f: Array, among: Array) -> tuple[Array, Array, Array]:
         lambda a, b: (jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1]), a[2] + b[2], a[3] + b[3]),
         (0,),
     )
-    mean = total / jnp.where(share > 0, share, 1)
+    # The mean of equal values must not differ from them by its rounding.
+    mean = jnp.where(share > 0, jnp.clip(total / jnp.where(share > 0, share, 1), low, high), 0)
     return jnp.minimum(low, mean), mean, jnp.maximum(high, mean)
 
 
@@ -71,7 +73,7 @@ def demote_far_points(rows: Population, size: int, ranges: Array) -> Population:
         end[:, None] for end in jax.vmap(_spread, (1, None))(f[parents], feasible[parents])
     )
     f = jnp.where(feasible[None], f.T, low)
-    losses = jnp.maximum(f - low, 0) / jnp.where(mean > low, mean - low, jnp.inf)
+    losses = jnp.maximum(f - low, 0) / span_of(low, mean, jnp.inf)
     loss = jnp.minimum(rate * functools.reduce(jnp.add, list(losses)), largest_gain)
     bounded = f + jnp.minimum(high - low, jnp.reshape(ranges, (-1, 1))) * loss[None]
     own = materialise((list(f), list(bounded), jnp.where(feasible, loss, jnp.inf)))

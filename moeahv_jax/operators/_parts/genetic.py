@@ -39,9 +39,10 @@ def polynomial_step(u: Array, x: Array, lower: Array, upper: Array, eta: Scalar)
     """Where bounded polynomial mutation moves `x` for the uniform number `u`."""
     span = upper - lower
     down = u < 0.5
-    room = jnp.where(down, x - lower, upper - x) / jnp.where(span > 0, span, 1)
+    # On a GPU a quotient or an exponential can pass its limit, and `log1p` would then give NaN.
+    room = jnp.minimum(jnp.where(down, x - lower, upper - x) / jnp.where(span > 0, span, 1), 1)
     # Through log1p and expm1, since the plain powers cannot move a float32 that is near a bound.
-    reach = jnp.expm1((eta + 1) * jnp.log1p(-room))
+    reach = jnp.maximum(jnp.expm1((eta + 1) * jnp.log1p(-room)), -1)
     step = span * jnp.expm1(jnp.log1p(jnp.abs(1 - 2 * u) * reach) / (eta + 1))
     return jnp.clip(jnp.where(down, x + step, x - step), lower, upper)
 

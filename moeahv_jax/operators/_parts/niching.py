@@ -52,7 +52,9 @@ def normalise(f: Array, among: Array, ideal: Array) -> tuple[Array, Array]:
     achievement = jnp.where(among[None], functools.reduce(jnp.maximum, weighted), jnp.inf)
     extremes = jnp.argmin(achievement, axis=1)
     inverse = _solve_for_ones(take(scaled, extremes))
-    usable = jnp.all((inverse > 0) & (inverse < 1e6))
+    # One point at two corners makes the plane singular, which the rounded solution need not show.
+    shared = (extremes[:, None] == extremes[None]).sum(axis=1) > 1
+    usable = jnp.all((inverse > 0) & (inverse < 1e6) & ~shared)
     return scaled * jnp.where(usable, inverse, 1)[None], extremes
 
 

@@ -76,7 +76,9 @@ class Integer(Whole):
 
     def _distance(self, start: Array, end: Array) -> Array:
         """From some values to others, in the coordinates in which candidates are varied."""
-        return jnp.log(end / start) if self.log else end - start
+        gap = end - start
+        # The quotient of the values themselves would round a small gap away, or make one up.
+        return jnp.sign(gap) * jnp.log1p(abs(gap) / jnp.minimum(start, end)) if self.log else gap
 
     def _change(self, start: Array, distance: Array) -> Array:
         """The inverse of `_distance`: what a move in those coordinates adds to values."""

@@ -71,7 +71,7 @@ class Real(Bounded):
 
     def _shifted(self, x: Array, by: Array) -> Array:
         """A stack after a move in those coordinates. A move of 0 changes no bit."""
-        return x * jnp.exp(by) if self.log else x + by
+        return jnp.where(by == 0, x, x * jnp.exp(by)) if self.log else x + by
 
     def _moved(self, x: Array, by: Array) -> Array:
         """`_shifted`, within the bounds."""

@@ -30,7 +30,9 @@ def _to_original(x: Array, new: Any, low: Any, high: Any, old: Optimum) -> Array
     # Each side of the new optimum is stretched over a side of the old one.
     below, above = old.share or 1, 1 - old.share
     slopes = below * (high - low) / (new - low), above * (high - low) / (high - new)
-    return best + offset * jnp.where(offset < 0, slopes[0] * (1 if old.share else -1), slopes[1])
+    moved = best + offset * jnp.where(offset < 0, slopes[0] * (1 if old.share else -1), slopes[1])
+    # WFG takes high roots there, of which rounding would make NaN or a far larger value.
+    return jnp.where((moved < low) | ((x <= low) & (old.share > 0)), low, moved)
 
 
 def shifted(problem: Problem, old: Optimum, seed: int) -> Problem:

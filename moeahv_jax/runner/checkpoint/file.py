@@ -162,7 +162,8 @@ class Checkpoint:
         prefix, x = f"probe{number}/", jax.device_get(_sample(problem.space))
         x = self._stored(x, prefix + "x") if self.resumes else x
         keys = np.arange(2 * _PROBES, dtype=np.uint32).reshape(-1, 2) if problem.noisy else None
-        values = jax.device_get(_evaluate(problem, x, keys)[1:3])
+        with jax.default_matmul_precision("highest"):  # A GPU's TF32 would look like an edit.
+            values = jax.device_get(_evaluate(problem, x, keys)[1:3])
         for now, saved in zip(
             values, self._stored(values, prefix) if self.resumes else values, strict=True
         ):
