@@ -148,11 +148,16 @@ def with_a_matrix_product(x):
 
 @pytest.mark.parametrize("to_the_gpu", [True, False])
 def test_a_checkpoint_moves_between_a_cpu_and_a_gpu(to_the_gpu, tmp_path):
-    problem, x = mo.Problem(with_a_matrix_product, mo.Real([0] * 6, 1)), np.full(6, 0.3)
+    """The trace differs too, as with another JAX, so the saved values are checked."""
+    x = np.full(6, 0.3)
     options = {"checkpoint": tmp_path / "state.npz", "seeds": range(2)}
     values = []
     for on_gpu, generations in ((not to_the_gpu, 2), (to_the_gpu, 3)):
         with gpu_arithmetic() if on_gpu else contextlib.nullcontext():
+            problem = mo.Problem(
+                lambda x, k=generations: with_a_matrix_product(x) + k * x[0] * 0,
+                mo.Real([0] * 6, 1),
+            )
             result = mo.minimize(problem, mo.nsga2(8), generations=generations, **options)
             values.append(problem.evaluate(x))
     assert result.evaluations.tolist() == [32, 32]

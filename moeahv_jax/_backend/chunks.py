@@ -37,8 +37,8 @@ def inner_lanes(rows: int) -> int:
     return max(1, (1 << 18 if current_target().accelerator else _CACHED_ROWS) // max(rows, 1))
 
 
-def _in_turn(function: Callable[[Any], T], chunks: Any) -> T:
-    loop = scan_large if current_target().accelerator else scan
+def _in_turn(function: Callable[[Any], T], chunks: Any, large: bool = False) -> T:
+    loop = scan_large if large or current_target().accelerator else scan
     return loop(lambda _, chunk: (None, function(chunk)), None, chunks)[1]
 
 
@@ -56,8 +56,11 @@ def _in_symbolic_chunks(of_stacked: Callable[..., T], arguments: Any, width: int
     return jax.tree.map(lambda r: r[index // width, index % width], results)
 
 
-def in_chunks(of_stacked: Callable[..., T], arguments: Any, width: int) -> T:
-    """A function of stacked arguments, on at most `width` of their rows at a time."""
+def in_chunks(of_stacked: Callable[..., T], arguments: Any, width: int, large: bool = False) -> T:
+    """A function of stacked arguments, on at most `width` of their rows at a time.
+
+    A backward pass computes `large` chunks again, and so keeps the arrays of only one.
+    """
     count = jax.tree.leaves(arguments)[0].shape[0]
     if jax.export.is_symbolic_dim(count):
         return _in_symbolic_chunks(of_stacked, arguments, width)
@@ -72,7 +75,7 @@ def in_chunks(of_stacked: Callable[..., T], arguments: Any, width: int) -> T:
         padding = [(0, chunks * width - count)] + [(0, 0)] * (array.ndim - 1)
         return jnp.pad(array, padding, mode="edge").reshape(chunks, width, *array.shape[1:])
 
-    results = _in_turn(lambda chunk: of_stacked(*chunk), jax.tree.map(split, arguments))
+    results = _in_turn(lambda chunk: of_stacked(*chunk), jax.tree.map(split, arguments), large)
     return jax.tree.map(lambda r: r.reshape(chunks * width, *r.shape[2:])[:count], results)
 
 

@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 _FORMS = ("cpu", "accelerator")
 # For a device that does not report its memory, or is not there, as in an export.
-_ASSUMED_MEMORY = 8 << 30
+ASSUMED_MEMORY = 8 << 30
 
 
 class Target(NamedTuple):
@@ -61,9 +61,9 @@ def default_device() -> jax.Device:
 @functools.cache
 def _memory_of(device: jax.Device) -> int:
     try:
-        return (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
+        return (device.memory_stats() or {}).get("bytes_limit", ASSUMED_MEMORY)
     except jax.errors.JaxRuntimeError:  # The device is another process's.
-        return _ASSUMED_MEMORY
+        return ASSUMED_MEMORY
 
 
 def _has_accelerator() -> bool:

@@ -46,7 +46,7 @@ def branch(flag: Array, chosen: Callable[..., T], other: Callable[..., T], *oper
 
 
 def scan_large(step: Callable[[T, Any], tuple[T, Any]], start: T, rows: Any) -> Any:
-    """`scan` of a step that takes much of an accelerator's memory, and no more under `grad`.
+    """`scan` of a step that takes much memory, and no more under `grad`.
 
     The backward pass does each step again. JAX would also lift the step's constant broadcasts out
     of the loop, where they are stored, were it not for a branch, which is always taken.

@@ -37,12 +37,12 @@ def _our_code() -> str:
     return digest.hexdigest()
 
 
-_IMPORTED_CODE = _our_code()
+IMPORTED_CODE = _our_code()
 
 
 def code_is_unchanged() -> bool:
     """Whether the package on disk is still the one that this process has begun to import."""
-    return _our_code() == _IMPORTED_CODE
+    return _our_code() == IMPORTED_CODE
 
 
 @functools.cache
@@ -81,7 +81,7 @@ def disk_key(device: jax.Device, *program: Any) -> str | None:
         flags = jax.extend.backend.get_compile_options(1, 1).SerializeAsString()
     except (AttributeError, TypeError):
         return None
-    versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version, _IMPORTED_CODE
+    versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version, IMPORTED_CODE
     machine = device.id, device.device_kind, device.client.platform_version, _processor()
     # XLA splits a CPU's kernels by the number of cores.
     parts = versions, machine, core_count(), flags, _all_settings(), program

@@ -122,7 +122,8 @@ class _Reader:
         self._bind(equation.outvars)
 
     def read(self, jaxpr: Any) -> Trace:
-        for value in getattr(jaxpr, "consts", ()):
+        _release_conversions(consts := getattr(jaxpr, "consts", []))
+        for value in consts:
             self._add_constant(value)
         jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
         self._bind(inputs := [*jaxpr.constvars, *jaxpr.invars])
@@ -134,6 +135,17 @@ class _Reader:
             self._add_atom(atom)
         text = hashlib.sha256("\0".join(self.words).encode()).hexdigest()
         return Trace(text, self.constants, self.objects, self.calls_host, self.opaque)
+
+
+def _release_conversions(consts: list[Any]) -> None:
+    """Put views in the place of the NumPy constants of a trace.
+
+    While such a constant lives, JAX gives it out again for the user's array, even in the other
+    precision, where it does not fit. Our traces live long, and we work in both precisions.
+    """
+    for k, value in enumerate(consts if isinstance(consts, list) else ()):
+        if isinstance(value, np.ndarray) and not getattr(value, "weak_type", False):
+            consts[k] = np.asarray(value).view(type(value))
 
 
 def _parameters(equation: Any) -> dict[str, Any]:

@@ -44,8 +44,8 @@ def beats(a: Sequence[Array], b: Sequence[Array]) -> Array:
 def count_dominators(points: Array, counted: Array) -> Array:
     """For each row, how many counted rows dominate it."""
     columns = list(stop_gradient(points).T)
-    # NaN is no worse than nothing, which saves a test of the mask for each pair.
-    rivals = [xp.where(counted, columns[0], xp.nan), *columns[1:]]
+    # A row of infinities beats none, which saves a test of the mask for each pair.
+    rivals = [xp.where(counted, column, xp.inf) for column in columns]
     return count_pairs(lambda row: beats(row, columns), columns[0], rivals)
 
 
@@ -57,7 +57,7 @@ def front_by_pairs(points: Array, counted: Array) -> Array:
 def _first_copies(points: Array, order: Array) -> tuple[list[Array], Array]:
     """The columns in lexicographic order, and the place of each row's first duplicate."""
     columns = [take(column, order) for column in stop_gradient(points).T]
-    fresh = functools.reduce(xp.logical_or, [c != shift(c, xp.nan) for c in columns])
+    fresh = functools.reduce(xp.logical_or, [c != shift(c, 0) for c in columns])
     return columns, -prefix_min(xp.where(fresh, -xp.arange(len(points), dtype=xp.int32), 0))
 
 
@@ -143,5 +143,5 @@ def front_of_set(points: Array, mask: Array) -> Array:
     else:
         order, place = sort_rows(points, counted)
         last = take(stop_gradient(points[:, -1]), order)
-        unbeaten = ~(shift(prefix_min(last), xp.nan) <= last)
+        unbeaten = (shift(prefix_min(last), xp.inf) > last) | (xp.arange(n) == 0)
     return counted & take(take(unbeaten, _first_copies(points, order)[1]), place)

@@ -9,7 +9,7 @@ import numpy as np
 from moeahv_jax._backend.common import MIN
 from moeahv_jax._backend.primitives import reduce_pairs
 from moeahv_jax._geometry import with_derivative_rule
-from moeahv_jax._geometry.rows import has_nan
+from moeahv_jax._geometry.rows import has_nan, nan_where
 from moeahv_jax._util.arrays import Array, in_numpy, xp
 
 Gap = Callable[[Iterable[Array]], Array]
@@ -76,7 +76,7 @@ def least_gaps(gap: Gap, points: Array, front: Array, mask: Array) -> Array:
     if len(points) == 0:
         return xp.full(len(front), xp.inf, front.dtype)
     gaps = nearest_gaps(gap, xp.where(mask[:, None], points, xp.inf), front)
-    return xp.where((has_nan(points) & mask).any() | has_nan(front), xp.nan, gaps)
+    return nan_where((has_nan(points) & mask).any() | has_nan(front), gaps)
 
 
 def rows_of_largest_gap(points: Any, front: Any) -> Any:

@@ -1,11 +1,14 @@
 """The names of objectives, and arguments that refer to objectives by name."""
 
+import types
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from moeahv_jax._util.arrays import is_traced
 from moeahv_jax._util.notices import quoted
+from moeahv_jax._util.reachable import reachable
 
 Names = tuple[str, ...]
 
@@ -34,6 +37,47 @@ def names_in(objectives: Mapping[Any, Any]) -> Names:
             f"got the keys {list(objectives)!r:.200}"
         )
     return tuple(map(str, objectives))
+
+
+def _strings_in(value: Any) -> list[str]:
+    """The constants of a function's code, or the items of a sequence, in their written order."""
+    items = value.co_consts if isinstance(value, types.CodeType) else value
+    if not isinstance(items, list | tuple) or len(items) > 1000:
+        return []
+    nested = (item if isinstance(item, tuple) else (item,) for item in items)
+    return [text for some in nested for text in some if isinstance(text, str)]
+
+
+def were_sorted(function: Any, names: Names | None) -> bool:
+    """Whether JAX may have sorted the keys of a function's dict, as its transformations do.
+
+    That is so if they are in order, and the user's code writes them in another.
+    """
+    if names is None or list(names) != sorted(names):
+        return False
+    orders = (
+        tuple(dict.fromkeys(text for text in _strings_in(value) if text in names))
+        for value in reachable(function)
+    )
+    return any(len(order) == len(names) and order != names for order in orders)
+
+
+def needs_names(role: str, names: Names) -> ValueError:
+    """The error for an argument that goes by position, where the keys `were_sorted`."""
+    form = f"[{names[0]!r}]" if role == "maximize" else f"{{{names[0]!r}: ..., {names[1]!r}: ...}}"
+    return ValueError(
+        f"the objectives come in the order {quoted(names)}, which is not the one in your code; JAX "
+        f"sorts the keys of a dict that passes through jit, vmap or cond. Give {role} by name, as "
+        f"in {role}={form}"
+    )
+
+
+def check_position_is_clear(role: str, given: Any, names: Names | None, sorted_keys: bool) -> None:
+    """Refuse unequal values that go by position, if the order of the objectives is JAX's."""
+    if not (sorted_keys and names) or isinstance(given, Mapping | None):
+        return
+    if np.ndim(given) if is_traced(given) else len(set(np.ravel(given).tolist())) > 1:
+        raise needs_names(role, names)
 
 
 def maximized_names(maximize: Any) -> Names | None:

@@ -3,10 +3,11 @@
 In a thread a function must not trace, since JAX's settings belong to the user's own thread.
 """
 
+import collections
 import functools
 import os
 from collections.abc import Callable, Generator, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
@@ -26,15 +27,24 @@ def _with_own_precision(function: Callable[[A], B]) -> Callable[[A], B]:
 
 
 def in_threads(
-    function: Callable[[A], B], items: Iterable[A], workers: int
+    function: Callable[[A], B], items: Iterable[A], workers: int, ahead: int | None = None
 ) -> Generator[B, None, None]:
-    """`map` in so many threads, or with none in this one. Begun calls outlast an interrupt."""
+    """`map` in so many threads, or with none in this one. Begun calls outlast an interrupt.
+
+    At most `ahead` calls are begun or waiting beside the one whose result is due.
+    """
     if not workers:
         yield from map(function, items)
         return
-    pool = ThreadPoolExecutor(workers)
+    pool, futures = ThreadPoolExecutor(workers), collections.deque[Future[B]]()
+    function = _with_own_precision(function)
     try:
-        yield from pool.map(_with_own_precision(function), items)
+        for item in items:
+            futures.append(pool.submit(function, item))
+            if ahead is not None and len(futures) > ahead:
+                yield futures.popleft().result()
+        while futures:
+            yield futures.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -13,12 +13,12 @@ from jax import Array
 from moeahv_jax._backend.scans import positions
 from moeahv_jax._cache.jit import scoped_jit
 from moeahv_jax._cache.own_code import holds_users_code
-from moeahv_jax._util.arrays import Candidates, PyTree, Values, is_traced, own_transfers
+from moeahv_jax._util.arrays import Candidates, PyTree, Values, is_floating, is_traced
 from moeahv_jax._util.checks import check_count, check_population_size
 from moeahv_jax._util.module import Module
-from moeahv_jax._util.notices import warn
 from moeahv_jax._util.pytree import static
 from moeahv_jax._util.random import Key, is_key
+from moeahv_jax.algorithms.asked import in_asked_order, note_asked
 from moeahv_jax.operators._parts import users
 from moeahv_jax.operators._parts.far_points import first_ranges, with_demotions
 from moeahv_jax.operators.base import Crossover, Mutation, Selection, Survival
@@ -29,7 +29,7 @@ from moeahv_jax.operators.population import (
     merge,
 )
 from moeahv_jax.problems.differentiability import as_jacobian
-from moeahv_jax.problems.precision import check_bounds
+from moeahv_jax.problems.precision import check_bounds, check_front, check_ranges
 from moeahv_jax.problems.spaces import Space, SpaceLike, as_space, candidate_like
 
 
@@ -210,6 +210,9 @@ class Algorithm(Module, abc.ABC, declared=True):
     ) -> State:
         """Start from a population that you have evaluated.
 
+        Candidates fail as in `tell`. Values that float32 cannot tell apart are refused, unless x64
+        is enabled.
+
         Args:
             key: a JAX random key.
             space: the space of the candidates, or a dict of spaces.
@@ -232,9 +235,9 @@ class Algorithm(Module, abc.ABC, declared=True):
         check_bounds(space := as_space(space))
         algorithm = self.without_constraints() if violation is None else self
         given = as_population(space._as_arrays("x", x), f, violation)
-        state = _init(algorithm._without_breeding(), key, space, given)
-        _warn_of_strays("init", state.space, given.x)
-        return state
+        if _loses_digits(given):
+            check_ranges("init", given.f)
+        return _init(algorithm._without_breeding(), key, space, given, foreign=True)
 
     def ask(self, key: Key, state: State) -> PyTree:
         """Return the next candidates to evaluate.
@@ -254,7 +257,7 @@ class Algorithm(Module, abc.ABC, declared=True):
             >>> algorithm.ask(key, state).shape
             (4, 2)
         """
-        return _ask(self._without_survival(), key, state)
+        return note_asked(state.steps, _ask(self._without_survival(), key, state))
 
     def tell(
         self,
@@ -268,15 +271,15 @@ class Algorithm(Module, abc.ABC, declared=True):
     ) -> State:
         """Update the population with evaluated candidates.
 
-        A candidate with NaN or an infinity among its values counts as failed, and loses to all
-        others.
+        A candidate that is outside the space, or has NaN or an infinity among its values, counts
+        as failed and loses to all others. Values whose front would collapse in float32 are refused,
+        unless x64 is enabled.
 
         Args:
             key: a JAX random key.
             state: the state that `init` or `tell` returned.
-            x: the candidates that `ask` returned. `gde3`, `smpso`, `mo_cma_es`, `moea_hv_plus`,
-                `moea_hv_es` and `moea_hv_gradient` match each child to its parent by row, so they
-                need the candidates in the same order.
+            x: the candidates that `ask` returned, in any order. If your own `jit` holds either
+                call, keep their order.
             f: their objectives to minimise, of shape `(batch_size, m)`.
             violation: the constraint violation of each candidate, which is 0 if it is feasible. By
                 default all candidates are feasible.
@@ -300,10 +303,28 @@ class Algorithm(Module, abc.ABC, declared=True):
         given = as_population(state.space._as_arrays("x", x), f, violation)
         if self.needs_jacobian:
             jacobian = as_jacobian(self.name, state.space, jacobian, given.f.shape)
+        if _loses_digits(given) and not is_traced(state):
+            check_front("tell", given.f[given.violation <= 0], state.first_ranges)
         slopes = jacobian if self.needs_jacobian else None
-        state = _tell(self._without_breeding(), key, state, given, slopes)
-        _warn_of_strays("tell", state.space, given.x)
-        return state
+        given, slopes = in_asked_order(state.steps, given.x, (given, slopes))
+        return _tell(self._without_breeding(), key, state, given, slopes, foreign=True)
+
+    def _first_state(self, key: Key, space: Space, population: Population) -> State:
+        """`init` within a run, whose candidates need no checks."""
+        return _init(self._without_breeding(), key, space, population)
+
+    def _next_state(self, key: Key, state: State, children: Population, jacobian: PyTree) -> State:
+        """`tell` within a run."""
+        return _tell(self._without_breeding(), key, state, children, jacobian)
+
+    def _users_work(self, key: Key, state: State, children: Population, jacobian: PyTree) -> Any:
+        """The results of those parts of a step that hold a user's code, to trace them by."""
+        asks, tells = map(holds_users_code, (self._without_survival(), self._without_breeding()))
+        told = tells and (
+            self._first_state(key, state.space, state.population),
+            self._next_state(key, state, children, jacobian),
+        )
+        return asks and self.ask(key, state), told
 
     def _check_fields(self) -> None:
         Module._check_fields(self)
@@ -423,7 +444,13 @@ def _of_dtype(role: str, value: Any, first: Array) -> Array:
     return jnp.asarray(value, first.dtype)
 
 
-def _typed(space: Space, count: int, given: Population) -> Population:
+def _loses_digits(given: Population) -> bool:
+    wide = isinstance(given.f, np.ndarray) and given.f.dtype in (np.float64, np.int64)
+    return wide and not jax.enable_x64.value and isinstance(given.violation, np.ndarray)
+
+
+def _typed(space: Space, count: int, given: Population, foreign: bool) -> Population:
+    """The given individuals in the state's types. `foreign` ones outside the space fail."""
     like = candidate_like(space)
     x = jax.tree.map(lambda one, part: jnp.asarray(part, one.dtype), like, given.x)
     for one, part in zip(jax.tree.leaves(like), jax.tree.leaves(x), strict=True):
@@ -431,35 +458,21 @@ def _typed(space: Space, count: int, given: Population) -> Population:
             raise ValueError(f"x must have shape {(count, *one.shape)}, got {part.shape}")
     if len(given.f) != count:
         raise ValueError(f"f must have shape ({count}, m) with m >= 2, got {given.f.shape}")
-    return evaluated(x, given.f, given.violation)
-
-
-@scoped_jit
-def _contained(space: Space, x: PyTree) -> Array:
-    def rounded(one: Any, part: Array) -> Array:
-        return part.astype(one.dtype) if jnp.issubdtype(one.dtype, jnp.floating) else part
-
-    return space._contains(jax.tree.map(rounded, candidate_like(space), x))
-
-
-def _warn_of_strays(role: str, space: Space, x: PyTree) -> None:
-    if is_traced(space, x):
-        return
-    with own_transfers():
-        strays = np.flatnonzero(~np.asarray(_contained(space, x)))
-    if len(strays):
-        warn(
-            f"{role} got {len(strays)} candidate(s) outside the space or its bounds, first in row "
-            f"{strays[0]}. They compete as they are; clip them before you evaluate them"
-        )
+    if not foreign:
+        return evaluated(x, given.f, given.violation)
+    # A fraction must not pass for the integer that it has been cut to.
+    uncut = jax.tree.map(lambda new, old: new if is_floating(new.dtype) else old, x, given.x)
+    return evaluated(x, given.f, jnp.where(space._contains(uncut), given.violation, jnp.inf))
 
 
 # The three steps are compiled here, so that they are fast when called bare.
 @scoped_jit
-def _init(algorithm: Algorithm, key: Key, space: Space, given: Population) -> State:
+def _init(
+    algorithm: Algorithm, key: Key, space: Space, given: Population, *, foreign: bool = False
+) -> State:
     algorithm._check(space)
     space = jax.tree.map(jnp.asarray, space)
-    population = _typed(space, algorithm.pop_size, given)
+    population = _typed(space, algorithm.pop_size, given, foreign)
     memory = algorithm._begin(key, space, population)
     return State(space, population, jnp.int32(0), memory, first_ranges(population))
 
@@ -471,9 +484,15 @@ def _ask(algorithm: Algorithm, key: Key, state: State) -> PyTree:
 
 @scoped_jit
 def _tell(
-    algorithm: Algorithm, key: Key, state: State, given: Population, jacobian: PyTree
+    algorithm: Algorithm,
+    key: Key,
+    state: State,
+    given: Population,
+    jacobian: PyTree,
+    *,
+    foreign: bool = False,
 ) -> State:
-    children = _typed(state.space, algorithm.batch_size, given)
+    children = _typed(state.space, algorithm.batch_size, given, foreign)
     if children.f.shape[1] != state.f.shape[1]:
         raise ValueError(f"f has shape {children.f.shape}; the population's is {state.f.shape}")
     population, memory = algorithm._survive(key, state, children, jacobian)

@@ -57,8 +57,7 @@ def gde3(
     Each individual makes one trial vector with `operators.differential` and three other random
     individuals. If the individual or its trial dominates the other, or has less violation, only
     that one is kept. The remaining surplus is removed by front and by crowding distance, which is
-    computed once and not after each removal. Trials are matched to individuals by row, so `tell`
-    needs them in the order that `ask` returned.
+    computed once and not after each removal.
 
     A trial takes some variables from its individual, and the others from the mutant
 

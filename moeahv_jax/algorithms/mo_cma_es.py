@@ -103,8 +103,7 @@ def mo_cma_es(pop_size: int = 100, *, exact: bool | None = None) -> Algorithm:
     Every parent has one child. Parents and children are ranked by front and then by hypervolume
     contribution, and the better half survives. A child that outranks its parent counts as a
     success. A child outside the bounds is evaluated at the nearest point inside them, and is ranked
-    with a small penalty. Children are matched to parents by row, so `tell` needs them in the order
-    that `ask` returned.
+    with a small penalty.
 
     With $d$ variables, the step size $\sigma$ follows the smoothed success rate $s$:
 

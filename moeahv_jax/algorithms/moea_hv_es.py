@@ -175,8 +175,7 @@ def moea_hv_es(pop_size: int = 100, *, exact: bool | None = None) -> Algorithm:
     The other children lie on lines between means and individuals, or come from crossover. The time
     and the memory of a generation grow linearly with the number of variables. The algorithm
     measures noise by evaluating its previous mean again, and gradually discounts individuals that
-    were lucky. The space may be `Real`, `Weights` or a dict of those. `tell` needs the children in
-    the order that `ask` returned.
+    were lucky. The space may be `Real`, `Weights` or a dict of those.
 
     Args:
         pop_size: the population size, which is also the number of children in a generation. The

@@ -65,6 +65,12 @@ class MoeaHvGradient(LowLevelAlgorithm):
             sensitivity=jnp.full_like(paths.direction[0], 1e-6),
         )
 
+    def _users_work(self, key: Key, state: State, children: op.Population, jacobian: PyTree) -> Any:
+        """The optimiser alone, which is traced much sooner than the step around it."""
+        paths = state.memory.paths
+        rows, optimizer = paths.direction, RowOptimizer(self.optimizer)
+        return optimizer.init(rows), optimizer.update(rows, paths.optimizer_state, rows, paths.size)
+
     def _operator_ids(self, state: State) -> Array:
         """A trajectory without a slope leaves its row to variation."""
         ids = _SHARES.choose(state.memory.operator_credit, state.steps, self.pop_size)
@@ -126,8 +132,7 @@ def moea_hv_gradient(
     It needs no reference point, learning rate or scaling. The space may be `Real`, `Weights`, or a
     dict that contains one of those. Discrete parts are changed only by crossover and mutation.
     Every child is evaluated with its gradients, which counts as one evaluation and is also counted
-    in `gradient_evaluations`. `tell` needs `jacobian=`, and needs the children in the order that
-    `ask` returned.
+    in `gradient_evaluations`. `tell` needs `jacobian=`.
 
     Args:
         pop_size: the population size, which is also the number of children in a generation. A

@@ -161,8 +161,7 @@ def moea_hv_plus(
 
     With constraints, the algorithm explores more, and it keeps a second population that ignores the
     constraints. That population's share of the children also adapts to their success. `init` treats
-    a problem as constrained if it receives a violation. `tell` credits the operators by row, so it
-    needs the children in the order that `ask` returned.
+    a problem as constrained if it receives a violation.
 
     Args:
         pop_size: the population size, which is also the number of children in a generation.

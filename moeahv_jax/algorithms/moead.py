@@ -158,9 +158,8 @@ def moead(
 
     The scale starts at 1, and changes to the population's range between generations 80 and 100. The
     published method creates and replaces one child at a time. Here, all children of a generation
-    are assigned to subproblems by their direction in objective space, so `tell` accepts them in any
-    order. Each subproblem then keeps the best of its own individual and its neighbours' children,
-    preferring less violation.
+    are assigned to subproblems by their direction in objective space. Each subproblem then keeps
+    the best of its own individual and its neighbours' children, preferring less violation.
 
     Args:
         pop_size: the number of subproblems.

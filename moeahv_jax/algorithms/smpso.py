@@ -93,8 +93,7 @@ def smpso(
     Every sixth particle is mutated.
 
     The population in a result is the archive of leaders, which is updated once in each generation.
-    The space may be `Real`, `Weights` or a dict of those. Row `k` of the children is particle `k`,
-    so `tell` needs them in the order that `ask` returned.
+    The space may be `Real`, `Weights` or a dict of those. Row `k` of the children is particle `k`.
 
     Args:
         pop_size: the number of particles, which is also the number of leaders.

@@ -13,7 +13,7 @@ import typer
 
 from moeahv_jax._util.notices import note
 from moeahv_jax.cli import options
-from moeahv_jax.indicators._dispatch.apply import numpy_results
+from moeahv_jax.indicators._dispatch.apply import called_once
 from moeahv_jax.io.points import read_table
 from moeahv_jax.io.tables import Reading, Table, positions_of
 
@@ -224,7 +224,7 @@ def on_point_files(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**given: Any) -> None:
         inputs = _read_inputs(**{name: given.pop(name) for name in shared})
-        with numpy_results():
+        with called_once():
             command(inputs, **given)
 
     run.__signature__ = inspect.Signature([*own, *shared.values()])  # type: ignore[attr-defined]

@@ -13,6 +13,7 @@ from moeahv_jax._util.names import ALGORITHM_NAMES, AUTOMATIC, DEFAULT_GENERATIO
 from moeahv_jax.cli import options
 from moeahv_jax.cli.problems import find_problem
 from moeahv_jax.io.atomic import check_writable
+from moeahv_jax.io.npz import check_no_checkpoint
 
 
 def _report(problem: "mo.Problem", result: "mo.Result", ref: np.ndarray | None) -> None:
@@ -51,6 +52,7 @@ def _check_out(out: Path, problems: int, checkpoint: Path | None) -> None:
     if checkpoint is not None and out.resolve() == checkpoint.resolve():
         raise ValueError("--out and --checkpoint must be different files")
     check_writable(out)
+    check_no_checkpoint(out)
 
 
 def _is_given(context: typer.Context, option: str) -> bool:

@@ -78,7 +78,11 @@ def _weighted_mean(points: Array, mask: Array) -> Array:
 
 _WEIGHTED_MEAN = Kernel(_weighted_mean, scratch=volume_bytes)
 _LOSS = Kernel(
-    _loss, lambda n, m, k: volume_seconds(n, m) + gains_seconds(n, m, n), volume_bytes, scalar=True
+    _loss,
+    lambda n, m, k: volume_seconds(n, m) + gains_seconds(n, m, n),
+    volume_bytes,
+    scalar=True,
+    measures="volume",
 )
 
 

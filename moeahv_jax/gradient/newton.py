@@ -7,6 +7,7 @@ from jax.flatten_util import ravel_pytree
 
 from moeahv_jax._backend.loops import repeat
 from moeahv_jax._backend.scope import vary_like_inputs
+from moeahv_jax._geometry.rows import unit_factors
 from moeahv_jax._geometry.volume import volume_of_set
 from moeahv_jax._util.arrays import PyTree
 from moeahv_jax.gradient.ascent import bounds_of, finite_gradient, widths_of
@@ -24,9 +25,12 @@ def newton(problem: Problem, x: PyTree, ref: Array, steps: int) -> PyTree:
         for each in (*bounds_of(problem), widths_of(problem))
     )
 
+    first = evaluated(*problem._minimised_values(x)[:3])
+    factors = unit_factors(first.f, ref, first.feasible)[0]
+
     def volume(z: Array) -> Array:
         rows = evaluated(*problem._minimised_values(unravel(z))[:3])
-        return volume_of_set(rows.f, ref, rows.feasible, alone=True)
+        return volume_of_set(rows.f * factors[None], ref * factors, rows.feasible, alone=True)
 
     def grads_twice(z: Array) -> tuple[Array, tuple[Array, Array]]:
         value, grads = jax.value_and_grad(volume)(z)

@@ -20,11 +20,12 @@ from moeahv_jax._util.optimizers import check_optimizer
 from moeahv_jax._util.pytree import replace
 from moeahv_jax.gradient.ascent import ascend, default_optimizer, widths_of
 from moeahv_jax.gradient.newton import newton
-from moeahv_jax.metrics import reference_point
+from moeahv_jax.metrics import Reference, reference_point
 from moeahv_jax.operators.population import evaluated
 from moeahv_jax.problems.identity import identity_of
 from moeahv_jax.problems.precision import check_bounds
 from moeahv_jax.problems.problem import Problem, as_stack
+from moeahv_jax.problems.scratch import chunk_size
 from moeahv_jax.problems.spaces import check_real
 from moeahv_jax.result import Result, archive_of
 from moeahv_jax.runner.arguments import check_type
@@ -48,6 +49,7 @@ def _ascend_sets(
 ) -> PyTree:
     optimizer, n = optimizer or default_optimizer(widths_of(problem), steps), _set_size(sets)
     lanes = lanes_for(n, volume_bytes(n, len(ref)) + _BYTES_A_VARIABLE * n * problem.n_var)
+    lanes = min(lanes, chunk_size(n * problem._scratch))
     return map_in_chunks(lambda x: ascend(problem, x, ref, steps, optimizer), [sets], lanes)
 
 
@@ -103,7 +105,13 @@ def _move(method: Callable[..., Any], problem: Problem, x: Any, ref: Any, gradie
     before = 0 if x.gradient_evaluations is None else x.gradient_evaluations
     spent = before + jnp.full(batch[:-1], gradients * batch[-1])
     result = replace(x, x=moved, f=f, violation=violation, gradient_evaluations=spent, noisy=False)
-    result = replace(result, aux=aux, objective_names=problem.objective_names)
+    result = replace(
+        result,
+        aux=aux,
+        objective_names=problem.objective_names,
+        final_draws=0,
+        _keys_were_sorted=problem._keys_were_sorted,
+    )
     traced = is_traced(result, problem)
     known = None if traced else identity_of(problem).fingerprint
     is_same = known is not None and known == x._fingerprint
@@ -127,7 +135,7 @@ def _move(method: Callable[..., Any], problem: Problem, x: Any, ref: Any, gradie
 def hv_ascent(
     problem: Problem,
     x: Result,
-    ref: Values | float,
+    ref: Reference,
     *,
     steps: int = ...,
     optimizer: "Optax | None" = ...,
@@ -136,7 +144,7 @@ def hv_ascent(
 def hv_ascent(
     problem: Problem,
     x: Values,
-    ref: Values | float,
+    ref: Reference,
     *,
     steps: int = ...,
     optimizer: "Optax | None" = ...,
@@ -145,7 +153,7 @@ def hv_ascent(
 def hv_ascent(
     problem: Problem,
     x: Mapping[str, Any],
-    ref: Values | float,
+    ref: Reference,
     *,
     steps: int = ...,
     optimizer: "Optax | None" = ...,
@@ -153,7 +161,7 @@ def hv_ascent(
 def hv_ascent(
     problem: Problem,
     x: Result | Candidates,
-    ref: Values | float,
+    ref: Reference,
     *,
     steps: int = 2000,
     optimizer: "Optax | None" = None,
@@ -202,15 +210,15 @@ def hv_ascent(
 
 
 @overload
-def hv_newton(problem: Problem, x: Result, ref: Values | float, *, steps: int = ...) -> Result: ...
+def hv_newton(problem: Problem, x: Result, ref: Reference, *, steps: int = ...) -> Result: ...
 @overload
-def hv_newton(problem: Problem, x: Values, ref: Values | float, *, steps: int = ...) -> Array: ...
+def hv_newton(problem: Problem, x: Values, ref: Reference, *, steps: int = ...) -> Array: ...
 @overload
 def hv_newton(
-    problem: Problem, x: Mapping[str, Any], ref: Values | float, *, steps: int = ...
+    problem: Problem, x: Mapping[str, Any], ref: Reference, *, steps: int = ...
 ) -> dict[str, Any]: ...
 def hv_newton(
-    problem: Problem, x: Result | Candidates, ref: Values | float, *, steps: int = 10
+    problem: Problem, x: Result | Candidates, ref: Reference, *, steps: int = 10
 ) -> Result | Array | dict[str, Any]:
     r"""Move a whole set of candidates by Newton's method on its hypervolume.
 

@@ -16,7 +16,7 @@ from moeahv_jax._util.objective_names import (
     names_in,
 )
 from moeahv_jax._util.signs import as_maximize, flip
-from moeahv_jax.indicators._dispatch.apply import numpy_results
+from moeahv_jax.indicators._dispatch.apply import called_once
 from moeahv_jax.indicators._dispatch.inputs import Kernel, checked_call
 from moeahv_jax.indicators.dominance import is_nondominated
 
@@ -59,8 +59,13 @@ def _chosen(f: Any, front: Any, weights: Any, target: Any) -> Any:
     scaled = (xp.where(rows, halves, low) - low) / unit
     if target is not None:
         target, counts = (xp.broadcast_to(a, low.shape) for a in (target, weights > 0))
-        offsets = xp.where(counts & (span > 0), scaled - (target / 2 - low) / unit, 0)
-        best = _best(xp.sqrt((offsets**2).sum(axis=-1)), front)
+        farthest = xp.finfo(scaled.dtype).max / (4 * f.shape[-1])
+        target = xp.clip((target / 2 - low) / unit, -farthest, farthest)
+        # A far target would round the rows' differences away, so the squared distance of the
+        # nearest place within their range is left out.
+        near = xp.clip(target, 0, scaled.max(axis=-2, keepdims=True))
+        squares = (scaled - near) * ((scaled - near) + 2 * (near - target))
+        best = _best(xp.sqrt(xp.where(counts & (span > 0), squares, 0).sum(axis=-1)), front)
     elif weights is not None:
         best = _by_weights(scaled, front, weights)
     else:
@@ -174,7 +179,7 @@ def choose(
     usable = numpy.isfinite(points).all(axis=-1)
     if call.mask is not None:
         usable = usable & numpy.broadcast_to(numpy.asarray(call.mask), usable.shape)
-    with numpy_results():
+    with called_once():
         front = is_nondominated(points, mask=usable)
     target = None if target is None else flip(target, flags)
     with contextlib.nullcontext() if traced else numpy_form():

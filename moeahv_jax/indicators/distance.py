@@ -32,7 +32,7 @@ def _measure(points: Array, front: Array, mask: Array, *, gap: Gap, power: float
     return gaps.max() if gap is largest else root(gaps).mean()
 
 
-_DISTANCE = Kernel(_measure, distance_seconds, scalar=True)
+_DISTANCE = Kernel(_measure, distance_seconds, scalar=True, measures="distance")
 
 
 def _indicator(gap: Gap, points: Values, front: Values, mask: Values | None, flags: Flags) -> Array:

@@ -248,7 +248,7 @@ def hv_estimate(
     """
     samples = _checked_samples(samples, 2 * _REPLICATES)
     return apply(
-        Kernel(_estimate, scratch=lambda n, m, _: estimate_bytes(n, m, samples)),
+        Kernel(_estimate, scratch=lambda n, m, _: estimate_bytes(n, m, samples), measures="volume"),
         points,
         Operand("ref", ref, 1),
         mask=mask,
@@ -352,7 +352,7 @@ def hv_contributions_estimate(
         return linear_bytes(n + min(n, inner_lanes(samples)) * samples // 8, m)
 
     return apply(
-        Kernel(_contributions, scratch=scratch, unpad=first_rows),
+        Kernel(_contributions, scratch=scratch, unpad=first_rows, measures="volume"),
         points,
         Operand("ref", ref, 1),
         mask=mask,

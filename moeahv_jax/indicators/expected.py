@@ -24,7 +24,7 @@ from moeahv_jax._geometry import volume3d, volumend
 from moeahv_jax._geometry.boxtree import Block, block_size, walk
 from moeahv_jax._geometry.gaussian import log_of_nothing, log_shortfall, shortfall
 from moeahv_jax._geometry.grid import Boxes, Grid, make_grid, product
-from moeahv_jax._geometry.rows import has_nan, inside, propagate_nan
+from moeahv_jax._geometry.rows import has_nan, inside, nan_where, propagate_nan
 from moeahv_jax._geometry.volume import two_lowest, volume_bytes
 from moeahv_jax._geometry.work import MAX_WORK, check_work, most_boxes, volume_seconds
 from moeahv_jax._util.arrays import Array, Flags, Values, as_array, is_jax_array, is_traced, xp
@@ -148,7 +148,7 @@ def _expected_improvement(
 
     arguments = [in_chunks(mean), in_chunks(std)]
     gains = map_in_chunks(checkpoint(of_chunk) if chunks > 1 else of_chunk, arguments, 1)
-    return xp.where(broken, xp.nan, propagate_nan(gains.ravel()[:k], front, ref, mask))
+    return nan_where(broken, propagate_nan(gains.ravel()[:k], front, ref, mask))
 
 
 def _seconds(n: int, m: int, k: int) -> float:
@@ -241,7 +241,7 @@ def expected_hv_improvement(
     if means.ndim < 2:
         raise ValueError(f"mean must be (..., k, m), a row for each candidate; got {means.shape}")
     return apply(
-        _EXPECTED,
+        _EXPECTED if log else _EXPECTED._replace(measures="volume"),
         front,
         Operand("mean", means, 2),
         Operand("std", _checked_std(std, means, maximize), 2),

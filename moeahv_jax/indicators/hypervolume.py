@@ -11,13 +11,16 @@ from moeahv_jax._util.arrays import Array, Flags, Values
 from moeahv_jax.indicators._dispatch.apply import apply
 from moeahv_jax.indicators._dispatch.inputs import Kernel, Operand, first_rows
 
-_VOLUME = Kernel(volume_of_set, volume_seconds, shared_volume_bytes, depth=1, scalar=True)
+_VOLUME = Kernel(
+    volume_of_set, volume_seconds, shared_volume_bytes, depth=1, scalar=True, measures="volume"
+)
 _CONTRIBUTIONS = Kernel(
     contributions_of_set,
     lambda n, m, k: 1.9 * volume_seconds(n, m),
     volume_bytes,
     unpad=first_rows,
     depth=2,
+    measures="volume",
 )
 
 

@@ -5,7 +5,7 @@ from moeahv_jax._backend.primitives import per_backend, reduce_pairs, tree_map
 from moeahv_jax._geometry import volume2d, volume3d, volumend
 from moeahv_jax._geometry.boxtree import Block
 from moeahv_jax._geometry.grid import make_grid, product
-from moeahv_jax._geometry.rows import has_nan, inside, propagate_nan
+from moeahv_jax._geometry.rows import has_nan, inside, nan_where, propagate_nan
 from moeahv_jax._geometry.volume import two_lowest, volume_bytes
 from moeahv_jax._geometry.work import (
     MAX_WORK,
@@ -97,10 +97,10 @@ def _improvement(
     useful = inside(candidates, ref, xp.ones(len(candidates), bool))
     usable = xp.where(useful[:, None], candidates, ref[None])
     gains = xp.where(useful, gains_of(usable, front, ref, inside(front, ref, mask)), 0)
-    return xp.where(has_nan(candidates), xp.nan, propagate_nan(gains, front, ref, mask))
+    return nan_where(has_nan(candidates), propagate_nan(gains, front, ref, mask))
 
 
-_IMPROVEMENT = Kernel(_improvement, gains_seconds, gains_bytes, depth=1)
+_IMPROVEMENT = Kernel(_improvement, gains_seconds, gains_bytes, depth=1, measures="volume")
 
 
 def hv_improvement(

@@ -15,7 +15,7 @@ from moeahv_jax._backend.primitives import (
 )
 from moeahv_jax._geometry import volume2d
 from moeahv_jax._geometry.grid import product
-from moeahv_jax._geometry.rows import has_nan, inside
+from moeahv_jax._geometry.rows import has_nan, inside, unit_factors
 from moeahv_jax._geometry.work import (
     MAX_WORK,
     check_work,
@@ -95,7 +95,8 @@ def _select(points: Array, ref: Array, mask: Array, k: int, max_work: float | No
     boxes = n if m == 2 else max(most_boxes(k, m), 2 * k)
     work = k * (boxes * n // _PAIRS_A_STEP + most_boxes(k, m))
     check_work(work, max_work, f"choosing {k:,} of {n:,} points in {m}-D", "fewer points")
-    chosen = best_subset(points, ref, inside(points, ref, mask), k)
+    factors = unit_factors(points, ref, mask)[0]
+    chosen = best_subset(points * factors[None], ref * factors, inside(points, ref, mask), k)
     sound = mask & ~has_nan(points)
     by_preference = [chosen, sound & ~chosen, mask & ~sound, ~mask]
     return positions(xp.concatenate(by_preference), k) % n

@@ -17,11 +17,17 @@ PathLike = str | os.PathLike[str]
 
 
 def _lock(file: BinaryIO) -> bool:
-    """Wait until nobody else has the file. False where files cannot be locked."""
+    """Take the file for this writer alone. False where files cannot be locked.
+
+    It raises `BlockingIOError` instead of waiting, since the holder may be a write of this very
+    thread that an interrupt has left unfinished.
+    """
     try:
         import fcntl
 
-        fcntl.flock(file, fcntl.LOCK_EX)
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise
     except (ImportError, OSError):
         return False
     return True
@@ -41,17 +47,16 @@ def _temporary_file(path: Path) -> Iterator[tuple[Path, BinaryIO]]:
 
 
 def _claim(draft: Path) -> tuple[Path, BinaryIO | None]:
-    """The draft and what holds its lock; where there are no locks, a name that is ours alone."""
-    while True:
-        with contextlib.ExitStack() as closing:
-            holder = closing.enter_context(draft.open("ab"))
-            if not _lock(holder):
-                break
-            if _is_same_file(draft, holder):  # Or else the writer before has moved it meanwhile.
-                closing.pop_all()
-                return draft, holder
-    with contextlib.suppress(OSError):
-        draft.unlink()
+    """The draft and what holds its lock; if that cannot be had, a name that is ours alone."""
+    with contextlib.suppress(BlockingIOError), contextlib.ExitStack() as closing:
+        holder = closing.enter_context(draft.open("ab"))
+        if not _lock(holder):
+            holder.close()
+            with contextlib.suppress(OSError):
+                draft.unlink()
+        elif _is_same_file(draft, holder):  # Or else the writer before has moved it meanwhile.
+            closing.pop_all()
+            return draft, holder
     return draft.with_suffix(f".{uuid.uuid4().hex[:8]}.partial"), None
 
 

@@ -1,7 +1,9 @@
 """Versioned .npz files without pickles: `format`, `version`, JSON in `about`, and arrays."""
 
+import contextlib
 import json
 import lzma
+import os
 import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
@@ -14,7 +16,7 @@ from moeahv_jax.io.atomic import PathLike, replacing
 from moeahv_jax.io.decoding import Source, name_of
 
 RESULT_FORMAT, CHECKPOINT_FORMAT = "moeahv_jax.result", "moeahv_jax.checkpoint"
-VERSIONS = {RESULT_FORMAT: 3, CHECKPOINT_FORMAT: 4}
+VERSIONS = {RESULT_FORMAT: 3, CHECKPOINT_FORMAT: 5}
 
 # In a layout, a list or a tuple is a JSON list that begins with the name of its type.
 _SEQUENCES = {"list": list, "tuple": tuple}
@@ -77,6 +79,19 @@ def write(
     header = {"format": kind, "version": version or VERSIONS[kind], "about": json.dumps(about)}
     with replacing(path) as file:
         np.savez(file, allow_pickle=False, **header, **arrays)  # type: ignore[arg-type]
+
+
+def check_no_checkpoint(path: PathLike) -> None:
+    """Refuse to write something else in the place of a checkpoint."""
+    kind = None
+    if os.path.isfile(path) and zipfile.is_zipfile(path):
+        with contextlib.suppress(*_DAMAGE), np.load(path, allow_pickle=False) as content:
+            kind = str(content["format"])
+    if kind == CHECKPOINT_FORMAT:
+        raise ValueError(
+            f"{os.fspath(path)} is a checkpoint, whose runs could then not go on; use another "
+            "path, or delete it first"
+        )
 
 
 def read(source: Source, kinds: Sequence[str]) -> tuple[str, dict[str, Any], Arrays]:

@@ -19,7 +19,7 @@ from moeahv_jax._util.checks import check_choice, check_count, check_within
 from moeahv_jax._util.random import Key
 from moeahv_jax.operators._parts.crowding import crowding
 from moeahv_jax.operators._parts.fronts import leading_fronts
-from moeahv_jax.operators._parts.users import penalised
+from moeahv_jax.operators._parts.users import check_users_code, penalised
 from moeahv_jax.operators.base import Selection, Survival
 from moeahv_jax.operators.population import Population, merge, rescale, without_constraints
 
@@ -114,7 +114,9 @@ class Tournament(Selection):
         if isinstance(self.rating, Survival):
             return self.rating._costs(key, population)
         if self.rating is not None:
-            costs = jnp.asarray(on_users_mesh(self.rating)(penalised(population)))
+            shown = penalised(population)
+            check_users_code("by", self.rating, lambda rating: on_users_mesh(rating)(shown))
+            costs = jnp.asarray(on_users_mesh(self.rating)(shown))
             if costs.shape != population.violation.shape:
                 raise ValueError(f"by must give a cost for each individual, got {costs.shape}")
             return (costs,)

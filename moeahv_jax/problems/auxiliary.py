@@ -82,8 +82,7 @@ def _narrowed(path: Any, like: Any, values: np.ndarray) -> np.ndarray:
     if like.dtype.kind not in "fc" and (lost := kept != values).any():
         raise ValueError(
             f"aux{jax.tree_util.keystr(path)} is kept as {like.dtype}, which cannot hold "
-            f"{values[lost][0]}; return it as a float for every candidate, or enable x64 for "
-            "large integers"
+            f"{values[lost][0]}; return it as a float for every candidate"
         )
     return kept
 

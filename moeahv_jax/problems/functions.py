@@ -1,8 +1,10 @@
 """How a problem's functions are called, and what they return, in JAX and on the host alike."""
 
+import contextlib
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +16,33 @@ from moeahv_jax.problems.auxiliary import checked_aux
 from moeahv_jax.problems.mistakes import check_rows, constraint_values, explaining
 
 Function = Callable[..., Any]
+
+
+# Within `host_precision`, whether the user has x64 on.
+_users_x64: ContextVar[bool | None] = ContextVar("users_x64", default=None)
+
+
+@contextlib.contextmanager
+def _precision(x64: bool, users: bool | None) -> Iterator[None]:
+    token = _users_x64.set(users)
+    try:
+        with jax.enable_x64(x64):
+            yield
+    finally:
+        _users_x64.reset(token)
+
+
+def host_precision(host: bool = True) -> contextlib.AbstractContextManager[None]:
+    """For a problem on the host, the library works in float64 here, whatever JAX's mode."""
+    if not host or _users_x64.get() is not None:
+        return contextlib.nullcontext()
+    return _precision(True, users=jax.enable_x64.value)
+
+
+def _users_precision() -> contextlib.AbstractContextManager[None]:
+    """A function on the host may use JAX too, and must find it as the user has set it."""
+    users = _users_x64.get()
+    return contextlib.nullcontext() if users is None else _precision(users, None)
 
 
 def takes_key(function: Function | None) -> bool:
@@ -32,30 +61,34 @@ class Call(NamedTuple):
     params: PyTree
     key: Any
     stack: tuple[int, ...]  # The length of the stack, if it is one.
+    shapes: set[tuple[int, ...]] | None = None  # It collects those of the arrays that are returned.
 
     def of(self, role: str, function: Function, keyed: bool = False) -> Any:
         x = self.x
         if self.numpy is np:  # The function may change its argument.
             x = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, x)
         arguments = (x,) if self.params is None else (x, self.params)
-        with explaining(role, traced=self.numpy is not np, stacked=bool(self.stack)):
+        with (
+            explaining(role, traced=self.numpy is not np, stacked=bool(self.stack)),
+            _users_precision(),
+        ):
             return function(*arguments, **({"key": self.key} if keyed else {}))
 
     def numbers(self, role: str, values: Any) -> Any:
         try:
             if values is None:
                 raise TypeError
-            return (
-                np.array(values, float)
-                if self.numpy is np
-                else self.numpy.asarray(values).astype(float)
-            )
+            on_host = self.numpy is np
+            array = np.array(values, float) if on_host else self.numpy.asarray(values).astype(float)
         except (TypeError, ValueError):
             pair = isinstance(values, tuple) and len(values) == 2 and role == "objectives"
             raise TypeError(
                 f"the {role} must return numbers, or NaN on failure; got {values!r:.200}"
                 + "; for a pair, pass has_constraints=True or has_aux=True" * pair
             ) from None
+        if self.shapes is not None:
+            self.shapes.add(array.shape)
+        return array
 
     def named_objectives(self, returned: Mapping[str, Any]) -> Any:
         """The values of a dict of objectives, side by side in its order."""
@@ -147,6 +180,5 @@ class Functions(NamedTuple):
         if call.stack and f.shape == () and call.numpy is np and np.isnan(f):
             f = np.full(call.stack, np.nan)
         elif call.stack:
-            listed = call.numpy is np and isinstance(returned, list | tuple)
-            check_rows(self.objectives, f.shape, call.stack[0], listed)
+            check_rows(f.shape, call.stack[0])
         return Simulation(f, violation, aux)

@@ -14,8 +14,7 @@ import jax
 import numpy as np
 
 from moeahv_jax._util.arrays import PyTree
-from moeahv_jax._util.notices import warn
-from moeahv_jax._util.objective_names import Names, flags_of, in_order
+from moeahv_jax._util.objective_names import Names, flags_of, in_order, needs_names, were_sorted
 from moeahv_jax.problems.auxiliary import AuxForm, stacked_aux
 from moeahv_jax.problems.evaluation import Evaluation, StaticNames
 from moeahv_jax.problems.functions import Call, Function, Functions, Simulation
@@ -49,33 +48,12 @@ Answers = Iterator[Outcome | Exception]
 class Memo(dict[bytes, Outcome]):
     """The outcomes of candidates so far, by `names_of`.
 
-    A random function must not be memoized, so a few repeats are simulated after all. A memo that is
-    not `lasting` only holds the finished part of a stack, for the case that an exception ends it.
+    A memo that is not `lasting` only holds the finished part of a stack, for the case that an
+    exception ends it.
     """
 
-    def __init__(self, problem_name: str, lasting: bool = True) -> None:
+    def __init__(self, lasting: bool = True) -> None:
         self.lasting = lasting
-        self._problem_name, self._repeats, self._next_check = problem_name, 0, 1
-        self.is_random = False
-
-    def is_due_for_check(self, name: bytes) -> bool:
-        """Count a repeat. The 1st, 4th, 16th and so on are checked, of those simulated here."""
-        self._repeats += name not in self or self[name].simulated
-        due = self._repeats == self._next_check
-        self._next_check *= 4 if due else 1
-        return due
-
-    def check(self, first: Outcome, again: Outcome) -> None:
-        """Warn, and memoize no more, if two outcomes of one candidate differ beyond rounding."""
-        a, b = (np.append(outcome.f, outcome.violation) for outcome in (first, again))
-        least = 1e-12 * np.abs(a[np.isfinite(a)]).max(initial=0)
-        if self.is_random or (a.shape == b.shape and np.allclose(a, b, 1e-6, least, True)):
-            return
-        self.is_random = True
-        warn(
-            f"{self._problem_name!r} gave different values for one candidate, so it is memoized no "
-            "longer. Pass noisy=True and draw from the `key` that it then gets, or memoize=False"
-        )
 
 
 def _widened(space: Space, x: Any) -> Any:
@@ -86,8 +64,12 @@ def _widened(space: Space, x: Any) -> Any:
     if not isinstance(space, Real):
         return array.astype(np.int64) if array.dtype.kind == "i" else array
     # Rounding a bound to float32 may have moved it outwards.
-    rounded = np.clip(array, space.lower.astype(array.dtype), space.upper.astype(array.dtype))
-    return np.where(rounded == array, np.clip(array.astype(float), space.lower, space.upper), array)
+    with np.errstate(over="ignore"):
+        rounded = np.clip(
+            array.astype(np.float32), np.float32(space.lower), np.float32(space.upper)
+        )
+        inside = rounded == array.astype(np.float32)
+    return np.where(inside, np.clip(array.astype(float), space.lower, space.upper), array)
 
 
 def _one_by_one(x: PyTree) -> list[PyTree]:
@@ -116,7 +98,7 @@ def repaired(repair: Function, space: Space, params: PyTree, x: PyTree) -> PyTre
         for one in _one_by_one(_widened(space, x))
     ]
     try:
-        arrays = [space._as_arrays("repair's result", row) for row in rows]
+        arrays = [space._from_users("repair's result", row) for row in rows]
         stack = jax.tree.map(lambda one, *a: np.reshape(a, (-1, *one.shape)), like, *arrays)
         stack = jax.device_get(space._clip(stack))
         valid = np.asarray(space._contains(stack)).reshape(len(rows))
@@ -134,11 +116,15 @@ class Simulator(NamedTuple):
     params: PyTree
     skip_infeasible: bool
     maximized: Names | None
+    unchecked_flags: bool  # Whether `maximize` goes by position, and the names are not known yet.
+    n_obj: int | None
 
     def _simulate(self, call: Call) -> Simulation:
         simulation = self.functions.simulate(call)
         if self.maximized and not np.isnan(simulation.f).all():
             flags_of(self.maximized, simulation.names)  # A misspelt name costs one evaluation.
+        if self.unchecked_flags and were_sorted(self.functions.objectives, simulation.names):
+            raise needs_names("maximize", simulation.names)  # type: ignore[arg-type]
         return simulation
 
     def _one(self, task: tuple[PyTree, np.ndarray | None]) -> Outcome:
@@ -179,48 +165,47 @@ class Simulator(NamedTuple):
         )
         return (answer.result() if hasattr(answer, "result") else answer for answer in answers)
 
-    def at_once(self, space: Space, x: PyTree, keys: Any) -> Iterator[Outcome]:
-        count, key = len(jax.tree.leaves(x)[0]), None if keys is None else keys[0]
-        whole = Call(np, space._for_users(x), self.params, key, (count,))
-        early = (
-            self.functions.separate_violation(whole) if self.skip_infeasible else np.zeros(count)
+    def _of_stack(self, space: Space, call: Call, rows: np.ndarray) -> Simulation:
+        """Some rows of a stack. A square result could hold columns, which one row alone shows."""
+        some = call._replace(
+            x=space._for_users(_rows(call.x, rows)), stack=rows.shape, shapes=set()
         )
+        f, violation, *others = self._simulate(some)
+        violation += 0 if self.skip_infeasible else self.functions.separate_violation(some)
+        if len(rows) > 1 and (len(rows), len(rows)) in some.shapes:  # type: ignore[operator]
+            self._of_stack(space, call, rows[:1])
+        return Simulation(f, violation, *others)
+
+    def at_once(self, space: Space, x: PyTree, keys: Any) -> Iterator[Outcome]:
+        count = len(jax.tree.leaves(x)[0])
+        whole, early = Call(np, x, self.params, _rows(keys, 0), (count,)), np.zeros(count)
+        if self.skip_infeasible:
+            early = self.functions.separate_violation(whole._replace(x=space._for_users(x)))
         outcomes = [Outcome(np.array(np.nan), violation, False) for violation in early]
-        if len(rows := np.flatnonzero(early == 0)):
-            call = whole._replace(x=space._for_users(_rows(x, rows)), stack=rows.shape)
-            f, violation, aux, names = self._simulate(call)
-            violation += 0 if self.skip_infeasible else self.functions.separate_violation(call)
+        wanted = np.flatnonzero(early == 0)
+        # As many rows as objectives go in two calls, which spares the extra one.
+        is_square = len(wanted) == self.n_obj
+        for rows in filter(len, np.split(wanted, [1]) if is_square else [wanted]):
+            call = whole._replace(key=_rows(keys, rows[0])) if is_square else whole
+            f, violation, aux, names = self._of_stack(space, call, rows)
             for k, row in enumerate(rows):
                 outcomes[row] = Outcome(np.asarray(f[k]), violation[k], True, _rows(aux, k), names)
         yield from outcomes
 
 
 def _memoized(of: Callable[[Any], Answers], names: list[bytes], memo: Memo) -> Answers:
-    """`of(rows)` evaluates only those candidates that are new, or due for a check."""
-    new, wanted = set[bytes](), []
-    for name in names:
-        wanted.append((name not in memo and name not in new) or memo.is_due_for_check(name))
-        new.add(name)
-    fresh, now = of(np.flatnonzero(wanted)), dict[bytes, Outcome]()
-    for name, is_wanted in zip(names, wanted, strict=True):
-        earlier = now.get(name) or memo.get(name)
-        if not is_wanted:
-            yield (
-                earlier._replace(simulated=False)
-                if earlier
-                else KeyError("its original has raised")
-            )
-            continue
-        if isinstance(outcome := next(fresh), Exception):
+    """`of(rows)` evaluates only those candidates that are new."""
+    firsts = {name: row for row, name in reversed(list(enumerate(names))) if name not in memo}
+    fresh, now = of(np.array(sorted(firsts.values()), int)), dict[bytes, Outcome | Exception]()
+    for row, name in enumerate(names):
+        if firsts.get(name) == row:
+            outcome = now[name] = next(fresh)
+            if isinstance(outcome, Outcome) and len(memo) < _MOST_REMEMBERED:
+                memo[name] = outcome
             yield outcome
-            continue
-        if earlier is None:
-            (memo if len(memo) < _MOST_REMEMBERED else now)[name] = outcome
         else:
-            memo.check(earlier, outcome)
-        # A check must not change a run by its rounding.
-        kept = outcome if earlier is None or memo.is_random else earlier
-        yield kept._replace(simulated=outcome.simulated)
+            earlier = now.get(name) or memo[name]
+            yield earlier._replace(simulated=False) if isinstance(earlier, Outcome) else earlier
 
 
 def _resumed(of: Callable[[Any], Answers], names: list[bytes], memo: Memo) -> Answers:
@@ -258,7 +243,7 @@ def outcomes(
                 space, *_rows((some, own), np.s_[first : first + (stack_size or 0)])
             )
 
-    if memo is None or memo.is_random:
+    if memo is None:
         yield from of(np.s_[:])
     else:
         yield from (_memoized if memo.lasting else _resumed)(of, names_of((x, keys)), memo)

@@ -7,20 +7,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.extend.core import Jaxpr
 
-from moeahv_jax._backend.scope import mesh_of
-from moeahv_jax._cache.recent import recall, remember
-from moeahv_jax._cache.traces import Trace, trace_of
-from moeahv_jax._util.arrays import own_transfers
 from moeahv_jax._util.checks import MOST_OBJECTIVES, check_count
-from moeahv_jax._util.notices import warn
 from moeahv_jax._util.objective_names import OtherObjectives
-from moeahv_jax.problems.overflow import evaluate_watched, may_overflow
-from moeahv_jax.problems.spaces import Binary, Bounded, Space, Weights, parts_of
 
 _NOT_TRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -33,8 +23,6 @@ _SIGNS_OF_A_STACK = re.compile(
     r"|not enough values to unpack \(expected 2, got 1\)",
     re.I,
 )
-_PROBES = 77  # Whole stacks of either length that is traced.
-_MOST_PROBING_BYTES = 1 << 28
 
 
 class NeedsStack(IndexError, ValueError):
@@ -73,26 +61,12 @@ def check_objectives_shape(shape: tuple[int, ...], stated: int | None) -> int:
     return check_count("the number of objectives", shape[0], 2, MOST_OBJECTIVES)
 
 
-def check_rows(function: Any, shape: tuple[int, ...], count: int, listed: bool) -> None:
-    """Refuse vectorized objectives that have no row for each of `count` candidates.
-
-    A host function's square list could hold rows or columns, so another size of stack decides.
-    """
-    rows = len(shape) == 2 and shape[0] == count
-    if listed and len(shape) == 2 and count in shape:
-        if shape[0] != shape[1]:
-            remember(("returns rows", function), [rows])
-        elif (known := recall(("returns rows", function))) is not None:
-            (rows,) = known
-        else:
-            warn(
-                f"the vectorized objectives gave a list of {count} for {count} candidates, which "
-                "is read as a row for each. If it holds columns, return stack(columns, axis=-1)"
-            )
-    if not rows:
+def check_rows(shape: tuple[int, ...], count: int) -> None:
+    """Refuse vectorized objectives that have no row for each of `count` candidates."""
+    if len(shape) != 2 or shape[0] != count:
         raise ValueError(
-            f"vectorized objectives must map {count} candidates to as many rows, got "
-            f"{'columns of ' * listed}shape {shape}; join columns with stack(columns, axis=-1)"
+            f"vectorized objectives must map {count} candidates to as many rows, got shape "
+            f"{shape}; join columns with stack(columns, axis=-1)"
         )
 
 
@@ -131,56 +105,3 @@ def check_params(params: Any) -> None:
                 f"params hold the integer {np.abs(array).max():,}, which overflows {held}; "
                 "enable x64, or pass it as a float"
             )
-
-
-def check_repeatable(name: str, first: Trace, second: Trace) -> None:
-    """Warn of a function that traces to something else each time."""
-    if first.digest() != second.digest():
-        warn(
-            f"{name!r} draws random numbers outside JAX, or changes as it is called. It is traced "
-            "once, so every evaluation would get the same draw; pass noisy=True and draw from the "
-            "`key` that it then gets, or pass host=True"
-        )
-
-
-def _probes(space: Space) -> list[Array]:
-    """The leaves of random candidates, of which the first two are the corners of the space."""
-
-    def with_corners(part: Space, x: Array) -> Array:
-        if isinstance(part, Bounded) and not isinstance(part, Weights):
-            return x.at[0].set(part.lower).at[1].set(part.upper)
-        return x.at[0].set(True) if isinstance(part, Binary) else x
-
-    leaves = jax.tree.leaves(space.sample(jax.random.key(0), _PROBES))
-    return list(map(with_corners, parts_of(space), leaves))
-
-
-def _overflows(jaxpr: Jaxpr, space: Space, params: Any) -> bool:
-    if not may_overflow(jaxpr, jax.tree.leaves((space, params))) or not mesh_of(params).empty:
-        return False
-
-    def overflows(space: Space, held: list[Any]) -> Array:
-        inputs = [*_probes(space), jnp.zeros((_PROBES, 2), jnp.uint32)]  # And any key.
-        own = zip(inputs, jaxpr.in_avals[: len(jaxpr.in_avals) - len(held)], strict=False)
-        calls = [array.reshape(-1, *like.shape) for array, like in own]
-        return jnp.any(jax.vmap(lambda x: evaluate_watched(jaxpr, x + held)[1])(calls))
-
-    key = "overflow", trace_of(jaxpr).digest()
-    program = recall(key) or remember(key, jax.jit(overflows))
-    with jax.core.eval_context(), own_transfers():
-        return bool(jax.device_get(program(space, jax.tree.leaves(params))))
-
-
-def check_overflow(name: str, jaxpr: Jaxpr, space: Space, params: Any, scratch: int) -> None:
-    """Warn if an integer overflows for one of a few candidates, unless they take much memory."""
-    if _PROBES * scratch > _MOST_PROBING_BYTES:
-        return
-    try:
-        wrapped = _overflows(jaxpr, space, params)
-    except Exception:  # A trace that cannot be followed costs the warning, and nothing else.
-        return
-    if wrapped:
-        warn(
-            f"an integer overflows in {name!r} and wraps around: whole variables are int32, "
-            "which ends at 2,147,483,647. Convert them first, as in x.astype(float)"
-        )

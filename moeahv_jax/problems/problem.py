@@ -9,19 +9,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Jaxpr
 
+from moeahv_jax._cache.repeatable import check_repeatable
 from moeahv_jax._cache.traces import Trace, trace_of
 from moeahv_jax._util import random
 from moeahv_jax._util.arrays import Candidates, Flags, Numbers, PyTree, is_traced
 from moeahv_jax._util.checks import MOST_OBJECTIVES, check_count, check_key, check_within
-from moeahv_jax._util.objective_names import Names, flags_of, maximized_names
+from moeahv_jax._util.objective_names import (
+    Names,
+    check_position_is_clear,
+    flags_of,
+    maximized_names,
+    were_sorted,
+)
 from moeahv_jax._util.pytree import as_static, pytree, replace, static
 from moeahv_jax._util.signs import as_maximize, flip
 from moeahv_jax.problems import host as on_host
 from moeahv_jax.problems import mistakes
 from moeahv_jax.problems.auxiliary import AuxForm, form_of
 from moeahv_jax.problems.evaluation import Evaluation
-from moeahv_jax.problems.functions import Function, Functions, takes_key
+from moeahv_jax.problems.functions import Function, Functions, host_precision, takes_key
+from moeahv_jax.problems.overflow import check_overflow
+from moeahv_jax.problems.precision import check_data
 from moeahv_jax.problems.spaces import (
     Real,
     Space,
@@ -68,7 +78,8 @@ class Problem:
         params: a pytree of arrays that all functions receive as their second argument.
         name: the name in summaries and tables. The default is the name of the function.
         host: whether the functions are plain Python instead of JAX. They then receive NumPy
-            candidates, and may return a single NaN for a failure.
+            candidates, and may return a single NaN for a failure. Candidates, values and aux are
+            then float64, whatever JAX's precision.
         executor: with `host`, a `concurrent.futures` executor that evaluates candidates in
             parallel.
         n_obj: the number of objectives. If it is left out, a host problem learns it from its first
@@ -90,8 +101,8 @@ class Problem:
             `constraints` or `equalities`. Those candidates get NaN objectives, but do not count as
             failed.
         memoize: with `host` and a space without real variables, whether equal candidates are
-            evaluated only once. A few are evaluated twice, to detect a function that is random. The
-            option has no effect on a `noisy` problem.
+            evaluated only once. Ask for it only if the function always gives the same answer, even
+            when it fails. The option has no effect on a `noisy` problem.
         has_aux: whether `objectives` returns `(objectives, aux)`, or
             `(objectives, constraints, aux)` with `has_constraints`. The aux is a pytree of numbers
             and arrays that has the same shapes for every candidate. Results keep it with each
@@ -151,7 +162,7 @@ class Problem:
         repair: Function | None = None,
         noisy: bool = False,
         skip_infeasible: bool = False,
-        memoize: bool = True,
+        memoize: bool = False,
         has_aux: bool = False,
     ) -> None:
         optional = {"constraints": constraints, "equalities": equalities, "repair": repair}
@@ -180,10 +191,17 @@ class Problem:
         self._check_options()
         m = None if n_obj is None else check_count("n_obj", n_obj, 2, MOST_OBJECTIVES)
         flags: Any = maximize if maximized_names(maximize) is None else False
-        m = (m or np.size(flags)) if host else self._count_objectives(m)
+        jaxpr = None if host else self._first_trace()
+        if jaxpr is not None:
+            m = mistakes.check_objectives_shape(jaxpr.out_avals[0].shape[self.vectorized :], m)
+        m = m or np.size(flags)
         if self._maximized and not host:
             flags = flags_of(self._maximized, self.objective_names)
         vars(self).update(maximize=tuple(np.asarray(as_maximize(flags, m)).tolist()))
+        if not host and not self._maximized and len(set(self.maximize)) > 1:
+            check_position_is_clear("maximize", flags, self.objective_names, self._keys_were_sorted)
+        if jaxpr is not None and not is_traced(self.space, self.params):
+            self._check_arithmetic(jaxpr)
 
     def _check_options(self) -> None:
         if self.executor is not None and not (self.host and hasattr(self.executor, "map")):
@@ -197,19 +215,33 @@ class Problem:
         if self.noisy:
             mistakes.check_takes_key(self.objectives)
 
-    def _count_objectives(self, stated: int | None) -> int:
-        """Trace the functions, and refuse or warn of what is amiss with them."""
+    def _first_trace(self) -> Jaxpr:
+        """Trace the functions, and note what they return."""
         mistakes.check_params(self.params)
+        roles, traces = ("objectives", "constraints", "equalities", "repair"), list[Jaxpr]()
+
+        def outcome(*functions: Function | None) -> str:
+            problem = replace(self, **dict(zip(roles, functions, strict=True)))
+            traces.append(problem._in_jax.jaxpr(self.params))
+            return trace_of(traces[-1]).digest()
+
+        remedy = "pass noisy=True and draw from the `key` that it then gets, or pass host=True"
+        check_repeatable(repr(self.name), remedy, outcome, *(getattr(self, r) for r in roles))
         names, aux_form = self._in_jax.outputs(self.params)
         vars(self).update(objective_names=names, _aux_form=aux_form)
-        jaxpr = self._in_jax.jaxpr(self.params)
-        m = mistakes.check_objectives_shape(jaxpr.out_avals[0].shape[self.vectorized :], stated)
-        vars(self).update(_scratch=self._in_jax.scratch_of(jaxpr))
-        if not is_traced(self.space, self.params) and not (trace := trace_of(jaxpr)).opaque:
-            mistakes.check_repeatable(self.name, trace, self._trace())
-            if not trace.calls_host:
-                mistakes.check_overflow(self.name, jaxpr, self.space, self.params, self._scratch)
-        return m
+        vars(self).update(_scratch=self._in_jax.scratch_of(traces[0]))
+        return traces[0]
+
+    def _check_arithmetic(self, jaxpr: Jaxpr) -> None:
+        """Refuse functions whose integers or floats are too narrow. Only suspects are evaluated."""
+        if not (trace := trace_of(jaxpr)).opaque and not trace.calls_host:
+            check_overflow(self.name, jaxpr, self.space, self.params, self._scratch)
+            check_data(self)
+
+    @property
+    def _keys_were_sorted(self) -> bool:
+        """Whether `objective_names` may be in JAX's order, and not in the user's."""
+        return were_sorted(self.objectives, self.objective_names)
 
     @property
     def n_obj(self) -> int | None:
@@ -344,7 +376,8 @@ class Problem:
         else:
             # A run's noise must not depend on the other runs, so each gets a stack of its own.
             size = math.prod(batch[-1:] if self.noisy else batch) if self.vectorized else None
-            values = self._values_on_host(stack, jax.device_get(words), size, memo)
+            with host_precision():
+                values = self._values_on_host(stack, jax.device_get(words), size, memo)
         return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), values)
 
     def _values_in_jax(
@@ -366,8 +399,14 @@ class Problem:
     ) -> Evaluation:
         if self.repair is not None:
             x = on_host.repaired(self.repair, self.space, self.params, x)
+        unchecked = len(set(self.maximize)) > 1 and self.objective_names is None
         simulator = on_host.Simulator(
-            self._functions, self.params, self.skip_infeasible, self._maximized
+            self._functions,
+            self.params,
+            self.skip_infeasible,
+            self._maximized,
+            unchecked,
+            self.n_obj,
         )
         outcomes = on_host.outcomes(
             simulator, self.space, x, words, self.executor, stack_size, memo

@@ -67,7 +67,7 @@ def from_pymoo(
     version: str | None = None,
     equality_tolerance: float = 1e-4,
     repair: Function | None = None,
-    memoize: bool = True,
+    memoize: bool = False,
 ) -> Problem:
     """Wrap a pymoo problem, including its constraints, as a problem that runs on the host.
 

@@ -37,7 +37,7 @@ class Traced(NamedTuple):
         assert self.repair is not None
         new = Call(jnp, self.space._for_users(x), params, None, ()).of("repair", self.repair)
         try:
-            new = self.space._as_arrays("repair's result", new)
+            new = self.space._from_users("repair's result", new)
             new = jax.tree.map(lambda _, part: jnp.asarray(part), x, new)
         except (TypeError, ValueError):
             new = None
@@ -81,7 +81,10 @@ class Traced(NamedTuple):
     def _in_chunks(self, each: Function, x: PyTree, keys: Any, params: PyTree, scratch: int) -> Any:
         check_one_fits(scratch, each, (x, keys), params)
         return in_chunks(
-            lambda *chunk: on_users_mesh(each)(*chunk, params), (x, keys), chunk_size(scratch)
+            lambda *chunk: on_users_mesh(each)(*chunk, params),
+            (x, keys),
+            chunk_size(scratch),
+            large=True,
         )
 
     def values(self, x: PyTree, keys: Any, params: PyTree, objectives: bool) -> list[Any]:

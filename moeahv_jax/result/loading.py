@@ -27,6 +27,8 @@ def unpack(about: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
         **parts,
         **{name: about[name] for name in ("problem", "algorithm", *TIMES)},
         noisy=bool(about.get("noisy")),
+        final_draws=about.get("final_draws", 0),
+        _keys_were_sorted=about.get("keys_were_sorted", False),
         maximize=tuple(about["maximize"]),
         objective_names=names,
         _fingerprint=about["fingerprint"],

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from moeahv_jax.result.result import Result
 
 TIMES = ("compile_seconds", "run_seconds")
-_LABELS = ("problem", "algorithm", "maximize", "noisy", "objective_names", *TIMES)
+_LABELS = ("problem", "algorithm", "maximize", "noisy", "objective_names", "final_draws", *TIMES)
 ARRAYS = (
     "x",
     "f",
@@ -37,4 +37,5 @@ def pack(result: "Result") -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             parts[name] = part._asdict() | {"aux": in_plain_containers(part.aux)}
     arrays, layout = npz.flatten(parts)
     about = {name: getattr(result, name) for name in _LABELS}
+    about["keys_were_sorted"] = result._keys_were_sorted
     return about | {"fingerprint": result._fingerprint, "layout": layout}, arrays

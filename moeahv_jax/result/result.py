@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from moeahv_jax._util.arrays import Numbers, PyTree, is_traced
-from moeahv_jax._util.objective_names import Names, by_name
+from moeahv_jax._util.objective_names import Names, by_name, check_position_is_clear
 from moeahv_jax._util.pytree import pytree, replace, static
 from moeahv_jax._util.stacks import concatenate, rows_of
-from moeahv_jax.indicators._dispatch.apply import numpy_results
+from moeahv_jax.indicators._dispatch.apply import called_once
 from moeahv_jax.indicators.choice import Preference, choose
 from moeahv_jax.indicators.dominance import is_nondominated
 from moeahv_jax.io import npz
@@ -49,7 +49,8 @@ class Result:
             Gradients during a run are also counted in `evaluations`, but those of a later
             `hv_ascent` or `hv_newton` are not.
         objective_calls: the number of candidates for which each run really called the objectives,
-            if a host problem skips or memoizes evaluations. Otherwise it is None.
+            if a host problem skips or memoizes evaluations, or a noisy one has made fresh draws.
+            Otherwise it is None.
         seeds: the seed of each run. It is None in a result of `run`.
         compile_seconds: the time spent compiling. Results that shared a program get equal parts of
             it. It is None in a result of `run`.
@@ -57,7 +58,9 @@ class Result:
         problem: the problem's name.
         algorithm: the algorithm's name.
         maximize: a boolean for each objective, which is True if it is maximised.
-        noisy: whether the problem is noisy. Each value is then a single random draw.
+        noisy: whether the problem is noisy.
+        final_draws: the number of fresh draws of a noisy problem that each value is the mean of. It
+            is 0 for runs that have not ended, whose values are the lucky ones that survived.
         objective_names: the keys of the problem's dict of objectives, or None.
         aux: the other outputs of a problem with `has_aux`, of shape `(seeds, pop_size, ...)`.
             Otherwise it is None.
@@ -92,6 +95,8 @@ class Result:
     objective_names: Names | None = static(default=None)
     aux: PyTree = None
     evaluated: Evaluated | None = None
+    final_draws: int = static(default=0)
+    _keys_were_sorted: bool = static(default=False)  # Whether the names may be in JAX's order.
 
     @property
     def objectives(self) -> dict[str, Numbers]:
@@ -163,7 +168,7 @@ class Result:
             True
         """
         x, f, violation, aux = self._individuals(run)
-        with numpy_results():
+        with called_once():
             best = np.flatnonzero(is_nondominated(f, mask=violation == 0, maximize=self.maximize))
         best = best[np.unique(f[best], axis=0, return_index=True)[1]]
         return Front(rows_of(x, best), f[best]).described(rows_of(aux, best), self.objective_names)
@@ -198,6 +203,8 @@ class Result:
             >>> x.shape, f.shape
             ((30,), (2,))
         """
+        for role, given in (("weights", weights), ("target", target)):
+            check_position_is_clear(role, given, self.objective_names, self._keys_were_sorted)
         front = self.front(run)
         if not len(front.f):
             where = "any run" if run is None else f"run {run}"
@@ -210,7 +217,7 @@ class Result:
         """Write the result atomically to an .npz file, which `load` or `numpy.load` can read.
 
         Args:
-            path: the file, which is replaced if it exists.
+            path: the file, which is replaced if it exists, unless it is a checkpoint.
 
         Examples:
             >>> import moeahv_jax as mo
@@ -220,6 +227,7 @@ class Result:
             >>> np.load("result.npz")["f"].shape
             (2, 20, 2)
         """
+        npz.check_no_checkpoint(path)
         npz.write(path, npz.RESULT_FORMAT, *pack(self))
 
     def to_csv(
@@ -228,7 +236,7 @@ class Result:
         """Write a CSV row for each individual: its seed, variables, objectives, violation and aux.
 
         Args:
-            path: the file, which is replaced if it exists.
+            path: the file, which is replaced if it exists, unless it is a checkpoint.
             front: whether to include only each run's front.
             evaluated: whether to include every evaluation instead. This needs a run with
                 `record=True`.
@@ -241,6 +249,7 @@ class Result:
             >>> mo.read_points("result.csv", columns=["f1", "f2"])[0].shape
             (40, 2)
         """
+        npz.check_no_checkpoint(path)
         write_csv(path, tables_of(self, front, evaluated))
 
     def to_pandas(self, *, front: bool = False, evaluated: bool = False) -> "DataFrame":

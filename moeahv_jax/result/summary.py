@@ -60,7 +60,9 @@ def _summary(result: "Result") -> list[str]:
         least = violation[stuck].min()
         why = f"the least violation is {least:.6g}" if least < np.inf else "all evaluations failed"
         lines.append(f"no feasible individual, so an empty front, in {stuck.sum()} run(s): {why}")
-    if result.noisy:
+    if result.final_draws:
+        lines.append(f"noisy: each value is the mean of {result.final_draws:,} fresh draw(s)")
+    elif result.noisy:
         lines += [
             "noisy: the values are single draws, and lucky ones are the likeliest to survive",
             "evaluate them again with problem.evaluate(result.x, key=key), for several keys",

@@ -11,6 +11,7 @@ from moeahv_jax._util.checks import check_count, check_positive
 from moeahv_jax._util.names import DEFAULT_GENERATIONS
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.problems.problem import Problem
+from moeahv_jax.runner.noise import checked_draws
 
 T = TypeVar("T")
 
@@ -34,6 +35,7 @@ class Plan(NamedTuple):
     ref: Any = None
     fuse: bool | None = None
     record: bool = False
+    final_draws: int | None = None
 
     def affords(self, evaluations: int) -> bool:
         return self.evaluations is None or evaluations <= self.evaluations
@@ -105,6 +107,7 @@ def as_plan(
     ref: Any = None,
     fuse: Any = None,
     record: Any = False,
+    final_draws: Any = None,
 ) -> Plan:
     """The arguments of `minimize` that hold for all runs."""
     if generations is None and evaluations is None and time_limit is None:
@@ -131,4 +134,5 @@ def as_plan(
         ref,
         None if fuse is None else bool(fuse),
         bool(record),
+        checked_draws(final_draws),
     )

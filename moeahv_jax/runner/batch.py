@@ -4,6 +4,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ from moeahv_jax._cache.programs import Program
 from moeahv_jax._util.stacks import bytes_of, filled, rows_of, write_rows
 from moeahv_jax._util.threads import in_threads
 from moeahv_jax.problems.evaluation import Evaluation
+from moeahv_jax.problems.functions import host_precision
 from moeahv_jax.runner import programs
 from moeahv_jax.runner.arguments import Plan
 from moeahv_jax.runner.fused import Fused
@@ -56,6 +58,8 @@ class Batch:
             else Stepwise(self.stack, self.placement)
         )
         self.width = self._driver.width(self._state_bytes, scratch)
+        self._chunk_bytes = scratch * self.width  # While it advances. Compiling may show more.
+        self._check_one_fits(0 if self.placement.target.accelerator else scratch)
 
     @property
     def _own_count(self) -> int:
@@ -86,26 +90,33 @@ class Batch:
         """The programs, ready to compile. This traces, so it belongs in the user's thread."""
         self._state.keep_only([])
         chunk = self._state.get(self.n_evals.argmin(keepdims=True), self.width)
-        yield from self._driver.prepare(chunk, partial=self.rest % self.stack.batch_size > 0)
-        if (last := chunk.stagnation) is not None:
-            yield "check", self.placement.prepare(check_runs, last, *last[:2], self.plan.tolerance)
+        partial = self.rest % self.stack.batch_size > 0
+        with host_precision(self.stack.on_host):
+            yield from self._driver.prepare(chunk, partial)
+            if (last := chunk.stagnation) is not None:
+                arguments = last, *last[:2], self.plan.tolerance
+                yield "check", self.placement.prepare(check_runs, *arguments)
 
     def install(self, compiled: dict[str, Program], seconds: float) -> None:
         """Take the compiled programs, narrowing the chunks until those fit the device's memory."""
         began, self._compiled = time.perf_counter(), compiled
-        while self.placement.target.accelerator and self._narrow():
+        while self._narrow():
             self._compiled = {name: finish() for name, finish in self.prepare()}
         self.compile_seconds += seconds + time.perf_counter() - began
 
-    def _narrow(self) -> bool:
-        memory, runs = self.placement.target.memory, self._runs_per_device
-        needed = max(one.peak_bytes for one in self._compiled.values())
-        if runs == 1 and needed > memory:
+    def _check_one_fits(self, needed: int) -> None:
+        if needed > (memory := self.placement.memory):
             raise ValueError(
-                f"one run needs {needed / 1e9:,.1f} GB, and the device has {memory / 1e9:,.1f} GB; "
-                "make the population or the objectives' arrays smaller"
+                f"one run needs {needed / 1e9:,.1f} GB, and the device has {memory / 1e9:,.1f} GB "
+                "for it; make the population or the objectives' arrays smaller"
             )
-        if runs == 1 or needed <= PROGRAM_SHARE * memory:
+
+    def _narrow(self) -> bool:
+        runs, needed = self._runs_per_device, max(one.peak_bytes for one in self._compiled.values())
+        if runs == 1:
+            self._check_one_fits(needed)
+        if runs == 1 or needed <= PROGRAM_SHARE * self.placement.memory:
+            self._chunk_bytes = max(self._chunk_bytes, needed)
             return False
         self.width = self._driver.width(self._state_bytes, needed // runs + 1)
         return True
@@ -142,18 +153,8 @@ class Batch:
 
     def count_skipped_calls(self, job: int, counts: np.ndarray) -> None:
         """Note evaluations of a job's runs that took no call of the objectives."""
-        self._state.count_skipped_calls(self.stack.rows_of_job(job), counts)
-
-    def begin_again(self, job: int, individuals: Evaluation) -> None:
-        """Give a job's runs other individuals and a fresh memory. Their counts go on."""
-        runs, stagnation, *_ = rows_of(self.snapshot(), self.stack.rows_of_job(job))
-        counters = runs.state.steps, runs.evaluations, runs.failures
-        counts = jax.tree.map(np.copy, counters)
-        self.begin(job, individuals, 0)
-        rows = np.arange(len(self.plan.seeds))
-        write_rows(counters, rows, counts)
-        if stagnation is not None:
-            write_rows(stagnation, rows, (runs.state.f, runs.state.violation, rows < 0))
+        if (skipped_calls := self.snapshot().skipped_calls) is not None:
+            skipped_calls[self.stack.rows_of_job(job)] += counts
 
     @property
     def n_evals(self) -> np.ndarray:
@@ -216,23 +217,27 @@ class Batch:
     def advance(self, n_evals: int, report: Report) -> int:
         """Bring all live runs to `n_evals`. Return the tasks that each worker took."""
 
-        def do_task(task: list[np.ndarray]) -> int:
+        def advanced(task: list[np.ndarray]) -> Iterator[Chunk]:
             chunks = [self._state.get(rows, self.width) for rows in task]
-            for chunk in self._driver.advance(self._compiled, chunks, n_evals):
-                self._state.put(self._with_stagnation_check(chunk))
-            return sum(map(len, task)) * (n_evals - max(chunks[0].steps * self.stack.batch_size, 0))
+            each = self._driver.advance(self._compiled, chunks, n_evals)
+            return map(self._with_stagnation_check, each)
 
         began, shares = time.perf_counter(), self._shares(n_evals)
-        tasks, workers = list(self._tasks(shares[jax.process_index()])), self.placement.workers
+        tasks = list(self._tasks(shares[jax.process_index()]))
         self._state.reserve_records(1 - (-n_evals // self.pop_size))
         self._reserve_record(end := self.first_cost + n_evals)
-        recorded = int(self.n_evals[self._live].min(initial=n_evals))
+        recorded, before = int(self.n_evals[self._live].min(initial=n_evals)), self.n_evals
         self._state.keep_only([rows for task in tasks for rows in task])
-        # A problem on the host stays in the user's thread.
-        threads = 0 if self.stack.on_host else workers
-        with contextlib.closing(in_threads(do_task, tasks, threads)) as each:
-            for done in each:
-                report(done * len(shares))
+        # Other threads only compute. One that an interrupt leaves running then changes nothing.
+        workers = self.placement.workers_for(self._chunk_bytes)
+        each: Any = in_threads(lambda task: list(advanced(task)), tasks, workers, ahead=workers)
+        if self.stack.on_host:  # Its functions stay in the user's thread, and each step is kept.
+            each = (advanced(task) for task in tasks)
+        with host_precision(self.stack.on_host), contextlib.closing(each):
+            for task, chunks in zip(tasks, each, strict=True):
+                for chunk in chunks:
+                    self._state.put(chunk)
+                report(sum(map(len, task)) * (n_evals - max(before[task[0][0]], 0)) * len(shares))
         if len(shares) > 1:
             self._state.exchange(shares, slice(max(recorded, 0), end))
         self.run_seconds += time.perf_counter() - began
@@ -245,4 +250,8 @@ def make_batches(jobs: Sequence[Job], plan: Plan, in_turn: bool = False) -> list
     groups: dict[Hashable, list[Job]] = {}
     for job in jobs:
         groups.setdefault(job.program_key(), []).append(job)
-    return [Batch(group, plan, in_turn) for group in groups.values()]
+    batches = []
+    for group in groups.values():
+        with host_precision(group[0].problem.host):
+            batches.append(Batch(group, plan, in_turn))
+    return batches

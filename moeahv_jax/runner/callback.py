@@ -6,9 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from moeahv_jax._util.checks import check_count
-from moeahv_jax._util.notices import warn
-
-_ONE_FLAG = "All runs stop together, so return one flag, such as any(flags) or all(flags)"
 
 
 class Callback(NamedTuple):
@@ -20,20 +17,14 @@ class Callback(NamedTuple):
     def stops(self, results: Any) -> bool:
         """Whether it asks to stop the runs, given their results so far."""
         answer: Any = self.function(results)
-        is_array = hasattr(type(answer), "__array__")
-        if is_array and np.size(answer) != 1:
+        if getattr(answer, "dtype", None) != bool:  # noqa: E721
+            return answer is True  # Anything else may be an accident, such as `file.write`'s count.
+        if np.size(answer) != 1:
             raise ValueError(
-                f"the callback returned an array of shape {np.shape(answer)}. {_ONE_FLAG}"
+                f"the callback returned an array of shape {np.shape(answer)}. All runs stop "
+                "together, so return one flag, such as any(flags) or all(flags)"
             )
-        if not answer:
-            return False
-        if not (isinstance(answer, bool) or (is_array and np.asarray(answer).dtype == bool)):
-            remedy = _ONE_FLAG if isinstance(answer, list | tuple) else "To go on, return None"
-            warn(
-                f"the callback returned {answer!r:.80}, which is no bool but counts as true, so "
-                f"the runs stop. {remedy}"
-            )
-        return True
+        return bool(answer)
 
 
 def as_callback(function: Callable[..., object] | None, every: int) -> Callback | None:

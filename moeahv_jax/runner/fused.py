@@ -41,6 +41,7 @@ class Fused:
             split_kernels=self._placement.has_idle_cores(self._runs),
             archive=self._stack.plan.archive,
             partial=partial,
+            draws=self._stack.draws,
             keep_evaluations=self._stack.plan.record,
             mesh=self._placement.mesh if jax.sharding.get_mesh().empty else None,
         )

@@ -31,6 +31,7 @@ class InitialPopulation(NamedTuple):
     free: bool = False  # Whether they are evaluated outside the budget, if they have no values.
     aux: Any = None
     names: Names | None = None  # Of the objectives, if they came with any.
+    is_own: bool = False  # Whether they are known to be the problem's, in the order of its names.
 
     @property
     def values(self) -> Evaluation:
@@ -107,7 +108,7 @@ def as_initial(initial: Any, problem: Problem, identity: Identity, seeds: int) -
         aux, by_seed = in_plain_containers(initial.aux), given.violation.shape
         aux = aux if problem._aux_form is None else problem._aux_form.restored(aux)
         aux = jax.tree.map(lambda a: np.broadcast_to(a, by_seed + a.shape[axes:]), aux)
-        return given._replace(aux=aux, names=initial.objective_names)
+        return given._replace(aux=aux, names=initial.objective_names, is_own=True)
     # A fingerprint may be missing, or come from another version of JAX.
     may_be_same = initial.problem == problem.name
     if may_be_same and identity.pure and np.shape(initial.f)[-1] == problem.n_obj:
@@ -138,6 +139,10 @@ def _stacked_by_seed(initial: Any, problem: Problem, seeds: int) -> InitialPopul
     if len(values) == 1 and problem.has_constraints and not isinstance(initial, Front):
         values = []  # Only the simulation can tell their violation.
     names = None
+    if values and getattr(initial, "objective_names", None):
+        known = problem.objective_names or initial.objective_names
+        # Those of other objectives are of no use.
+        values = [initial.objectives] if set(known) == set(initial.objective_names) else []
     if values and isinstance(named := values[0], Mapping):
         columns = [as_array("the values of initial", column) for column in named.values()]
         names = problem.objective_names or names_in(named)

@@ -11,6 +11,7 @@ from moeahv_jax.operators._parts.contribution import contributions_are_costly
 from moeahv_jax.problems.spaces import Space
 from moeahv_jax.runner.arguments import Plan
 from moeahv_jax.runner.jobs import Job, specialised
+from moeahv_jax.runner.noise import draws_for
 from moeahv_jax.runner.problem_stack import ProblemIndex, stack_problems
 
 
@@ -35,6 +36,8 @@ class JobStack:
         self.pop_size, self.batch_size = jobs[0].algorithm.pop_size, jobs[0].algorithm.batch_size
         self.n_obj, self.on_host = len(jobs[0].problem.maximize), jobs[0].problem.host
         self.calls_host = any(job.identity.calls_host for job in jobs)
+        # The fresh draws of each individual for an entry of the history.
+        self.draws = plan.history * max(draws_for(job.problem, plan.final_draws) for job in jobs)
         self.needs_jacobian = jobs[0].algorithm.needs_jacobian
         self.problems, indices = stack_problems([] if self.on_host else [j.problem for j in jobs])
         spaces = [job.problem.space for job in jobs]

@@ -1,24 +1,33 @@
 """The jobs of a call: each algorithm on each problem, to be run for every seed."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from moeahv_jax._backend.device import ASSUMED_MEMORY, Target, target_context
+from moeahv_jax._cache.traces import Trace, trace_of
 from moeahv_jax._util.notices import warn
 from moeahv_jax._util.objective_names import Names
+from moeahv_jax._util.pytree import replace
 from moeahv_jax._util.stacks import signature
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.metrics import Metrics, metrics_for
+from moeahv_jax.operators.population import Population
 from moeahv_jax.problems.differentiability import why_not_differentiable
+from moeahv_jax.problems.evaluation import Evaluation
+from moeahv_jax.problems.functions import host_precision
 from moeahv_jax.problems.host import Memo
 from moeahv_jax.problems.identity import Identity, identity_of
-from moeahv_jax.problems.precision import PrecisionChecks, check_bounds
+from moeahv_jax.problems.precision import check_bounds
 from moeahv_jax.problems.problem import Problem
+from moeahv_jax.problems.spaces import Real, candidate_like, map_spaces
 from moeahv_jax.result import Result
 from moeahv_jax.runner.arguments import Plan
 from moeahv_jax.runner.initial import Initial, InitialPopulation, as_initial
+from moeahv_jax.runner.noise import draws_for
+from moeahv_jax.runner.step import key_of_seed
 
 
 def specialised(algorithm: Algorithm, problem: Problem) -> Algorithm:
@@ -35,8 +44,31 @@ def check_fit(problem: Problem, algorithm: Algorithm) -> None:
         )
 
 
+def trace_of_users_work(problem: Problem, algorithm: Algorithm, n_obj: int) -> Trace:
+    """What the user's code within an algorithm does on a problem. It is alike on all devices."""
+    algorithm, space = specialised(algorithm, problem), problem.space
+    size, count, rows = algorithm.pop_size, algorithm.batch_size, n_obj + problem._is_constrained
+
+    def like(*shape: int) -> Any:
+        return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(float))
+
+    def stack(count: int) -> Population:
+        x = jax.tree.map(lambda a: a.update(shape=(count, *a.shape)), candidate_like(space))
+        return Population(x, like(count, n_obj), like(count))
+
+    def slopes(part: Any) -> Any:
+        return like(count, rows, *part.shape) if isinstance(part, Real) else None
+
+    key = key_of_seed(np.uint32(0))
+    with host_precision(problem.host), target_context(Target(False, ASSUMED_MEMORY)):
+        state = jax.eval_shape(algorithm._first_state, key, space, stack(size))
+        jacobian = map_spaces(slopes, space) if algorithm.needs_jacobian else None
+        work = jax.make_jaxpr(lambda *arguments: algorithm._users_work(*arguments))
+        return trace_of(work(key, state, stack(count), jacobian))
+
+
 class Job(NamedTuple):
-    """One algorithm on one problem. The last three fields are shared by a problem's jobs."""
+    """One algorithm on one problem."""
 
     number: int  # Its place among the results of the call.
     problem: Problem
@@ -45,8 +77,9 @@ class Job(NamedTuple):
     first_cost: int  # The evaluations that the first population takes of the budget.
     metrics: Metrics | None
     identity: Identity
-    memo: Memo | None
-    precision: PrecisionChecks
+    memo: Memo | None  # A problem's jobs share it.
+    # Of a noisy problem on the host: some of its first evaluations, and their keys.
+    first_draws: tuple[Evaluation, np.ndarray] | None = None
 
     def program_key(self) -> Hashable:
         """Equal for jobs that can share a program. Checkpoints hold the runs in these groups."""
@@ -63,11 +96,15 @@ class Job(NamedTuple):
         """This job, once a stack of values has shown what a problem on the host returns."""
         if not self.problem.host:
             return self
-        problem = self.problem._settled(f, names, aux)
+        with host_precision():
+            problem = self.problem._settled(f, names, aux)
         return self._replace(problem=problem, metrics=_metrics(problem, plan))
 
 
 def _metrics(problem: Problem, plan: Plan) -> Metrics | None:
+    """A problem on the host may not know its names yet, and then has those of `ref` for now."""
+    if isinstance(plan.ref, Mapping) and problem.host and problem.objective_names is None:
+        problem = replace(problem, objective_names=tuple(plan.ref))
     return metrics_for(problem, plan.ref) if plan.history else None
 
 
@@ -103,22 +140,27 @@ def make_jobs(
                 f"fuse=True compiles the objectives into the loop, but {problem.name!r} runs on "
                 "the host; leave fuse out"
             )
+        if problem.host and plan.history and draws_for(problem, plan.final_draws):
+            raise ValueError(
+                f"a true history of the noisy {problem.name!r} would call it again for each "
+                "generation; leave history out, or pass final_draws=0 to measure the survivors' "
+                "own values, which are the lucky ones"
+            )
         identity, seeds = identity_of(problem), len(plan.seeds)
-        given = None if initial is None else as_initial(initial, problem, identity, seeds)
-        if given is not None and given.f is not None:
-            problem = problem._with_n_obj(given.f.shape[-1])
-        if given is not None and (given.names is not None or given.aux is not None):
-            problem = problem._settled(given.f, given.names, given.aux)
-        if plan.history and np.ndim(plan.ref):
+        with host_precision(problem.host):
+            check_bounds(problem.space)
+            given = None if initial is None else as_initial(initial, problem, identity, seeds)
+            if given is not None and given.f is not None:
+                problem = problem._with_n_obj(given.f.shape[-1])
+            if given is not None and given.is_own:
+                problem = problem._settled(given.f, given.names, given.aux)
+        if plan.history and (isinstance(plan.ref, Mapping) or np.ndim(plan.ref)):
             problem = problem._with_n_obj(len(plan.ref))
-        metrics, precision = _metrics(problem, plan), PrecisionChecks()
+        metrics = _metrics(problem, plan)
         kept = problem.memoize or (problem.host and problem.version is not None)
-        memo = Memo(problem.name, lasting=problem.memoize) if kept else None
+        memo = Memo(lasting=problem.memoize) if kept else None
         for algorithm in own:
             check_fit(problem, algorithm)
             cost = _first_cost(given, isinstance(initial, Result), algorithm.pop_size, plan)
-            jobs.append(
-                Job(len(jobs), problem, algorithm, given, cost, metrics, identity, memo, precision)
-            )
-        precision.check(check_bounds, problem.space)
+            jobs.append(Job(len(jobs), problem, algorithm, given, cost, metrics, identity, memo))
     return jobs

@@ -5,10 +5,10 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypedDict, Unpack, overload
 
-from moeahv_jax._util.arrays import Values
 from moeahv_jax._util.progress import ProgressBar
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.io.atomic import PathLike
+from moeahv_jax.metrics import Reference
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import Result, Results
 from moeahv_jax.runner.arguments import as_list, as_plan
@@ -18,7 +18,7 @@ from moeahv_jax.runner.checkpoint.file import Checkpoint, saved_settings
 from moeahv_jax.runner.initial import Initial, seeds_of
 from moeahv_jax.runner.jobs import make_jobs
 from moeahv_jax.runner.recommendation import default_algorithms
-from moeahv_jax.runner.results import check_precision, results_of
+from moeahv_jax.runner.results import results_of
 from moeahv_jax.runner.schedule import compile_all, drive, spend_rest
 from moeahv_jax.runner.start import start_batches
 
@@ -40,7 +40,7 @@ class _Options(TypedDict, total=False):
     initial: Initial | None
     archive: int
     history: bool
-    ref: Values | float | None
+    ref: Reference | None
     checkpoint: PathLike | None
     checkpoint_every: float
     progress: bool | None
@@ -48,6 +48,7 @@ class _Options(TypedDict, total=False):
     callback_every: int
     fuse: bool | None
     record: bool
+    final_draws: int | None
 
 
 @overload
@@ -79,7 +80,7 @@ def minimize(
     initial: Initial | None = None,
     archive: int = 0,
     history: bool = False,
-    ref: Values | float | None = None,
+    ref: Reference | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float = 60.0,
     progress: bool | None = None,
@@ -87,6 +88,7 @@ def minimize(
     callback_every: int = 1,
     fuse: bool | None = None,
     record: bool = False,
+    final_draws: int | None = None,
 ) -> Results:
     """Run an algorithm on a problem, once for each seed.
 
@@ -124,8 +126,8 @@ def minimize(
         checkpoint_every: the interval between checkpoints, in seconds.
         progress: whether to show a progress bar. By default, long runs show one in a terminal or a
             notebook.
-        callback: a function that receives the result so far. It returns True to stop all runs. Any
-            other true value also stops them, with a warning.
+        callback: a function that receives the result so far. It returns True to stop all runs, and
+            any value that is not a boolean is ignored.
         callback_every: the number of generations between calls of `callback`.
         fuse: True compiles the whole loop with the objectives in it. That runs faster, but is
             compiled again for another objective or another number of seeds. False calls each step
@@ -133,6 +135,10 @@ def minimize(
             size of the work and the device.
         record: whether to keep every evaluation in the result's `evaluated`. A record that would
             take more than a third of the machine's memory is refused.
+        final_draws: for a noisy problem, the number of fresh evaluations of each last individual
+            that are averaged into its values. The default is 32, or 1 on the host. They are outside
+            the budget, and counted in `objective_calls`. With 0, the individuals keep the values
+            with which they survived, which are the lucky ones.
 
     Returns:
         A `Result`. If `problem` or `algorithm` is a list, it returns a list of results, and two
@@ -163,6 +169,7 @@ def minimize(
         ref=ref,
         fuse=fuse,
         record=record,
+        final_draws=final_draws,
     )
     report = as_callback(callback, callback_every)
     jobs = make_jobs(problems, algorithms, plan, initial)
@@ -177,17 +184,10 @@ def minimize(
         with store.keeping_outcomes() if store else contextlib.nullcontext():
             batches = start_batches(jobs, plan)
 
-    # Step them.
-    def so_far() -> Results:
-        return _nested(results_of(batches), problem, algorithm)
-
-    _step(batches, so_far, store, report, progress)
-
-    # Build the results.
-    results = results_of(batches)
-    for job, result in zip(jobs, results, strict=True):
-        check_precision(job, result)
-    return _nested(results, problem, algorithm)
+    # Step them, and build the results.
+    return _run(
+        batches, lambda results: _nested(results, problem, algorithm), store, report, progress
+    )
 
 
 def _default_seeds(initial: Initial | None, checkpoint: PathLike | None) -> Iterable[int]:
@@ -198,14 +198,17 @@ def _default_seeds(initial: Initial | None, checkpoint: PathLike | None) -> Iter
     return own
 
 
-def _step(
+def _run(
     batches: Sequence[Batch],
-    so_far: Callable[[], Results],
+    nested: Callable[[list[Result]], Results],
     store: Checkpoint | None,
     callback: Callback | None,
     progress: bool | None,
-) -> None:
+) -> Results:
     """Compile and run the batches. An exception on the way loses none of their progress."""
+
+    def so_far() -> Results:
+        return nested(results_of(batches))
 
     def save(now: bool = False) -> None:
         if store is not None and (now or store.due):
@@ -220,11 +223,15 @@ def _step(
             bar.begin(f"{sum(batch.size for batch in batches):,} runs", work)
             finished = drive(batches, bar.advance, save, callback, so_far)
             save(now=True)
-            # A checkpoint stays at the last whole generation, from which a longer run goes on.
-            rest, store = store.keeping_outcomes() if store else contextlib.nullcontext(), None
-            if finished:
+            if finished and any(batch.rest for batch in batches):
+                # A checkpoint stays at the last whole generation, from which a longer run goes on.
+                rest, store = store.keeping_outcomes() if store else contextlib.nullcontext(), None
                 with rest:
                     spend_rest(batches, bar.advance)
+        results = results_of(batches, final=True)
+        if store is not None and any(result.final_draws for result in results):
+            store.save(batches, nested(results))
+        return nested(results)
     except BaseException as error:
         if all(batch.n_evals.min() >= 0 for batch in batches):  # Every run has a population.
             with contextlib.suppress(AttributeError):

@@ -12,14 +12,14 @@ from moeahv_jax._backend.device import Target, choose_target, default_device
 from moeahv_jax._backend.scope import scoped
 from moeahv_jax._cache.program_keys import compiles_quickly
 from moeahv_jax._cache.programs import ON_ONE_CORE, Program, prepare
-from moeahv_jax._util.processes import core_count
+from moeahv_jax._util.processes import core_count, machine_memory
 
 # The individuals and the bytes of state that fit a CPU's cache.
 _CACHED_ROWS, _CACHED_BYTES = 1600, 1 << 22
 # Wider chunks spread the cost of a call over more runs, but a single run then waits for more
 # copies of itself.
 _MOST_STEPPED_RUNS, _STEPPED_ROWS, _STEPPED_BYTES = 8, 1024, 1 << 18
-# The shares of an accelerator's memory for the program that runs, and for the runs that wait.
+# The shares of a device's memory for the programs that run, and for the runs that wait on it.
 PROGRAM_SHARE, RESIDENT_SHARE = 1 / 2, 1 / 4
 
 
@@ -43,6 +43,15 @@ class Placement(NamedTuple):
         """Chunks to run at a time. XLA spreads one chunk's small operations badly over cores."""
         return core_count() if self.device.platform == "cpu" and self.devices == 1 else 1
 
+    @property
+    def memory(self) -> int:
+        """The bytes of a device. On a CPU, a third of the machine's is left to the resting runs."""
+        return self.target.memory if self.target.accelerator else 2 * machine_memory() // 3
+
+    def workers_for(self, chunk_bytes: int) -> int:
+        """`workers`, or as many as the memory has room for."""
+        return max(min(self.workers, int(PROGRAM_SHARE * self.memory) // chunk_bytes), 1)
+
     def put(self, tree: Any, by_run: bool = False) -> Any:
         """Arrays on the devices: whole on each, or split by run."""
         if self.mesh is None:
@@ -55,9 +64,9 @@ class Placement(NamedTuple):
 
         `state` and `scratch` are the bytes of one run at rest and at work.
         """
-        widest = min(_CACHED_ROWS // pop_size, _CACHED_BYTES // state)
-        if self.target.accelerator:
-            widest = int(PROGRAM_SHARE * self.target.memory) // scratch
+        widest = int(PROGRAM_SHARE * self.memory) // scratch
+        if not self.target.accelerator:
+            widest = min(widest, _CACHED_ROWS // pop_size, _CACHED_BYTES // state)
         places = self.workers * self.devices
         rounds = -(-runs // (max(widest, 1) * places))
         return self.devices * -(-runs // (rounds * places))
@@ -68,8 +77,7 @@ class Placement(NamedTuple):
         `rows` are the individuals that a step works on; None if it is costly with any number.
         """
         widths = [_MOST_STEPPED_RUNS, _STEPPED_ROWS // rows if rows else 1, _STEPPED_BYTES // state]
-        if self.target.accelerator:
-            widths.append(int(PROGRAM_SHARE * self.target.memory) // scratch)
+        widths.append(int(PROGRAM_SHARE * self.memory) // scratch)
         return 1 << max(min(widths), 1).bit_length() - 1
 
     def has_idle_cores(self, runs: int) -> bool:

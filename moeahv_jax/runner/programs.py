@@ -14,19 +14,19 @@ from jax.sharding import Mesh, PartitionSpec
 
 from moeahv_jax._backend.barriers import isolated
 from moeahv_jax._backend.device import on_accelerator
-from moeahv_jax._backend.loops import repeat
+from moeahv_jax._backend.loops import repeat, update_if
 from moeahv_jax._backend.scope import sharded_by_compiler
 from moeahv_jax._util.stacks import member, rows_of
 from moeahv_jax.algorithms.base import Algorithm
-from moeahv_jax.metrics import Metrics
+from moeahv_jax.metrics import Metrics, Reading
 from moeahv_jax.operators.population import Population
 from moeahv_jax.problems.evaluation import Evaluation
 from moeahv_jax.problems.spaces import Space
-from moeahv_jax.result import History
 from moeahv_jax.runner import step
 from moeahv_jax.runner.job_stack import RunSettings
+from moeahv_jax.runner.noise import mean_values
 from moeahv_jax.runner.problem_stack import ProblemIndex, ProblemStack
-from moeahv_jax.runner.step import Proposal, Run
+from moeahv_jax.runner.step import Proposal, Run, key_of_seed
 
 T = TypeVar("T")
 
@@ -42,29 +42,23 @@ class Looped(NamedTuple):
     runs: Run
     evaluated: Evaluation | None
 
-    @property
-    def population(self) -> Population:
-        return self.runs.population
-
-
-def _key(seed: Array) -> Array:
-    return jax.random.key(seed, impl="threefry2x32")
-
 
 @sharded_by_compiler
 def draw_runs(spaces: Space, seeds: Array, *, count: int) -> Proposal:
-    return jax.vmap(lambda seed, space: step.draw(_key(seed), space, count))(seeds, spaces)
+    return jax.vmap(lambda seed, space: step.draw(key_of_seed(seed), space, count))(seeds, spaces)
 
 
 @sharded_by_compiler
 def noise_of_runs(steps: Array, seeds: Array, *, count: int) -> Array:
-    return jax.vmap(lambda seed, number: step.noise_keys(_key(seed), number, count))(seeds, steps)
+    return jax.vmap(lambda seed, number: step.noise_keys(key_of_seed(seed), number, count))(
+        seeds, steps
+    )
 
 
 @sharded_by_compiler
 def begin_runs(settings: RunSettings, first: Evaluation, known: Array, *, archive: int) -> Run:
     def one(own: RunSettings, first: Evaluation) -> Run:
-        return step.begin(_key(own.seed), own.space, own.algorithm, first, known, archive)
+        return step.begin(key_of_seed(own.seed), own.space, own.algorithm, first, known, archive)
 
     return jax.vmap(one)(settings, first)
 
@@ -117,12 +111,32 @@ def survive_runs(
 
 @sharded_by_compiler
 def record_runs(
-    metrics: Metrics, jobs: Array, real: Array | None, populations: Population
-) -> History:
-    def one(job: Array, population: Population) -> History:
-        return member(metrics, job).record(population)
+    metrics: Metrics,
+    problems: ProblemStack | None,
+    jobs: Array,
+    indices: ProblemIndex,
+    seeds: Array,
+    real: Array | None,
+    evaluations: Array,
+    populations: Population,
+    *,
+    draws: int = 0,
+) -> Reading:
+    """The quality of populations. That of a noisy one is read from so many fresh draws."""
 
-    return _for_each_run(one, real, History(*jnp.zeros((2, len(jobs)))), jobs, populations)
+    def one(job: Array, index: ProblemIndex, seed: Array, made: Array, own: Population) -> Reading:
+        def redrawn(old: Population) -> Population:
+            objectives = functools.partial(problems.minimised_values, index, jacobian=False)  # type: ignore[union-attr]
+            return Population(
+                old.x, *mean_values(objectives, key_of_seed(seed), made, old.x, draws)[1:3]
+            )
+
+        measure = member(metrics, job)
+        return measure.record(update_if(measure.noisy, redrawn, own) if draws else own)
+
+    zeros = jnp.zeros(len(jobs))
+    blank = Reading(zeros, zeros.astype(jnp.int32), zeros)
+    return _for_each_run(one, real, blank, jobs, indices, seeds, evaluations, populations)
 
 
 def _room_for_evaluations(problems: ProblemStack, runs: Run) -> Evaluation:
@@ -145,9 +159,10 @@ def loop_runs(
     *,
     archive: int = 0,
     partial: bool = False,
+    draws: int = 0,
     keep_evaluations: bool = False,
     mesh: Mesh | None = None,
-) -> tuple[Looped, History | None]:
+) -> tuple[Looped, Reading | None]:
     """Advance runs by the functions above, after starting them if they are `fresh`.
 
     `mesh` is our own. Under a user's, which their functions may use, XLA divides the work.
@@ -159,7 +174,6 @@ def loop_runs(
         # An accelerator needs all runs in each kernel.
         real = None if on_accelerator() else jnp.maximum(is_real.sum(), 1)
         evaluate = functools.partial(evaluate_runs, problems, own.problem, real)
-        record = metrics and functools.partial(record_runs, metrics, own.job, real)
 
         entered = Looped(runs, _room_for_evaluations(problems, runs) if keep_evaluations else None)
 
@@ -169,6 +183,10 @@ def loop_runs(
             row = before.runs.evaluations[0] - runs.evaluations[0]
             write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=row, axis=1)
             return jax.tree.map(write, before.evaluated, new.kept)
+
+        def record(now: Looped) -> Reading:
+            fixed = metrics, problems, own.job, own.problem, own.seed, real
+            return record_runs(*fixed, now.runs.evaluations, now.runs.population, draws=draws)
 
         def start() -> Looped:
             first = evaluate(draw_runs(own.space, own.seed, count=own.algorithm.pop_size))
@@ -183,7 +201,13 @@ def loop_runs(
 
         begun = lax.cond(fresh, start, lambda: entered)
         return step.loop(
-            one_step, begun, own.algorithm, evaluations, record, HISTORY_CAPACITY, partial
+            one_step,
+            begun,
+            own.algorithm,
+            evaluations,
+            metrics and record,
+            HISTORY_CAPACITY,
+            partial,
         )
 
     if mesh is not None:

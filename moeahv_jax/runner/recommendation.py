@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from moeahv_jax._util.checks import check_count
+from moeahv_jax._util.checks import MOST_VARIABLES, check_count
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.algorithms.moea_hv_es import moea_hv_es
 from moeahv_jax.algorithms.moea_hv_gradient import moea_hv_gradient
@@ -18,12 +18,18 @@ _MANY_VARIABLES = 50
 _LEAST_SIZE, _USUAL_SIZE = 10, 100
 
 
-def _pop_size(evaluations: int | None, generations: int) -> int:
-    """The usual size, or a smaller one with which the budget lasts so many generations."""
+# The variables of a whole population at which a run with gradients takes about 2 GB.
+_MOST_ENTRIES = 10**7
+
+
+def _pop_size(problem: Problem, evaluations: int | None, generations: int) -> int:
+    """The usual size, or a smaller one that fits the memory and lasts so many generations."""
+    fitting = max(_MOST_ENTRIES // problem.n_var, _LEAST_SIZE)
+    most = min(fitting, 2 * MOST_VARIABLES // problem.n_var, _USUAL_SIZE)
     if evaluations is None:
-        return _USUAL_SIZE
+        return most
     least = min(_LEAST_SIZE, max(evaluations // 2, 2))
-    return min(max(evaluations // generations, least), _USUAL_SIZE)
+    return min(max(evaluations // generations, least), most)
 
 
 def recommend(problem: Problem, evaluations: int | None = None) -> Algorithm:
@@ -39,7 +45,8 @@ def recommend(problem: Problem, evaluations: int | None = None) -> Algorithm:
 
     Args:
         problem: the problem to solve.
-        evaluations: the budget of a run, if it is known. A small budget gets a small population.
+        evaluations: the budget of a run, if it is known. A small budget gets a small population,
+            and so does a problem with over 100,000 variables.
 
     Returns:
         An `Algorithm`.
@@ -56,11 +63,11 @@ def recommend(problem: Problem, evaluations: int | None = None) -> Algorithm:
     if evaluations is not None:
         evaluations = check_count("evaluations", evaluations, 0)
     if has_slopes(problem):
-        return moea_hv_gradient(_pop_size(evaluations, 40))
+        return moea_hv_gradient(_pop_size(problem, evaluations, 40))
     is_real = all(isinstance(part, Real) for part in parts_of(problem.space))
     if is_real and (problem.noisy or problem.n_var > _MANY_VARIABLES):
-        return moea_hv_es(_pop_size(evaluations, 40))
-    return moea_hv_plus(_pop_size(evaluations, min(max(3 * problem.n_var, 20), 100)))
+        return moea_hv_es(_pop_size(problem, evaluations, 40))
+    return moea_hv_plus(_pop_size(problem, evaluations, min(max(3 * problem.n_var, 20), 100)))
 
 
 def default_algorithms(

@@ -9,6 +9,7 @@ import numpy as np
 from moeahv_jax._util.processes import machine_memory
 from moeahv_jax._util.stacks import bytes_of, rows_of
 from moeahv_jax.problems.evaluation import Evaluation
+from moeahv_jax.problems.functions import host_precision
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.problems.spaces import candidate_like
 from moeahv_jax.runner.arguments import Plan
@@ -34,8 +35,9 @@ def most_evaluations(job: Job, plan: Plan) -> int | None:
 
 def _bytes_of_one(problem: Problem) -> int:
     """The bytes of one evaluation, as far as they are known before a host problem has run."""
-    values = ((problem.n_obj or 2) + 1) * jax.dtypes.canonicalize_dtype(float).itemsize
-    return values + bytes_of((candidate_like(problem.space), problem._blank_aux(())))
+    with host_precision(problem.host):
+        values = ((problem.n_obj or 2) + 1) * jax.dtypes.canonicalize_dtype(float).itemsize
+        return values + bytes_of((candidate_like(problem.space), problem._blank_aux(())))
 
 
 def check_records_fit(jobs: Sequence[Job], plan: Plan) -> None:

@@ -15,16 +15,19 @@ from moeahv_jax.problems.precision import check_population
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import Evaluated, History, Result, archive_of
 from moeahv_jax.runner.batch import Batch
-from moeahv_jax.runner.jobs import Job
+from moeahv_jax.runner.noise import draws_for, with_draws
 from moeahv_jax.runner.step import Run
+
+
+def as_shown(history: History, problem: Problem) -> History:
+    """A history as the user sees it."""
+    return history if problem.has_front else history._replace(igd=None)
 
 
 def result_of(
     run: Run, history: History | None, problem: Problem, algorithm: Algorithm, first_cost: int
 ) -> Result:
     """A run, or a stack of runs, as the user sees it. Its first population took `first_cost`."""
-    if history is not None and not problem.has_front:
-        history = history._replace(igd=None)
     trim, runs = problem.space._trim, (slice(None),) * np.ndim(run.evaluations)
     aux, archived_aux = (
         rows_of(run.aux, (*runs, rows))
@@ -37,7 +40,7 @@ def result_of(
         evaluations=run.evaluations,
         failures=run.failures,
         gradient_evaluations=run.evaluations - first_cost if algorithm.needs_jacobian else None,
-        history=history,
+        history=history and as_shown(history, problem),
         archive=run.archive
         and archive_of(
             trim(run.archive.x),
@@ -52,6 +55,7 @@ def result_of(
         noisy=problem.noisy,
         objective_names=problem.objective_names,
         aux=aux,
+        _keys_were_sorted=problem._keys_were_sorted,
     )
 
 
@@ -73,10 +77,14 @@ def result_of_job(batch: Batch, k: int) -> Result:
     job, own = batch.jobs[k], batch.stack.rows_of_job(k)
     runs, _, history, skipped_calls = jax.tree.map(np.copy, rows_of(batch.snapshot(), own))
     history = rows_of(history, np.s_[:, : 1 - (-batch.n_evals[own].max() // batch.pop_size)])
+    calls = None if skipped_calls is None else runs.evaluations - skipped_calls
+    if job.problem.noisy and batch.stack.draws:  # Each entry of the history has had its own.
+        entries = 1 - (-batch.n_evals[own] // batch.pop_size)
+        calls = runs.evaluations + batch.stack.draws * batch.pop_size * entries
     return replace(
         result_of(runs, history, job.problem, job.algorithm, batch.first_cost),
         seeds=batch.plan.seeds,
-        objective_calls=None if skipped_calls is None else runs.evaluations - skipped_calls,
+        objective_calls=calls,
         compile_seconds=batch.compile_seconds / len(batch.jobs),
         run_seconds=batch.run_seconds / len(batch.jobs),
         evaluated=batch.record
@@ -85,15 +93,18 @@ def result_of_job(batch: Batch, k: int) -> Result:
     )
 
 
-def results_of(batches: Sequence[Batch]) -> list[Result]:
-    """The result so far of each job of a call, in the call's order."""
+def results_of(batches: Sequence[Batch], final: bool = False) -> list[Result]:
+    """The result so far, or the final one, of each job of a call, in the call's order."""
+    of_job = final_result if final else result_of_job
     by_number = {
-        job.number: result_of_job(batch, k) for batch in batches for k, job in enumerate(batch.jobs)
+        job.number: of_job(batch, k) for batch in batches for k, job in enumerate(batch.jobs)
     }
     return [by_number[number] for number in range(len(by_number))]
 
 
-def check_precision(job: Job, result: Result) -> None:
-    """Warn if the first run of a job's result suffers from float32."""
+def final_result(batch: Batch, k: int) -> Result:
+    """`result_of_job` of runs that have ended. It is refused if float32 has spoilt the first."""
+    job, result = batch.jobs[k], result_of_job(batch, k)
     if job.identity.pure:
-        job.precision.check(check_population, job.problem, *rows_of((result.x, result.f), 0))
+        check_population(job.problem, *rows_of((result.x, result.f), 0))
+    return with_draws(job.problem, result, draws_for(job.problem, batch.plan.final_draws))

@@ -6,17 +6,20 @@ from typing import Any
 from jax import Array
 
 from moeahv_jax._cache.jit import scoped_jit
-from moeahv_jax._util.arrays import Values, is_traced
+from moeahv_jax._util.arrays import is_traced
 from moeahv_jax._util.checks import check_key
+from moeahv_jax._util.pytree import replace
 from moeahv_jax.algorithms.base import Algorithm
-from moeahv_jax.metrics import Metrics, metrics_for
+from moeahv_jax.metrics import Metrics, Reading, Reference, metrics_for
+from moeahv_jax.operators.population import Population
 from moeahv_jax.problems.precision import check_bounds
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import Result
 from moeahv_jax.runner import step
 from moeahv_jax.runner.arguments import check_generations, check_type
 from moeahv_jax.runner.jobs import check_fit, specialised
-from moeahv_jax.runner.results import result_of
+from moeahv_jax.runner.noise import checked_draws, draws_for, mean_values, run_with_draws
+from moeahv_jax.runner.results import as_shown, result_of
 
 
 @scoped_jit
@@ -28,7 +31,8 @@ def _run(
     measure: Metrics | None,
     *,
     capacity: int,
-) -> Result:
+    draws: int,
+) -> tuple[Result, Reading | None]:
     def one_step(run: step.Run, _count: Array | None) -> step.Run:
         objectives = functools.partial(problem._for_algorithm, jacobian=algorithm.needs_jacobian)
         children = step.evaluate(objectives, step.propose(run, algorithm))
@@ -37,10 +41,22 @@ def _run(
     drawn = step.draw(key, problem.space, algorithm.pop_size)
     values = step.evaluate(problem._minimised_values, drawn)
     first = step.begin(key, problem.space, algorithm, values, 0, 0)
-    record = None if measure is None else measure.record
+
+    def record(run: step.Run) -> Reading:
+        population = run.population
+        if draws:
+            means = mean_values(
+                problem._minimised_values, key, run.evaluations, population.x, draws
+            )
+            population = Population(population.x, means.f, means.violation)
+        return measure.record(population)  # type: ignore[union-attr]
+
     evaluations = generations * algorithm.pop_size
-    last, history = step.loop(one_step, first, algorithm, evaluations, record, capacity)
-    return result_of(last, history, problem, algorithm, algorithm.pop_size)
+    last, readings = step.loop(
+        one_step, first, algorithm, evaluations, measure and record, capacity
+    )
+    result = result_of(last, None, problem, algorithm, algorithm.pop_size)
+    return run_with_draws(problem, key, result, draws) if draws else result, readings
 
 
 def run(
@@ -50,7 +66,8 @@ def run(
     generations: int | Array,
     *,
     history: bool = False,
-    ref: Values | float | None = None,
+    ref: Reference | None = None,
+    final_draws: int | None = None,
 ) -> Result:
     """Perform one run as a pure function, which you can use inside your own `jit` and `vmap`.
 
@@ -65,6 +82,7 @@ def run(
             unless `history` is on.
         history: whether to record HV and IGD after each generation.
         ref: the reference point for the recorded hypervolume, as in `score`.
+        final_draws: for a noisy problem, the fresh draws that are averaged, as in `minimize`.
 
     Returns:
         A `Result` without an axis of seeds. It is a pytree.
@@ -87,4 +105,9 @@ def run(
     measure = metrics_for(problem, ref) if history else None
     check_bounds(problem.space)
     algorithm = specialised(algorithm, problem)
-    return _run(key, problem, algorithm, generations, measure, capacity=capacity if history else 0)
+    static = {
+        "capacity": capacity * history,
+        "draws": draws_for(problem, checked_draws(final_draws)),
+    }
+    result, readings = _run(key, problem, algorithm, generations, measure, **static)
+    return replace(result, history=readings and as_shown(readings.as_history(), problem))

@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 
 from moeahv_jax._geometry.gaps import squared, squared_excess
-from moeahv_jax._util.arrays import Numbers, Values
+from moeahv_jax._util.arrays import Numbers
+from moeahv_jax._util.objective_names import in_order
 from moeahv_jax._util.signs import flip
-from moeahv_jax._util.stacks import on_host
-from moeahv_jax.indicators._dispatch.apply import apply, numpy_results
+from moeahv_jax.indicators._dispatch.apply import apply, called_once
 from moeahv_jax.indicators._dispatch.inputs import Kernel
-from moeahv_jax.metrics import Metrics, measuring_bytes, measuring_seconds, metrics_for
+from moeahv_jax.metrics import Metrics, Reference, measuring_bytes, measuring_seconds, metrics_for
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.problems.suites.dtlz import FRONT_POINTS
 from moeahv_jax.result import Result
@@ -33,7 +33,7 @@ def _score(f: Array, feasible: Array, measure: Metrics) -> Score:
     return Score(measure.volume(f, feasible), *distances)
 
 
-def score(problem: Problem, result: Result, ref: Values | float | None = None) -> Score:
+def score(problem: Problem, result: Result, ref: Reference | None = None) -> Score:
     """Compute HV, IGD and IGD+ for the feasible, non-dominated individuals of each run.
 
     HV is estimated if it could need more than a million boxes. For 100 individuals, that happens
@@ -42,14 +42,14 @@ def score(problem: Problem, result: Result, ref: Values | float | None = None) -
     Args:
         problem: the problem that was run.
         result: the result of the runs.
-        ref: the reference point. Do not negate its maximised objectives. If it is left out, the
-            problem must have a known front, and HV is the dominated fraction of a box. That box
-            starts at 0, or at the front's minimum if that is lower, and ends a tenth beyond the
-            front's maximum.
+        ref: the reference point, as numbers or as a dict by name. Do not negate its maximised
+            objectives. If it is left out, the problem must have a known front, and HV is the
+            dominated fraction of a box. That box starts at 0, or at the front's minimum if that is
+            lower, and ends a tenth beyond the front's maximum.
 
     Returns:
-        The tuple `(hv, igd, igd_plus)`, in which each entry has a value for each run. The distances
-        are None if the true front is not known.
+        The tuple `(hv, igd, igd_plus)`, in which each entry has a float64 for each run. The
+        distances are None if the true front is not known.
 
     Examples:
         >>> import moeahv_jax as mo
@@ -64,7 +64,8 @@ def score(problem: Problem, result: Result, ref: Values | float | None = None) -
             f"the result's f has shape {np.shape(result.f)}, which does not fit {problem}"
         )
     problem = problem._settled(result.f, result.objective_names, None)
-    measure, f = metrics_for(problem, ref), flip(np.asarray(result.f, float), problem.maximize)
+    f = in_order(np.asarray(result.f, float), result.objective_names, problem.objective_names)
+    measure, f = metrics_for(problem, ref), flip(f, problem.maximize)
     rows = len(measure.front)
     # Fronts of one size share a program.
     measure = jax.tree.map(np.asarray, measure.padded(max(rows, FRONT_POINTS) if rows else 0))
@@ -73,9 +74,8 @@ def score(problem: Problem, result: Result, ref: Values | float | None = None) -
         lambda n, m, _: measuring_seconds(n, m, len(measure.front)),
         lambda n, m, _: measuring_bytes(n, m, len(measure.front)),
     )
-    with numpy_results():
+    with called_once(), jax.enable_x64(True):
         values = apply(
             kernel, f, mask=np.asarray(result.violation) == 0, maximize=False, shared=(measure,)
         )
-    values = on_host(values)
     return values if problem.has_front else Score(values.hv, None, None)

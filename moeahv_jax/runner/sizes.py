@@ -55,13 +55,13 @@ def blank_snapshot(stack: JobStack) -> Snapshot:
     run = _shapes_of_runs((settings, first, np.int32(0)), plan.archive)
     stagnation = plan.patience and StagnationState(f, violation, np.zeros(1, bool))
     recorded = (plan.generations or 0) if plan.history else 0
-    each = bytes_of((run, stagnation)) + 4 * dtype.itemsize * recorded
+    each = bytes_of((run, stagnation)) + 32 * recorded
     _check_memory(stack.size * each, f"{stack.size:,} runs of this size")
     runs, stagnation = jax.tree.map(
         lambda a: np.zeros((stack.size, *a.shape[1:]), a.dtype), (run, stagnation)
     )
     runs.state.steps[:] = -1
-    history = History(*np.zeros((2, stack.size, 0), dtype)) if plan.history else None
+    history = History(*np.zeros((2, stack.size, 0))) if plan.history else None
     skips = problem.memoize or problem.skip_infeasible
     return Snapshot(runs, stagnation, history, np.zeros(stack.size, np.int32) if skips else None)
 

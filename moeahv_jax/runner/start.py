@@ -13,13 +13,15 @@ import numpy as np
 from moeahv_jax._backend.scope import scoped
 from moeahv_jax._cache.programs import prepare
 from moeahv_jax._util.notices import note, quoted, warn
+from moeahv_jax._util.objective_names import in_order
 from moeahv_jax._util.stacks import concatenate, on_host, rows_of, stack
-from moeahv_jax.problems.evaluation import Evaluation
+from moeahv_jax.problems.evaluation import Evaluation, StaticNames
+from moeahv_jax.problems.functions import host_precision
 from moeahv_jax.problems.host import Memo, names_of, remember
-from moeahv_jax.problems.precision import check_values
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.runner.arguments import Plan
 from moeahv_jax.runner.batch import Batch, make_batches
+from moeahv_jax.runner.checkpoint.resume import FIRST_CHECKED
 from moeahv_jax.runner.initial import InitialPopulation
 from moeahv_jax.runner.jobs import Job
 from moeahv_jax.runner.programs import draw_runs, noise_of_runs
@@ -44,7 +46,7 @@ def _values(job: Job, x: Any, keys: Any) -> Evaluation:
     return _seed_by_seed(Problem._values, job.problem, x, keys)
 
 
-def noise_of(problem: Problem, seeds: np.ndarray, step: int, count: int) -> np.ndarray | None:
+def _noise_of(problem: Problem, seeds: np.ndarray, step: int, count: int) -> np.ndarray | None:
     """The data of the keys for each run's evaluations of a step, if the problem is noisy."""
     if not problem.noisy:
         return None
@@ -68,31 +70,41 @@ def _confirmed(name: str, given: InitialPopulation, fresh: Evaluation) -> Evalua
 
 def _remember(memo: Memo, given: InitialPopulation) -> None:
     values = jax.tree.map(lambda a: a.reshape(len(a) * given.rows, *a.shape[2:]), given.values)
-    remember(memo, names_of(values.x), values)
+    remember(memo, names_of(values.x), values._replace(names=given.names))  # type: ignore[arg-type]
 
 
-def _first_values(job: Job, seeds: np.ndarray) -> Evaluation:
+def _with_the_rest(job: Job, given: InitialPopulation, x: Any, keys: Any) -> Evaluation:
+    """Known values and those of the other candidates, in the order of the function's names."""
+    rest, names = rows_of((x, keys), np.s_[:, given.known :]), job.problem.objective_names
+    if is_whole := given.known == jax.tree.leaves(x)[0].shape[1]:
+        if given.names is None or names is not None:
+            return given.values
+        rest = rows_of((x, keys), np.s_[:1, :1])  # Only a call shows that order.
+    fresh = _values(job, *rest)
+    names = fresh.names or given.names
+    known = given.values._replace(f=in_order(given.f, given.names, names and tuple(names)))
+    both = known if is_whole else _joined(known, fresh.kept)._replace(simulated=fresh.simulated)
+    return both._replace(names=StaticNames(names) if names else None)
+
+
+def _first_values(job: Job, seeds: np.ndarray) -> tuple[Evaluation, Any]:
     """For each seed, the given candidates topped up at random, with values in the user's signs.
 
-    Its `simulated` is for those whose values were not given.
+    Its `simulated` is for those whose values were not given. The keys of the noise come with it.
     """
     problem, given, memo = job.problem, job.initial, job.memo
     x, keys = _seed_by_seed(draw_runs, stack([problem.space]), seeds, count=job.algorithm.pop_size)
     if given is not None:
         x = _joined(given.x, rows_of(x, np.s_[:, given.rows :]))
     count = jax.tree.leaves(x)[0].shape[1]
-    keys = keys if count == job.algorithm.pop_size else noise_of(problem, seeds, 0, count)
+    keys = keys if count == job.algorithm.pop_size else _noise_of(problem, seeds, 0, count)
     if given is None or not given.known:
-        return _values(job, x, keys)
+        return _values(job, x, keys), keys
     if job.identity.pure:
-        return _confirmed(problem.name, given, _values(job, x, keys))
+        return _confirmed(problem.name, given, _values(job, x, keys)), keys
     if memo is not None and memo.lasting:
         _remember(memo, given)
-    if given.known == count:
-        return given.values
-    x, keys = rows_of((x, keys), np.s_[:, given.known :])
-    rest = _values(job, x, keys)
-    return _joined(given.values, rest.kept)._replace(simulated=rest.simulated, names=rest.names)
+    return _with_the_rest(job, given, x, keys), keys
 
 
 def _check_needs_no_outputs(problem: Problem, first: Evaluation) -> None:
@@ -110,14 +122,18 @@ def _first_population(job: Job, plan: Plan) -> tuple[Job, Evaluation | None]:
     """The job as it runs, and its minimised first values; None if they are left to the batch."""
     if job.initial is None and not job.problem.host:
         return job, None
-    first = _first_values(job, plan.seeds)
-    if first.names is None and not np.isfinite(first.f).any():
-        _check_needs_no_outputs(job.problem, first)
-    job = job.settled(first.f, first.names, first.aux, plan)
-    if job.initial is None:
-        job.precision.check(check_values, job.problem.name, first.f.reshape(-1, first.f.shape[-1]))
-    with np.errstate(over="ignore"):
-        return job, on_host(job.problem._minimised(first))
+    with host_precision(job.problem.host):
+        first, keys = _first_values(job, plan.seeds)
+        if first.names is None and not np.isfinite(first.f).any():
+            _check_needs_no_outputs(job.problem, first)
+        job = job.settled(first.f, first.names, first.aux, plan)
+        with np.errstate(over="ignore"):
+            first = on_host(job.problem._minimised(first))
+    if job.problem.host and job.problem.noisy and not (job.initial and job.initial.known):
+        # The noise of a stack may depend on its length.
+        some = 0, slice(None if job.problem.vectorized else FIRST_CHECKED)
+        job = job._replace(first_draws=rows_of((Evaluation(*first[:3]), keys), some))
+    return job, first
 
 
 def start_batches(jobs: Sequence[Job], plan: Plan, in_turn: bool = False) -> list[Batch]:
@@ -133,7 +149,8 @@ def start_batches(jobs: Sequence[Job], plan: Plan, in_turn: bool = False) -> lis
     for batch in batches:
         for k, job in enumerate(batch.jobs):
             if (first := firsts[job.number]) is not None:
-                batch.begin(k, first, known := first.f.shape[1] - job.first_cost)
+                with host_precision(job.problem.host):
+                    batch.begin(k, first, known := first.f.shape[1] - job.first_cost)
                 batch.record_earlier(k, rows_of(first.kept, np.s_[:, known:]))
                 if first.simulated is not None:
                     batch.count_skipped_calls(k, job.first_cost - first.simulated.sum(axis=1))

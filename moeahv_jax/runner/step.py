@@ -1,10 +1,11 @@
 """The one step of a run: propose, evaluate, survive. Everything here is pure JAX."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from moeahv_jax._backend.loops import branch, repeat
@@ -21,12 +22,7 @@ from moeahv_jax.problems.spaces import Space
 Objectives = Callable[[Any, Array], Evaluation]
 
 
-class _HasPopulation(Protocol):
-    @property
-    def population(self) -> Population: ...
-
-
-R = TypeVar("R", bound=_HasPopulation)
+R = TypeVar("R")
 
 
 class Run(NamedTuple):
@@ -54,6 +50,11 @@ class Proposal(NamedTuple):
 
     x: Any
     keys: Any
+
+
+def key_of_seed(seed: Any) -> Stream:
+    """The stream of `jax.random.key(seed)`, for a seed of 32 bits."""
+    return Stream(seed * np.uint32(0), seed)
 
 
 def _keys(key: Key, step: Array | int) -> list[Stream]:
@@ -91,7 +92,7 @@ def begin(
     """A run from `pop_size` or more evaluated candidates. The first `known` are not counted."""
     _, beginning, archiving, _ = _keys(key, 0)
     everyone = evaluated(*first[:3])
-    state = algorithm.init(beginning, space, *select_down(everyone, algorithm.pop_size))
+    state = algorithm._first_state(beginning, space, select_down(everyone, algorithm.pop_size))
     counted = jnp.arange(len(everyone.f)) >= known
     kept = _archived(
         archiving, empty_archive(everyone, archive) if archive else None, everyone, state
@@ -133,7 +134,7 @@ def survive(run: Run, algorithm: Algorithm, values: Evaluation, count: Array | N
     evaluations = algorithm.batch_size if count is None else count
     counted = jnp.arange(algorithm.batch_size) < evaluations
     children = evaluated(values.x, values.f, jnp.where(counted, values.violation, jnp.inf))
-    state = algorithm.tell(telling, run.state, *children, jacobian=values.jacobian)
+    state = algorithm._next_state(telling, run.state, children, values.jacobian)
     after = Run(
         run.key,
         state,
@@ -149,7 +150,7 @@ def loop(
     run: R,
     algorithm: Algorithm,
     evaluations: Array | int,
-    record: Callable[[Population], Any] | None = None,
+    record: Callable[[R], Any] | None = None,
     capacity: int = 0,
     partial: bool = False,
 ) -> tuple[R, Any]:
@@ -172,9 +173,9 @@ def loop(
 
     def recorded(g: Array, carry: tuple[R, Any]) -> tuple[R, Any]:
         run = spend(jnp.where(g > 0, jnp.minimum(evaluations - (g - 1) * size, size), 0), carry[0])
-        new = record(run.population)
+        new = record(run)
         return run, jax.tree.map(lambda all_, one: all_.at[..., g].set(one), carry[1], new)
 
-    like = jax.eval_shape(record, run.population)
+    like = jax.eval_shape(record, run)
     records = jax.tree.map(lambda one: jnp.zeros((*one.shape, capacity + 1), one.dtype), like)
     return repeat(1 - (-evaluations // size), recorded, (run, records))

@@ -64,13 +64,14 @@ class _SteppedChunk:
         return self._compiled["survive"].structure.unflatten(self._runs)
 
     def record(self, generation: int) -> None:
-        values = self.call("record", *jax.tree.leaves(self.runs.state.population))
+        runs = self.runs
+        values = self.call("record", *jax.tree.leaves((runs.evaluations, runs.population)))
         self.chunk.records[generation] = self._compiled["record"].structure.unflatten(values)
 
     def hand_back(self, steps: int) -> Chunk:
-        """The chunk as it is now, with the records and counts since the last time."""
+        """The chunk as it is now, with the records since the last time."""
         done = self.chunk._replace(runs=jax.block_until_ready(self.runs), steps=steps)
-        self.chunk = done._replace(records={}, skipped_calls=0, evaluated=[])
+        self.chunk = done._replace(records={}, evaluated=[])
         return done
 
 
@@ -96,12 +97,13 @@ class Stepwise:
             (settings, None if together else np.int32(len(chunk.rows)))
         )
         evaluation = self._problems, settings.problem, real
+        noisy = self._problems if self._stack.draws else None
         return {
             "draw": (settings.space, settings.seed),
             "begin": (settings.without_breeding(),),
             "propose": (settings.algorithm._without_survival(),),
             "survive": (settings.algorithm._without_breeding(),),
-            "record": (self._metrics, settings.job, real),
+            "record": (self._metrics, noisy, settings.job, settings.problem, settings.seed, real),
             **dict.fromkeys(("evaluate", "evaluate first", "evaluate some"), evaluation),
         }
 
@@ -132,7 +134,9 @@ class Stepwise:
         yield prepare("survive", programs.survive_runs, runs, children, count)
         yield prepare("propose", programs.propose_runs, runs)
         if stack.metrics is not None:
-            yield prepare("record", programs.record_runs, runs.state.population)
+            yield prepare(
+                "record", programs.record_runs, runs.evaluations, runs.population, draws=stack.draws
+            )
         evaluation = programs.evaluate_runs, proposals(children)
         if not stack.on_host:
             yield prepare("evaluate", *evaluation, jacobian=jacobian)
@@ -160,12 +164,13 @@ class Stepwise:
         f = np.zeros((*keys.shape[:2], self._stack.n_obj), like.f.dtype)
         aux = jax.tree.leaves(job.problem._blank_aux(f.shape[:2]))
         children = [*parts, f, np.zeros_like(f[..., 0]), *aux]
-        with np.errstate(over="ignore"):
-            for whole, part in zip(children, jax.tree.leaves(values.kept), strict=True):
-                whole[first] = part
+        for whole, part in zip(children, jax.tree.leaves(values.kept), strict=True):
+            whole[first] = part
         places = np.split(np.arange(len(f)), np.cumsum(sizes)[:-1])
         for one, own in zip(stepped, places, strict=True):
-            one.chunk = one.chunk._replace(skipped_calls=(~values.simulated[own]).sum(axis=1))
+            if (before := one.chunk.skipped_calls) is not None:
+                skipped = before + (~values.simulated[own]).sum(axis=1)
+                one.chunk = one.chunk._replace(skipped_calls=skipped)
         return self._placement.put([rows_of(children, filled(p, len(like.f))) for p in places])
 
     def advance(

@@ -8,8 +8,9 @@ import numpy as np
 from moeahv_jax._cache.jit import scoped_jit
 from moeahv_jax._util.objective_names import OtherObjectives
 from moeahv_jax._util.pytree import replace
-from moeahv_jax._util.stacks import on_host, rows_of
+from moeahv_jax._util.stacks import rows_of
 from moeahv_jax.problems.evaluation import Evaluation
+from moeahv_jax.problems.functions import host_precision
 from moeahv_jax.problems.host import Memo, repaired
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import Result
@@ -19,9 +20,9 @@ Values = tuple[np.ndarray, np.ndarray]  # Objectives and violation.
 _values = scoped_jit(Problem._values)
 
 
-def _rounding() -> float:
-    """The relative error by which two programs may differ in one function."""
-    return 16 * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
+def _rounding(*arrays: Any) -> float:
+    """The relative error by which two programs may differ in values of these types."""
+    return 16 * max(float(np.finfo(a.dtype).eps) if a.dtype.kind == "f" else 0 for a in arrays)
 
 
 def values_of(problem: Problem, x: Any, keys: Any, memo: Memo | None) -> Evaluation:
@@ -47,11 +48,14 @@ def _needs_repair(problem: Problem, x: Any) -> bool:
 
     def alike(first: Any, second: Any) -> bool:
         pairs = zip(*map(jax.tree.leaves, (first, second)), strict=True)
-        return all(np.allclose(a, b, _rounding() * (a.dtype.kind == "f"), 0) for a, b in pairs)
+        return all(
+            np.allclose(a, b, _rounding(np.float32(0)) * (a.dtype.kind == "f"), 0) for a, b in pairs
+        )
 
     def repair(x: Any) -> tuple[Any, Any]:
         if problem.host and problem.repair is not None:
-            return repaired(problem.repair, problem.space, problem.params, x), True
+            with host_precision():
+                return repaired(problem.repair, problem.space, problem.params, x), True
         return jax.device_get(_repaired_in_jax(problem, x))
 
     once, valid = repair(x)
@@ -67,7 +71,7 @@ def values_again(problem: Problem, x: Any, keys: Any, memo: Memo | None) -> Eval
 
 def agree(stored: Values, fresh: Values, tolerance: float = 0.0) -> np.ndarray:
     """The rows that are alike in feasibility, and equal but for rounding or a relative error."""
-    tolerance = max(tolerance, _rounding())
+    tolerance = max(tolerance, _rounding(stored[0], fresh[0]))
 
     def close(old: np.ndarray, new: np.ndarray) -> np.ndarray:
         # A value near 0 may be a difference of larger ones, and is as inexact as those.
@@ -83,14 +87,13 @@ def holds_values_of(problem: Problem, result: Result) -> bool:
     """Whether a problem without noise gives the values that stacked runs have."""
     stored = result.x, result.f, result.violation
     stored = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), stored)
-    memo = Memo(problem.name) if problem.memoize else None
+    memo = Memo() if problem.memoize else None
 
     def matches(x: Any, f: np.ndarray, violation: np.ndarray) -> bool:
         fresh = values_again(problem._with_n_obj(f.shape[1]), x, None, memo)
         if problem.host and (fresh.names or result.objective_names) != result.objective_names:
             return False
-        with np.errstate(over="ignore"):
-            return bool(agree((f, violation), on_host(fresh[1:3])).all())
+        return bool(agree((f, violation), fresh[1:3]).all())
 
     # One individual shows most changes, for the price of one evaluation.
     first = np.arange(len(stored[1])) == np.argmin(stored[2])

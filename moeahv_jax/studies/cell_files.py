@@ -11,13 +11,12 @@ import re
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from moeahv_jax._cache.own_code import holds_users_code
-from moeahv_jax._cache.traces import Trace, trace_of
 from moeahv_jax._util.hashing import hash_of
 from moeahv_jax._util.notices import note, quoted
 from moeahv_jax._util.processes import from_leader, read_by_leader
@@ -25,26 +24,13 @@ from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.io.atomic import check_writable, earlier_content
 from moeahv_jax.problems.identity import conventions, describe, digest, outline
 from moeahv_jax.problems.problem import Problem
-from moeahv_jax.problems.spaces import Space
 from moeahv_jax.result import Result, load
-from moeahv_jax.runner.jobs import specialised
+from moeahv_jax.runner.jobs import trace_of_users_work
+from moeahv_jax.runner.noise import draws_for, with_draws
 from moeahv_jax.runner.stored_values import holds_values_of
 
 # Raise one of these when a change outdates the cells on users' disks: of all, or of one algorithm.
-_EDITION, _LATER_EDITIONS = 5, {"moead": 6}
-
-
-def _trace_of_step(problem: Problem, algorithm: Algorithm, n_obj: int) -> Trace:
-    """What an algorithm does on a problem with so many objectives."""
-    algorithm = specialised(algorithm, problem)
-
-    def step(key: jax.Array, space: Space, f: jax.Array, violation: jax.Array) -> Any:
-        x = space.sample(key, algorithm.pop_size)
-        state, count = algorithm.init(key, space, x, f, violation), algorithm.batch_size
-        return algorithm.tell(key, state, algorithm.ask(key, state), f[:count], violation[:count])
-
-    key, f = jax.random.key(0, impl="threefry2x32"), np.zeros((algorithm.pop_size, n_obj))
-    return trace_of(jax.make_jaxpr(step)(key, problem.space, f, f[:, 0]))
+_EDITION, _LATER_EDITIONS = 5, {"moead": 6, "nsga3": 6, "moea_hv": 6}
 
 
 class CellFile(NamedTuple):
@@ -59,7 +45,7 @@ class CellFile(NamedTuple):
         """The name up to any time of saving; None if the algorithm cannot be recognised."""
         if not holds_users_code(self.algorithm):
             return self.prefix
-        trace = _trace_of_step(self.problem, self.algorithm, n_obj)
+        trace = trace_of_users_work(self.problem, self.algorithm, n_obj)
         return None if trace.opaque else f"{self.prefix}-{trace.digest()}"
 
 
@@ -132,7 +118,9 @@ class CellFolder:
         for name, result in self._candidates(cell):
             if from_leader(self._belongs(cell, result)):
                 self._unused.remove(name)
-                return result
+                # A noisy cell of an earlier release holds the survivors' own, lucky values.
+                missing = 0 if result.final_draws else draws_for(cell.problem, None)
+                return with_draws(cell.problem, result, missing)
         return None
 
     def report(self, reused: int, cells: int) -> None:

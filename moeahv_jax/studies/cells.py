@@ -16,7 +16,7 @@ from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import Result
 from moeahv_jax.runner.arguments import Plan
 from moeahv_jax.runner.jobs import Job, make_jobs
-from moeahv_jax.runner.results import check_precision, result_of_job
+from moeahv_jax.runner.results import final_result
 from moeahv_jax.runner.schedule import compile_all, drive, spend_rest
 from moeahv_jax.runner.start import start_batches
 from moeahv_jax.studies.cell_files import CellFile, CellFolder, cell_file
@@ -65,9 +65,7 @@ def _run_in_turn(jobs: Sequence[Job], plan: Plan, bar: ProgressBar) -> Iterator[
             batch.choose(k)
             drive([batch], bar.advance)
             spend_rest([batch], bar.advance)
-            result = replace(result_of_job(batch, k), run_seconds=batch.run_seconds)
-            check_precision(job, result)
-            yield job.number, result
+            yield job.number, replace(final_result(batch, k), run_seconds=batch.run_seconds)
 
 
 def run_cells(

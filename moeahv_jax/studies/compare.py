@@ -10,13 +10,14 @@ import numpy as np
 from moeahv_jax._util.arrays import Numbers, Values
 from moeahv_jax._util.checks import check_choice
 from moeahv_jax._util.names import DEFAULT_EVALUATIONS
+from moeahv_jax._util.objective_names import by_name
 from moeahv_jax._util.signs import flip
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.algorithms.catalog import factory_of
 from moeahv_jax.io.atomic import PathLike
 from moeahv_jax.io.csv_export import format_csv
 from moeahv_jax.io.html_tables import html_table
-from moeahv_jax.metrics import reference_point
+from moeahv_jax.metrics import Reference, reference_point
 from moeahv_jax.problems.catalog import get_problem
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import Result
@@ -49,7 +50,7 @@ class Summary(NamedTuple):
 
 def summarise(values: Numbers) -> Summary:
     """The mean, the sample deviation and the median."""
-    spread = len(values) > 1 and np.isfinite(values).all()
+    spread = len(values) > 1 and np.isfinite(np.asarray(values)).all()
     deviation = np.std(values, ddof=1, dtype=float) if spread else np.nan
     return Summary(float(np.mean(values, dtype=float)), float(deviation), float(np.median(values)))
 
@@ -216,7 +217,7 @@ class Study:
         return html_table("Hypervolume", self._rows("hv"), notes)
 
 
-def _labelled(values: Any, kind: type, by_name: Callable[[str], Any]) -> dict[str, Any]:
+def _labelled(values: Any, kind: type, from_name: Callable[[str], Any]) -> dict[str, Any]:
     """One, a list or a dict of problems or algorithms, by label. Like names are numbered."""
     several = isinstance(values, Sequence | Mapping) and not isinstance(values, str)
     items = list(
@@ -224,7 +225,7 @@ def _labelled(values: Any, kind: type, by_name: Callable[[str], Any]) -> dict[st
     )
     if not items:
         raise ValueError(f"there is no {kind.__name__.lower()} to compare")
-    items = [by_name(item) if isinstance(item, str) else check_type(item, kind) for item in items]
+    items = [from_name(item) if isinstance(item, str) else check_type(item, kind) for item in items]
     names = (
         [str(name) for name in values] if isinstance(values, Mapping) else [i.name for i in items]
     )
@@ -232,6 +233,12 @@ def _labelled(values: Any, kind: type, by_name: Callable[[str], Any]) -> dict[st
         f"{n} {names[: k + 1].count(n)}" if names.count(n) > 1 else n for k, n in enumerate(names)
     ]
     return dict(zip(labels, items, strict=True))
+
+
+def _names_objectives(ref: Mapping[str, Any], tasks: Mapping[str, Problem]) -> bool:
+    """Whether a dict is one point by the objectives' names, and not a point for each problem."""
+    named = all(p.host or set(p.objective_names or ()) == set(ref) for p in tasks.values())
+    return named and len(ref) > 1 and not ref.keys() & tasks.keys()
 
 
 def _common_reference(results: Sequence[Result]) -> np.ndarray:
@@ -251,7 +258,7 @@ def compare(
     *,
     evaluations: int = DEFAULT_EVALUATIONS,
     seeds: Iterable[int] = range(10),
-    ref: Values | float | Mapping[str, Values | float] | None = None,
+    ref: Reference | Mapping[str, Reference] | None = None,
     folder: PathLike | None = None,
     progress: bool | None = None,
 ) -> Study:
@@ -286,10 +293,11 @@ def compare(
     methods = _labelled(algorithms, Algorithm, lambda name: factory_of(name)())
     plan = as_plan([], seeds, evaluations=evaluations)
     refs: dict[str, Any] = dict.fromkeys(tasks, ref)
-    if isinstance(ref, Mapping):
+    if isinstance(ref, Mapping) and not _names_objectives(ref, tasks):
         refs = dict.fromkeys(tasks) | {check_choice("problem", p, tasks): r for p, r in ref.items()}
     for label, point in refs.items():
-        if point is not None and tasks[label].n_obj:
+        by_unknown_names = isinstance(point, Mapping) and tasks[label].host
+        if point is not None and tasks[label].n_obj and not by_unknown_names:
             reference_point(tasks[label], point)
 
     cells = {(p, a): Cell(tasks[p], methods[a], evaluations) for p in tasks for a in methods}
@@ -298,9 +306,11 @@ def compare(
     if not runnable:
         raise ValueError(next(iter(refused.values())))
     results = run_cells(runnable, plan.seeds, folder, progress)
+    points = dict(refs)
     for label, problem in tasks.items():
         own = [result for (p, _), result in results.items() if p == label]
         if own and refs[label] is None and not problem.has_front:
             refs[label] = _common_reference(own)
-    scores = {(p, a): score(tasks[p], result, refs[p]) for (p, a), result in results.items()}
+            points[label] = by_name(refs[label], own[0].objective_names)
+    scores = {(p, a): score(tasks[p], result, points[p]) for (p, a), result in results.items()}
     return Study(tuple(tasks), tuple(methods), results, scores, refs, refused)

@@ -34,7 +34,7 @@ def test_thinning_changes_no_result(seed, m, kind, masked):
     signs, ref, rows = np.where(flags, -1, 1), np.full(m, 1.1), points[mask]
     given = np.where(mask[:, None], points * signs, np.nan)
     options = {"mask": mask if masked else None, "maximize": flags}
-    with apply.numpy_results():
+    with apply.called_once():
         front = mo.is_nondominated(given, **options)
         volume = mo.hypervolume(given, ref * signs, **options)
         own = mo.hv_contributions(given, ref * signs, **options)
@@ -69,7 +69,7 @@ def test_the_sweep_finds_moocores_fronts(m):
     # moocore wants two objectives.
     expected = [moocore.pareto_rank(np.tile(points[mask], 1 + (m == 1))) for points in sets]
     compiled = jax.jit(jax.vmap(lambda points: mo.pareto_rank(points, mask=mask)))(sets)
-    with apply.numpy_results():
+    with apply.called_once():
         for ranks in (np.asarray(compiled), mo.pareto_rank(sets, mask=mask)):
             np.testing.assert_array_equal(ranks[:, mask], expected)
             assert (ranks[:, ~mask] == 2100).all()
@@ -100,7 +100,7 @@ def test_large_fronts_with_ties_in_many_objectives(form, monkeypatch):
     def both(points):
         return mo.hypervolume(points, ref, mask=mask), mo.hv_contributions(points, ref, mask=mask)
 
-    measure = apply.numpy_results()(both) if form == "numpy" else jax.jit(both)
+    measure = apply.called_once()(both) if form == "numpy" else jax.jit(both)
     for points in (lattice, 40 * oracles.sphere(rng, 1100, 4), np.round(lattice / 3) * 3):
         volume, own = map(np.asarray, measure(points))
         np.testing.assert_allclose(volume, moocore.hypervolume(points[mask], ref=ref), 1e-12)
@@ -177,7 +177,7 @@ def test_the_number_of_boxes_is_estimated_well(n, m, owners):
 
 def test_ordinary_sets_past_the_limit_of_their_shape_are_measured():
     points = np.random.default_rng(0).random((20_000, 5))
-    with apply.numpy_results():
+    with apply.called_once():
         volume = mo.hypervolume(points, 1)
     np.testing.assert_allclose(volume, moocore.hypervolume(points, ref=[1] * 5), 1e-12)
     with pytest.raises(ValueError, match="20,000 points in 5-D"):

@@ -1,5 +1,6 @@
 """Input that is almost surely a mistake is named, and its correct neighbours pass in silence."""
 
+import functools
 import itertools
 import random
 import threading
@@ -15,7 +16,6 @@ from pymoo.problems import get_problem
 import moeahv_jax as mo
 
 SQUARE, NSGA2, KEY = mo.Real([0, 0], 1), mo.nsga2(10), jax.random.key(0)
-WIDE = mo.Integer([1, 1], 100_000)
 
 
 @pytest.mark.parametrize("host", [False, True])
@@ -27,68 +27,44 @@ def test_flags_as_constraints_are_refused(flags, host):
         mo.Problem(lambda x: x, SQUARE, constraints=flags, host=host).violation([0.1, 0.1])
 
 
-def running_product(x):
-    return jax.lax.scan(lambda total, v: (total * v, None), x[0] * 0 + 1, x)[0]
+RNG, OWN = np.random.default_rng(0), random.Random(0)
+called_before = jax.jit(lambda x: x + np.random.default_rng().random())
 
 
 @pytest.mark.parametrize(
-    ("function", "space"),
+    "function",
     [
-        (lambda x: x[0] * x[1], WIDE),
-        (lambda x: x[0] ** 2, WIDE),
-        (lambda x: x @ x, WIDE),
-        (running_product, WIDE),
-        (lambda x: x[0] + x[1] + x[2], mo.Integer([0] * 3, 10**9)),
-        (lambda x: x @ np.full(5, 10**9, np.int32), mo.Binary(5)),
+        lambda x: x + np.random.rand(),
+        lambda x: x + random.random(),
+        lambda x: x + np.random.rand(2)[0],
+        lambda x: x + (random.random() < 1e-9),
+        lambda x: x + (RNG.random() < 1e-9),
+        lambda x: x + (OWN.random() < 1e-9),
+        jax.jit(lambda x: x + np.random.rand()),
+        lambda x, inner=jax.jit(lambda x: x + RNG.random()): inner(x),
+        called_before,
     ],
 )
-def test_integer_overflow_is_named(function, space):
-    with pytest.warns(UserWarning, match="overflows.*astype") as caught:
-        mo.Problem(lambda x: [function(x), x[0]], space)
-    assert [warning.filename for warning in caught] == [__file__]
+def test_noise_that_tracing_would_freeze_is_refused(function):
+    called_before(jnp.zeros(2))
+    with pytest.raises(ValueError, match=r"outside JAX.*noisy=True.*host=True"):
+        mo.Problem(function, SQUARE)
 
 
-def test_integers_that_fit_pass():
-    mo.Problem(lambda x: [x[0] * x[1], x[0]], mo.Integer([1, 1], [10**6, 2000]))
-    mo.Problem(lambda x: [x[0] * jax.random.randint(KEY, (), 0, 9), x[0]], WIDE)
-    floats = mo.Problem(lambda x: [x.astype(float).prod(), x[0]], WIDE)
-    assert floats.evaluate([60_000, 50_000])[0] == 3e9
-    with pytest.raises(ValueError, match="3,000,000,000, which overflows int32"):
-        mo.Problem(jnp.multiply, SQUARE, params=np.array([3 * 10**9, 1]))
+def test_an_init_that_ignores_its_key_is_refused():
+    with pytest.raises(ValueError, match=r"init of Weights draws.*`key`"):
+        mo.Weights(lambda key: {"w": np.random.normal(size=3)})
 
 
-COARSE = {
-    "only 1 value": (lambda x: [1e9 + 20 * x[0], 1 - x[0]], SQUARE),
-    "only 5 values between": (lambda x: [x[0], -x[0]], mo.Real([2460000, 0], [2460001, 1])),
-    "infinite in float32": (lambda x: [1e20 * (1e20 * (1 + x[0])), 1 - x[0]], SQUARE),
-}
+def test_seeded_and_cached_draws_pass():
+    @jax.jit
+    def seeded(x):
+        np.random.seed(0)
+        return x + np.random.rand()
 
-
-@pytest.mark.parametrize("host", [False, True])
-@pytest.mark.parametrize("cause", COARSE)
-def test_where_float32_is_too_coarse_one_warning_says_so(cause, host):
-    problem = mo.Problem(*COARSE[cause], host=host)
-    with pytest.warns(UserWarning, match=f"{cause}.*x64") as caught:
-        mo.minimize(problem, [NSGA2, NSGA2], generations=20)
-    assert len(caught) == 1
-    with jax.enable_x64(True):
-        assert len(mo.minimize(problem, NSGA2, generations=20).front().f) > 5
-
-
-@pytest.mark.parametrize("host", [False, True])
-def test_constant_converged_and_penalised_objectives_pass(host):
-    def penalised(x):
-        return [x[0], jnp.where(x[1] > 0.8, jnp.inf, 1e4 - x[0])]
-
-    for function in (lambda x: [1e9, x[0]], lambda x: 1 + x**2, penalised):
-        result = mo.minimize(mo.Problem(function, SQUARE, host=host), NSGA2, generations=20)
-        assert len(result.front().f)
-
-
-@pytest.mark.parametrize("draw", [np.random.rand, random.random, lambda: np.random.rand(2)[0]])
-def test_noise_that_tracing_would_freeze_is_named(draw):
-    with pytest.warns(UserWarning, match="noisy=True.*host=True"):
-        mo.Problem(lambda x: x + draw(), SQUARE)
+    data = functools.cache(lambda: np.random.rand(2))
+    assert mo.Problem(seeded, SQUARE).evaluate([0, 0])[0] == pytest.approx(0.5488135)
+    np.testing.assert_allclose(mo.Problem(lambda x: x + data(), SQUARE).evaluate([0, 0]), data())
 
 
 def test_fixed_draws_and_derivative_rules_pass():
@@ -99,12 +75,6 @@ def test_fixed_draws_and_derivative_rules_pass():
 
     expected = 0.5 + np.random.default_rng(0).random(2)
     np.testing.assert_allclose(mo.Problem(with_rules, SQUARE).evaluate([0.5, 0.5]), expected, 1e-6)
-
-
-def test_a_trace_that_cannot_be_followed_costs_only_the_warning(monkeypatch):
-    monkeypatch.setattr("moeahv_jax.problems.overflow._carry_of", None)
-    problem = mo.Problem(lambda x: [running_product(x), x[1]], WIDE)
-    assert problem.evaluate([2, 3]).tolist() == [6, 3]
 
 
 def test_subnormal_numbers_are_told_apart(every_form):

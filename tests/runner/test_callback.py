@@ -20,10 +20,9 @@ def test_a_flag_stops_the_runs_in_silence(answer, evaluations):
     assert solve(lambda _: answer).evaluations.tolist() == [evaluations] * 2
 
 
-@pytest.mark.parametrize("answer", [17, "text", [False, False]])
-def test_another_true_value_stops_them_with_a_warning(answer):
-    with pytest.warns(UserWarning, match="no bool"):
-        assert solve(lambda _: answer).evaluations.tolist() == [16, 16]
+@pytest.mark.parametrize("answer", [1, 17, "text", [False], np.ones(2), np.False_])
+def test_nothing_else_stops_them(answer):
+    assert solve(lambda _: answer).evaluations.tolist() == [40, 40]
 
 
 def test_a_flag_for_each_seed_is_explained_and_loses_nothing():

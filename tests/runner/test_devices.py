@@ -95,8 +95,8 @@ def test_two_unequal_processes_lose_one_resume_and_match_a_plain_run(tmp_path):
 
 
 def test_many_seeds_run_in_chunks_of_bounded_width():
-    assert placement.choose_placement().chunk_width(10_000, 100, 12_000, 0) <= 16
-    assert placement.choose_placement().chunk_width(10_000, 100, 10**8, 0) == 1
+    assert placement.choose_placement().chunk_width(10_000, 100, 12_000, 1) <= 16
+    assert placement.choose_placement().chunk_width(10_000, 100, 10**8, 1) == 1
     problem, options = mo.get_problem("zdt1", n_var=6), {"generations": 3}
     many = mo.minimize(problem, mo.nsga3(10), seeds=range(1001), **options)
     few = mo.minimize(problem, mo.nsga3(10), seeds=range(994, 1001), **options)

@@ -35,11 +35,10 @@ def test_a_candidate_outside_the_space(space, stray):
     x[0] = getattr(space, "upper", x[0])
     state = algorithm.tell(KEY, algorithm.init(KEY, space, x, f), x, f)
     x[2] = stray
-    with pytest.warns(UserWarning, match="tell got 1 .* bounds, first in row 2"):
-        algorithm.tell(KEY, state, x, f)
-    with pytest.warns(UserWarning, match="init got 1"):
-        algorithm.init(KEY, space, x, f)
-    assert jax.jit(algorithm.tell)(KEY, state, x, f).steps == 2
+    f[2] = -1  # It would beat all others.
+    assert algorithm.init(KEY, space, x, f).violation.tolist() == [0, 0, np.inf, 0]
+    for tell in (algorithm.tell, jax.jit(algorithm.tell)):
+        assert tell(KEY, state, x, f).f.min() == 0
 
 
 class Tossing(mo.Algorithm):
@@ -64,24 +63,8 @@ RNG = np.random.default_rng(0)
     ids=["mutation", "variation", "selection", "hook"],
 )
 def test_random_numbers_from_outside_jax(algorithm):
-    with pytest.warns(UserWarning, match="random numbers outside JAX.*`key`"):
+    with pytest.raises(ValueError, match=r"random numbers outside JAX.*`key`"):
         mo.minimize(LINE, algorithm, generations=1)
-
-
-def test_a_square_list_from_a_vectorized_host_function():
-    x = np.array([[0.1, 0.2], [0.3, 0.4], [0.5, 0.6]])
-    rows, columns, stacked = (
-        mo.Problem(function, SQUARE, host=True, vectorized=True)
-        for function in (lambda x: list(x), lambda x: list(x.T), lambda x: x)
-    )
-    np.testing.assert_allclose(stacked.evaluate(x[:2]), x[:2])
-    for problem in (rows, columns):
-        with pytest.warns(UserWarning, match=r"stack\(columns"):
-            problem.evaluate(x[:2])
-    for count in (3, 2):
-        np.testing.assert_allclose(rows.evaluate(x[:count]), x[:count])
-        with pytest.raises(ValueError, match=r"stack\(columns"):
-            columns.evaluate(x[:count])
 
 
 def test_a_budget_that_the_first_population_takes():
@@ -131,7 +114,9 @@ def test_finished_evaluations_outlast_an_exception(space, breaks_at, tmp_path):
             return line(x)
 
         with ThreadPoolExecutor(1 if broken is None else 3) as pool:
-            problem = mo.Problem(fragile, space, host=True, executor=pool, version="1")
+            problem = mo.Problem(
+                fragile, space, host=True, executor=pool, version="1", memoize=True
+            )
             return mo.minimize(problem, mo.nsga2(10), evaluations=46, **options)
 
     whole, first, second, path = [], [], [], tmp_path / "run.npz"
@@ -139,10 +124,10 @@ def test_finished_evaluations_outlast_an_exception(space, breaks_at, tmp_path):
     broken = next(x for x in whole[breaks_at:] if whole.count(x) == 1)
     with pytest.raises(RuntimeError, match="licence") as caught:
         run(first, broken, checkpoint=path)
-    assert whole[whole.index(broken) + 1] in first or space is not SQUARE
+    assert space is not SQUARE or whole[whole.index(broken) + 1] in first
     assert (
         len(caught.value.evaluated[0]) == (5 if broken in whole[-6:] else 9) or space is not SQUARE
     )
     np.testing.assert_array_equal(run(second, checkpoint=path).x, unbroken.x)
     assert set(first + second) == set(whole)
-    assert len(first + second) <= len(whole) + (space is not SQUARE)
+    assert len(first + second) <= len(whole)

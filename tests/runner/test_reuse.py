@@ -9,6 +9,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -59,6 +60,13 @@ def check_fresh(problem, result):
         assert not len(x) or not problem.violation(x).any()
 
 
+def check_refused(call, path):
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=r"was made with other.*initial=mo\.load\(path\)"):
+        call()
+    assert path.read_bytes() == before
+
+
 STEPS = st.tuples(
     st.sampled_from(["run", "warm", "front", "resume", "study"]),
     st.lists(st.sampled_from(["jax", "host", "far"]), min_size=1, max_size=2, unique=True),
@@ -78,7 +86,7 @@ def test_whatever_came_before_the_values_are_those_of_the_candidates(edit, steps
     }
     last = mo.minimize(problems["jax"], NSGA2, generations=1, **SEEDS)
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(since the checkpoint|values in initial)")
+        warnings.filterwarnings("ignore", ".*values in initial")
         for number, (action, names, scale, floor) in enumerate(steps):
             edit(SCALE=scale, FLOOR=floor)
             chosen, options = [problems[name] for name in names], {"generations": number, **SEEDS}
@@ -137,7 +145,7 @@ def test_a_cell_is_known_by_the_trace_of_the_users_operator(edit, tmp_path, caps
         edit(FLOOR=floor)
         algorithm = mo.nsga2(10, mutation=lambda key, x, space: 0 * x + FLOOR)
         study = mo.compare(problem, algorithm, folder=tmp_path, evaluations=20, **SEEDS)
-        assert (next(iter(study.results.values())).x == np.float32(floor)).any()
+        assert (next(iter(study.results.values())).x == floor).any()
         assert ("reused" in capsys.readouterr().err) == reused
 
 
@@ -170,7 +178,6 @@ def test_host_code_is_evaluated_again_unless_it_has_a_version(
 
 @each_use
 @pytest.mark.parametrize("versions", [(None, None), ("1", "2")], ids=str)
-@pytest.mark.filterwarnings("ignore:.*has changed since the checkpoint")
 def test_a_change_in_a_file_that_host_code_reads_is_seen(use, versions, tmp_path):
     result, setting = None, tmp_path / "x"
 
@@ -180,7 +187,10 @@ def test_a_change_in_a_file_that_host_code_reads_is_seen(use, versions, tmp_path
     for scale, version in zip("12", versions, strict=True):
         setting.write_text(scale)
         problem = mo.Problem(simulate, SQUARE, host=True, version=version)
-        check_fresh(problem, result := use(problem, tmp_path, result))
+        if use is USES["checkpoint"] and result is not None:
+            check_refused(lambda p=problem: use(p, tmp_path, None), tmp_path / "run.npz")
+        else:
+            check_fresh(problem, result := use(problem, tmp_path, result))
 
 
 def test_a_result_of_another_problem_is_evaluated_within_the_budget():
@@ -209,7 +219,7 @@ def test_an_unchanged_simulator_goes_on_as_if_unbroken(name, tmp_path, capsys):
 
 
 @pytest.mark.parametrize("host", [False, True])
-def test_saved_individuals_pass_through_a_repair_that_has_changed(edit, host, tmp_path):
+def test_a_repair_that_has_changed_is_seen(edit, host, tmp_path):
     def repair(x):
         return (np if host else jnp).maximum(x, FLOOR)
 
@@ -217,8 +227,7 @@ def test_saved_individuals_pass_through_a_repair_that_has_changed(edit, host, tm
     options = {"checkpoint": tmp_path / "run.npz", "generations": 40, **SEEDS}
     mo.minimize(problem, NSGA2, **options)
     edit(FLOOR=0.003)
-    with pytest.warns(UserWarning, match="has changed since the checkpoint"):
-        assert mo.minimize(problem, NSGA2, **options).x.min() == np.float32(0.003)
+    check_refused(lambda: mo.minimize(problem, NSGA2, **options), options["checkpoint"])
 
 
 def noisy(calls, version=None):
@@ -229,20 +238,81 @@ def noisy(calls, version=None):
     return mo.Problem(simulate, SQUARE, host=True, noisy=True, version=version)
 
 
-def test_a_noisy_checkpoint_resumes_as_it_is_until_its_version_changes(tmp_path, capsys):
-    calls, options = [], {"checkpoint": tmp_path / "run", **SEEDS}
+def test_a_noisy_checkpoint_is_checked_unless_it_has_its_version(tmp_path, capsys):
+    calls, options = [], {"checkpoint": tmp_path / "run", "final_draws": 0, **SEEDS}
     for generations, version in enumerate([None, None, "1", "1"]):
         resumed = mo.minimize(noisy(calls, version), NSGA2, generations=generations, **options)
         assert lines_about_version(capsys) == (generations in (1, 2))
-    assert len(calls) == 80
-    np.testing.assert_array_equal(
-        resumed.f, mo.minimize(noisy([]), NSGA2, generations=3, **SEEDS).f
-    )
-    with pytest.warns(UserWarning, match="has changed since the checkpoint"):
-        mo.minimize(noisy(calls, "2"), NSGA2, generations=3, **options)
+    assert len(calls) == 80 + 2 * 10
+    unbroken = mo.minimize(noisy([]), NSGA2, generations=3, final_draws=0, **SEEDS)
+    np.testing.assert_array_equal(resumed.f, unbroken.f)
 
 
-@pytest.mark.parametrize(("version", "calls"), [(None, 80), ("1", 40)])
+@pytest.mark.parametrize("vectorized", [False, True], ids=["single", "stack"])
+@pytest.mark.parametrize(("source", "shift"), [("key", 0.01), ("own", 2), ("undeclared", 2)])
+def test_a_random_function_resumes_until_it_is_shifted(source, shift, vectorized, tmp_path):
+    own, path = np.random.default_rng(0), tmp_path / "run"
+
+    def run(shift, generations):
+        def simulate(x, key=None):
+            rng = np.random.default_rng(key) if source == "key" else own
+            return x + shift + rng.normal(0, 0.1, x.shape)
+
+        options = {"noisy": source != "undeclared", "vectorized": vectorized}
+        problem = mo.Problem(simulate, SQUARE, host=True, **options)
+        return mo.minimize(problem, NSGA2, generations=generations, checkpoint=path, **SEEDS)
+
+    assert [run(0, g).evaluations[0] for g in (10, 20, 30)] == [110, 210, 310]
+    check_refused(lambda: run(shift, 40), path)
+
+
+def test_a_function_that_fails_by_chance_resumes_and_is_not_memoized(tmp_path):
+    rng = np.random.default_rng(0)
+
+    def flaky(x):
+        return np.nan if rng.random() < 0.1 else [x[0], 5 - x[0] + x[1]]
+
+    problem = mo.Problem(flaky, mo.Integer([0, 0], 5), host=True)
+    for generations in (10, 20, 40):
+        options = {"generations": generations, "seeds": range(6), "checkpoint": tmp_path / "run"}
+        result = mo.minimize(problem, NSGA2, **options)
+    assert [len(result.front(run).f) for run in range(6)] == [6] * 6
+
+
+def scaled_mutation(key, x, space):
+    return x + 0.1 * SCALE * jax.random.normal(key, x.shape)
+
+
+class Drifting(mo.Algorithm):
+    def propose(self, key, state):
+        return state.x
+
+    def survive(self, key, state, everyone):
+        return jnp.argsort(everyone.f[:, 0] * SCALE)[: self.pop_size], ()
+
+
+@pytest.mark.parametrize(
+    "algorithm",
+    [
+        lambda: mo.nsga2(10, mutation=scaled_mutation),
+        lambda: Drifting(10),
+        pytest.param(
+            lambda: mo.moea_hv_gradient(10, (optax.adam if SCALE == 1 else optax.sgd)(0.1)),
+            marks=pytest.mark.slow,
+        ),
+    ],
+    ids=["mutation", "hook", "optimiser"],
+)
+def test_a_checkpoint_is_refused_after_an_edit_of_the_algorithm(algorithm, edit, tmp_path):
+    problem, path = mo.Problem(lambda x: x, SQUARE), tmp_path / "run"
+    for generations in (1, 2):
+        result = mo.minimize(problem, algorithm(), generations=generations, checkpoint=path)
+    assert result.evaluations == 30
+    edit(SCALE=2.0)
+    check_refused(lambda: mo.minimize(problem, algorithm(), checkpoint=path), path)
+
+
+@pytest.mark.parametrize(("version", "calls"), [(None, 120), ("1", 60)])
 def test_a_noisy_cell_needs_a_version(version, calls, tmp_path, capsys):
     log = []
     for _ in range(2):
@@ -256,7 +326,9 @@ def test_memoized_values_are_saved_only_for_a_problem_that_is_known(tmp_path):
 
     def problems(function):
         def make(sign, version):
-            return mo.Problem(lambda x: sign * function(x), space, host=True, version=version)
+            return mo.Problem(
+                lambda x: sign * function(x), space, host=True, version=version, memoize=True
+            )
 
         return [make(1, None), make(1, "1"), make(-1, "1")]
 
@@ -266,16 +338,6 @@ def test_memoized_values_are_saved_only_for_a_problem_that_is_known(tmp_path):
     results = mo.minimize(changed, NSGA2, generations=9, **options)
     for problem, result in zip(changed, results, strict=True):
         check_fresh(problem, result)
-
-
-@pytest.mark.parametrize("vectorized", [False, True], ids=["single", "stack"])
-def test_a_random_simulator_is_noticed_and_memoized_no_longer(vectorized):
-    rng, space = np.random.default_rng(0), mo.Integer([0, 0], 2)
-    problem = mo.Problem(lambda x: x + rng.random(x.shape), space, host=True, vectorized=vectorized)
-    with pytest.warns(UserWarning, match="noisy=True") as caught:
-        result = mo.minimize(problem, NSGA2, generations=9, **SEEDS)
-    assert [warning.filename for warning in caught] == [__file__]
-    assert (result.objective_calls >= 90).all()
 
 
 @jax.tree_util.register_pytree_node_class
@@ -324,10 +386,10 @@ def test_a_small_change_is_seen_in_the_saved_individuals(edit, host, tmp_path):
     options = {"checkpoint": tmp_path / "run.npz", "archive": 4, "generations": 40, **SEEDS}
     assert (mo.minimize(problem, NSGA2, **options).x[..., 1] < 0.003).any()
     edit(FLOOR=0.003)
-    with pytest.warns(UserWarning, match="has changed since the checkpoint"):
-        result = mo.minimize(problem, NSGA2, **options)
-    check_fresh(problem, result)
-    assert result.evaluations.tolist() == [410, 410]
+    check_refused(lambda: mo.minimize(problem, NSGA2, **options), options["checkpoint"])
+    check_fresh(
+        problem, mo.minimize(problem, NSGA2, initial=mo.load(options["checkpoint"]), generations=1)
+    )
 
 
 def test_a_result_that_was_edited_is_not_trusted():

@@ -29,8 +29,6 @@ from moeahv_jax.indicators._dispatch.cores import (
 from moeahv_jax.indicators._dispatch.inputs import Call, padded_size
 from moeahv_jax.indicators._dispatch.launch import call_again, launch, program_for_one_core
 
-# The most time that NumPy may take, by the number of rows in all sets together.
-_FEW_ROWS, _SECONDS_FOR_FEW, _SECONDS_FOR_MANY = 4096, 0.05, 0.01
 _MOST_PADDED_SETS = 32
 
 
@@ -41,12 +39,6 @@ def _padded(call: Call, size: int) -> Call:
     points = np.pad(points, [*[(0, 0)] * (points.ndim - 2), (0, size - n), (0, 0)])
     mask = np.pad(mask, [*[(0, 0)] * (mask.ndim - 1), (0, size - n)])
     return call._replace(arrays=[points, *call.arrays[1:]], mask=mask)
-
-
-def _is_small(call: Call) -> bool:
-    """Whether NumPy answers at once. Many rows are worth a program sooner than few."""
-    rows = math.prod(call.batch) * (call.sizes[0] + call.dropped_rows)
-    return call.numpy_seconds <= (_SECONDS_FOR_FEW if rows <= _FEW_ROWS else _SECONDS_FOR_MANY)
 
 
 def _signature(call: Call, returned: np.dtype, on_one_core: bool = False) -> Hashable:
@@ -81,6 +73,16 @@ def as_results(values: Any, call: Call) -> Any:
     return jax.device_put(values, device)
 
 
+def numpy_results(call: Call) -> Any:
+    """The results of a concrete call in NumPy, at the sets' own precision, even within a `jit`."""
+    with jax.core.eval_context():
+        results = dispatch(call, False, rounded=False)
+    # A view of a JAX array could not be written to.
+    return tree_map(
+        lambda r: r if isinstance(r, np.ndarray) and r.flags.writeable else np.array(r), results
+    )
+
+
 def _launch(call: Call, returned: np.dtype) -> Any:
     key = _signature(call, returned)
     program = recall(key)
@@ -109,7 +111,7 @@ def dispatch(call: Call, traced: bool, rounded: bool = True) -> Any:
     returned = jax.dtypes.canonicalize_dtype(call.dtype) if rounded else call.dtype
     if traced:
         call = call._replace(dtype=returned)
-        if is_eager_derivative(call) and not _is_small(call) and part_count(call) > 1:
+        if is_eager_derivative(call) and not call.is_small and part_count(call) > 1:
             return by_own_gradients(call, dispatch)
         return launch(call, returned)
     resident = _resident(call)
@@ -120,7 +122,7 @@ def dispatch(call: Call, traced: bool, rounded: bool = True) -> Any:
     def finished(values: Any) -> Any:
         return as_results(values, call) if rounded else values
 
-    if _is_small(call):
+    if call.is_small:
         return finished(run_in_numpy(call))
     # Padding or splitting an array that is on a device would itself be compiled for each size.
     on_device = resident and choose_target(resident).accelerator

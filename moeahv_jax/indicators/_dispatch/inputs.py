@@ -6,7 +6,7 @@ Kernels behind it see one set at a time, as floats to be minimised, with a mask.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -17,11 +17,14 @@ from moeahv_jax._util.arrays import (
     as_array,
     in_jax,
     is_floating,
+    is_jax_array,
 )
 from moeahv_jax._util.checks import MOST_OBJECTIVES
 from moeahv_jax._util.signs import as_maximize, for_each_objective
 
 _MOST_POINTS = 10**9  # Rows are numbered in int32.
+# The most time that NumPy may take, by the number of rows in all sets together.
+_FEW_ROWS, _SECONDS_FOR_FEW, _SECONDS_FOR_MANY = 4096, 0.05, 0.01
 _broadcast_symbolic = in_jax("jax.numpy", "broadcast_shapes")
 
 
@@ -39,6 +42,8 @@ class Kernel(NamedTuple):
     # A row that so many others dominate changes no result, and its own is 0. None for no such rule.
     depth: int | None = None
     scalar: bool = False  # Whether a set's result is one number, which has a derivative.
+    # What its results are, if their range must be checked. A volume's last operand is `ref`.
+    measures: Literal["volume", "distance"] | None = None
 
 
 @functools.cache
@@ -83,6 +88,11 @@ class Call(NamedTuple):
         n, m = self.arrays[0].shape[-2:]
         return n, m, sum(array.shape[-2] for array, axes in others if axes == 2)
 
+    @property
+    def has_jax_arrays(self) -> bool:
+        """Whether any argument is a JAX array or a tracer."""
+        return any(map(is_jax_array, (*self.arrays, self.mask, self.maximize, *self.shared)))
+
     def broadcast(self) -> list[Any]:
         """The arrays and then the mask, on the host and with all batch axes."""
         mask = np.ones(self.sizes[0], bool) if self.mask is None else np.asarray(self.mask)
@@ -98,6 +108,12 @@ class Call(NamedTuple):
     def numpy_seconds(self) -> float:
         sets = math.prod(self.batch)
         return sets * self.kernel.numpy_seconds(*self.sizes) if sets else math.inf
+
+    @property
+    def is_small(self) -> bool:
+        """Whether NumPy answers at once. Many rows are worth a program sooner than few."""
+        rows = math.prod(self.batch) * (self.sizes[0] + self.dropped_rows)
+        return self.numpy_seconds <= (_SECONDS_FOR_FEW if rows <= _FEW_ROWS else _SECONDS_FOR_MANY)
 
 
 def _batch_shape(

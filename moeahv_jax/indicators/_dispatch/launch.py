@@ -83,7 +83,7 @@ def indicator(
 
 def _arguments(call: Call, awaited: bool = False) -> tuple[Any, ...]:
     # JAX may read a NumPy array after the call has returned, so it gets a copy unless we wait.
-    passed: Callable[..., np.ndarray] = np.asarray if awaited else np.array
+    passed: Any = np.asarray if awaited else np.array
     arrays = [passed(a, call.dtype) if isinstance(a, np.ndarray) else a for a in call.arrays]
     flags = (passed(a) if isinstance(a, np.ndarray) else a for a in (call.mask, call.maximize))
     return arrays, *flags, call.shared

@@ -1,5 +1,7 @@
 """Hypervolumes and contributions that take long: in segments, for a progress bar and for Ctrl-C."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,7 +37,7 @@ def _segment(grid: Grid, stack: Stack, *, owners: bool, most: int) -> tuple[Stac
     return stack, total
 
 
-def _walk(grid: Grid, owners: bool, boxes: int, bar: ProgressBar) -> np.ndarray:
+def _walk(grid: Grid, owners: bool, boxes: int, bar: ProgressBar) -> Any:
     on_device, totals = jax.device_put(grid), np.zeros(1)
     stack = _first_stack(on_device, owners=owners)
     while stack.height:

@@ -16,7 +16,7 @@ from moeahv_jax._backend.pairs import count_of, count_pairs
 from moeahv_jax._backend.scans import count_set_before, positions
 from moeahv_jax._backend.sorting import without_subnormals
 from moeahv_jax._geometry.dominance import beats, count_dominators
-from moeahv_jax._geometry.rows import has_nan
+from moeahv_jax._geometry.rows import has_nan, nan_where
 from moeahv_jax.indicators._dispatch.thinning import sample_rows
 
 _SAMPLE, _PIVOTS, _PART = 512, 32, 8
@@ -36,7 +36,7 @@ def _left_by_pivots(points: Array, counted: Array, depth: int) -> Array:
     def thinned(counted: Array) -> Array:
         size, columns = _PIVOTS * depth, list(points.T)
         real = jnp.arange(size) < count_of(leading)
-        pivots = jnp.where(real[:, None], take(sample, positions(leading, size)), jnp.nan)
+        pivots = jnp.where(real[:, None], take(sample, positions(leading, size)), jnp.inf)
         return counted & (
             count_pairs(lambda p: beats(p, columns), columns[0], list(pivots.T)) < depth
         )
@@ -56,7 +56,7 @@ def on_relevant_rows(
         result = kernel(few, *operands, jnp.arange(size) < count_of(kept))
         if not for_each_row:
             return result
-        rest = jnp.where(mask & jnp.isnan(result).any(), jnp.nan, 0).astype(result.dtype)
+        rest = nan_where(mask & jnp.isnan(result).any(), jnp.zeros(())).astype(result.dtype)
         return jnp.where(kept, take(result, jnp.minimum(count_set_before(kept), size - 1)), rest)
 
     return branch(batch_max(count_of(kept) > size), lambda: kernel(points, *others), on_few)

@@ -1,14 +1,11 @@
 """Users' code in the place of ours. Bounds, feasibility and failures remain the library's job."""
 
 import inspect
-import pickle
-import random as python_random
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from moeahv_jax._backend.indexing import invert, take
@@ -18,11 +15,11 @@ from moeahv_jax._backend.scope import on_users_mesh
 from moeahv_jax._backend.sorting import stable_rank
 from moeahv_jax._cache.own_code import holds_users_code
 from moeahv_jax._cache.recent import recall, remember
+from moeahv_jax._cache.repeatable import check_repeatable
 from moeahv_jax._cache.traces import trace_of
 from moeahv_jax._util import random
 from moeahv_jax._util.arrays import PyTree
 from moeahv_jax._util.module import Module, as_pytree
-from moeahv_jax._util.notices import warn
 from moeahv_jax._util.pytree import replace
 from moeahv_jax._util.random import Key
 from moeahv_jax.operators.base import Crossover, Mutation, Selection, Survival
@@ -32,39 +29,33 @@ from moeahv_jax.problems.spaces import Space
 T = TypeVar("T", bound=Module)
 
 
-def _check_repeatable(role: str, function: Any, call: Callable[..., Any], *arguments: Any) -> None:
-    """Warn if a call of a user's function traces to something else each time.
+def check_users_code(role: str, function: Any, call: Callable[[Any], Any]) -> None:
+    """Refuse a function with its own random numbers. `call` gives it its arguments.
 
     That takes two more traces, so code that has passed is not checked again.
     """
-    while hasattr(function, "func"):
+    if type(function) is jax.tree_util.Partial and not (function.args or function.keywords):
         function = function.func
-    function = inspect.unwrap(function)
-    key: Any = "repeatable", getattr(function, "__code__", type(function))
-    if recall(key):
-        return
+    source = function
+    while hasattr(source, "func"):
+        source = source.func
+    source = inspect.unwrap(source)
+    key: Any = "repeatable", getattr(source, "__code__", type(source))
 
-    def traced() -> tuple[str, bytes]:
-        # A new function each time, since JAX would keep the trace of the same one. Two draws may be
-        # equal by chance, which the global generators' states are not.
-        digest = trace_of(jax.make_jaxpr(lambda: call(*arguments))()).digest()
-        return digest, pickle.dumps((python_random.getstate(), np.random.get_state()))
+    def outcome(function: Any) -> str:
+        # A new lambda each time, since JAX would keep the trace of the same one.
+        return trace_of(jax.make_jaxpr(lambda: call(function))()).digest()
 
-    if traced() == traced():
+    if not recall(key):
+        check_repeatable(role, "draw with jax.random from its `key`", outcome, function)
         remember(key, True)
-    else:
-        warn(
-            f"{role} draws random numbers outside JAX, or changes as it is called. It is traced "
-            "once, so every call would get the same draw; draw with jax.random from its `key`"
-        )
 
 
 def call_users(role: str, function: Callable[..., Any], key: Key, *arguments: Any) -> Any:
     """A user's function of a key and some arrays."""
-    call, key = on_users_mesh(function), random.as_jax_key(key)
-    returned = call(key, *arguments)
-    _check_repeatable(role, function, call, key, *arguments)
-    return returned
+    key = random.as_jax_key(key)
+    check_users_code(role, function, lambda function: on_users_mesh(function)(key, *arguments))
+    return on_users_mesh(function)(key, *arguments)
 
 
 def penalised(population: Population) -> Population:
@@ -120,10 +111,13 @@ def _child_by_child(
 ) -> PyTree:
     numbers = jnp.arange(len(jax.tree.leaves(parents)[0]))
     keys = jax.vmap(lambda number: random.as_jax_key(random.derive(key, number)))(numbers)
-    each = on_users_mesh(jax.vmap(function, (0, *[0] * len(parents), None)))
-    children = valid_children(role, space, each(keys, *parents, space), parents[0])
-    _check_repeatable(role, function, each, keys, *parents, space)
-    return children
+
+    def each(function: Callable[..., Any]) -> PyTree:
+        mapped = jax.vmap(function, (0, *[0] * len(parents), None))
+        return on_users_mesh(mapped)(keys, *parents, space)
+
+    check_users_code(role, function, each)
+    return valid_children(role, space, each(function), parents[0])
 
 
 class UsersSelection(Selection):

@@ -75,6 +75,10 @@ class Space(abc.ABC):
         """A candidate, or a stack, as the problem's functions get it."""
         return x
 
+    def _from_users(self, label: str, x: Any) -> Any:
+        """The inverse of `_for_users`, for one candidate."""
+        return self._as_arrays(label, x)
+
     def _as_arrays(self, label: str, x: Any) -> Any:
         """Candidates as they are stored, from any form in which a user may give them."""
         return map_parts(lambda part: as_array(label, part), x)
@@ -101,6 +105,10 @@ class ArraySpace(Space):
     @property
     def n_var(self) -> int:
         return math.prod(self.shape)
+
+    def _for_users(self, x: Any) -> Any:
+        """With x64, integers are as wide as JAX's own."""
+        return x.astype(int) if jax.enable_x64.value and x.dtype == np.int32 else x
 
     def _draws(self, count: int) -> int:
         most = LARGEST_COUNT // self.n_var

@@ -67,9 +67,10 @@ class Integer(Whole):
             return Whole.sample(self, key, count)
         # Each integer has the share of the logarithms of the numbers that round to it.
         lower, upper = self._limits()
-        low, high = jnp.log(lower - 0.5), jnp.log(upper + 0.5)
-        drawn = jnp.exp(low + self._shares(key, count) * (high - low))
-        return self._clip(jnp.round(drawn).astype(jnp.int32))
+        span = jnp.log1p((upper - lower + 1) / (lower - 0.5))
+        # As an offset, since a float32 cannot tell large neighbours apart.
+        offsets = (lower - 0.5) * jnp.expm1(self._shares(key, count) * span)
+        return self._clip(lower + offsets.astype(jnp.int32))
 
     def _kind(self) -> Hashable:
         return (Whole._kind(self), "log") if self.log else Whole._kind(self)

@@ -57,6 +57,11 @@ class Mixed(Space):
     def _for_users(self, x: Any) -> Any:
         return {name: self.parts[name]._for_users(part) for name, part in x.items()}
 
+    def _from_users(self, label: str, x: Any) -> Any:
+        if not isinstance(x, Mapping) or set(x) != set(self.parts):
+            return self._as_arrays(label, x)
+        return {name: self.parts[name]._from_users(label, part) for name, part in x.items()}
+
     def _as_arrays(self, label: str, x: Any) -> Any:
         if not isinstance(x, Mapping) or set(x) != set(self.parts):
             return Space._as_arrays(self, label, x)  # Its shape is refused later.

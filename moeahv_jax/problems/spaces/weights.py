@@ -1,7 +1,9 @@
 """The weights of a model, searched as one vector."""
 
+import contextlib
 import math
-from collections.abc import Callable, Hashable
+import sys
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax
@@ -10,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from moeahv_jax._backend.scope import on_users_mesh
+from moeahv_jax._cache.repeatable import check_repeatable
 from moeahv_jax._util import random
 from moeahv_jax._util.arrays import Candidates, PyTree, Scalar, as_array, is_floating, is_traced
 from moeahv_jax._util.checks import MOST_VARIABLES, check_count, check_positive
@@ -24,6 +27,19 @@ def _is_weight(leaf: Any) -> bool:
     return is_array and not is_key(leaf) and is_floating(leaf.dtype)
 
 
+def _are_parameters(model: PyTree) -> list[bool]:
+    """For each leaf, whether it is not among Flax's other variables, such as batch statistics."""
+    nnx = sys.modules.get("flax.nnx")
+    variable, parameter = (getattr(nnx, name, ()) for name in ("Variable", "Param"))
+    is_linen = isinstance(model, Mapping) and "params" in model
+    flags = []
+    for path, node in jax.tree.leaves_with_path(model, lambda node: isinstance(node, variable)):
+        other = isinstance(node, variable) and not isinstance(node, parameter)
+        other |= is_linen and getattr(path[0], "key", None) == "batch_stats"
+        flags += [not other] * len(jax.tree.leaves(node))
+    return flags
+
+
 def _is_initialiser(value: Any) -> bool:
     """Modules of Equinox and NNX can be called too, but they hold weights."""
     holds_weights = any(map(_is_weight, jax.tree.leaves(value)))
@@ -36,7 +52,10 @@ class Layout:
     def __init__(self, model: PyTree) -> None:
         named = jax.tree.leaves_with_path(model)
         self._structure: Any = jax.tree.structure(model)
-        self._others = {k: leaf for k, (_, leaf) in enumerate(named) if not _is_weight(leaf)}
+        leaves = enumerate(zip(jax.tree.leaves(model), _are_parameters(model), strict=True))
+        self._others = {
+            k: leaf for k, (leaf, learnt) in leaves if not (learnt and _is_weight(leaf))
+        }
         self._weights = {
             k: (jax.tree_util.keystr(path), leaf.shape, np.dtype(leaf.dtype))
             for k, (path, leaf) in enumerate(named)
@@ -86,8 +105,15 @@ class Initialiser:
     _description = "init"
 
     def __init__(self, init: Callable[[Array], PyTree]) -> None:
+        models = list[PyTree]()
+
+        def outcome(init: Callable[[Array], PyTree]) -> str:
+            models[:] = [init(jax.random.key(0))]
+            return hash_of([leaf for leaf in jax.tree.leaves(models) if _is_weight(leaf)])
+
         with jax.core.eval_context():
-            models = [init(jax.random.key(seed)) for seed in (0, 1)]
+            check_repeatable("the init of Weights", "draw from its `key`", outcome, init)
+            models.append(init(jax.random.key(1)))
         self.layout, self._init = _checked_layout(models[0]), init
         gaps = np.subtract(*(self.layout.vector(model, np) for model in models))
         arrays = np.split(gaps, np.cumsum(self.layout.sizes)[:-1])
@@ -116,8 +142,9 @@ class Weights(Real):
     """The floating-point arrays of a pytree, such as a network's weights, as an unbounded space.
 
     Your functions receive the pytree as you wrote it, with its own dtypes. Leaves that are not
-    floating-point arrays are passed through unchanged. Everywhere else, such as in `Result.x`,
-    `ask` and operators, a candidate is one vector of `n_var` weights in JAX's default precision.
+    floating-point arrays are passed through unchanged, and so are Flax's batch statistics and
+    other variables that are no parameters. Everywhere else, such as in `Result.x`, `ask` and
+    operators, a candidate is one vector of `n_var` weights in JAX's default precision.
     `as_model` converts that vector to the pytree. `initial=` and `Problem.evaluate` accept both
     forms.
 
@@ -195,6 +222,11 @@ class Weights(Real):
 
     def _for_users(self, x: Any) -> PyTree:
         return self.layout.model(x)
+
+    def _from_users(self, label: str, x: Any) -> Any:
+        with contextlib.suppress(ValueError):  # It may be the vector instead.
+            return self.layout.vector(x, jnp if is_traced(x) else np)
+        return self._as_arrays(label, x)
 
     def _as_arrays(self, label: str, x: Any) -> Any:
         numpy = jnp if is_traced(x) else np

@@ -102,6 +102,7 @@ def _curve_front(n_obj: int) -> np.ndarray:
 
 def broken_front(n_obj: int) -> np.ndarray:
     steps = int(FRONT_POINTS ** (1 / (n_obj - 1)) + 1e-9)
+    shares: np.ndarray
     if steps > 1:
         shares = np.array(list(itertools.product(np.linspace(0, 1, steps), repeat=n_obj - 1)))
     else:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from moeahv_jax._util.arrays import numpy_form, xp
-from moeahv_jax.indicators._dispatch.apply import numpy_results
+from moeahv_jax.indicators._dispatch.apply import called_once
 from moeahv_jax.indicators.dominance import is_nondominated
 from moeahv_jax.problems.problem import KnownProblem, Problem
 from moeahv_jax.problems.spaces import Real
@@ -49,7 +49,7 @@ def _front(shape: Shape, positions: list[np.ndarray]) -> np.ndarray:
         for step in _DISTANCES[1] / 2 ** np.arange(1, _HALVINGS):
             least -= step * feasible(rows, least - step)
         points = np.stack(shape([p[rows] for p in positions], least)[0], axis=1)
-    with numpy_results():
+    with called_once():
         return np.unique(points[np.asarray(is_nondominated(points))], axis=0)
 
 

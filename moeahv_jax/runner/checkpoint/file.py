@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import json
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,25 +12,36 @@ import jax
 import numpy as np
 
 from moeahv_jax._cache.jit import scoped_jit
+from moeahv_jax._cache.own_code import holds_users_code
+from moeahv_jax._cache.program_keys import IMPORTED_CODE
 from moeahv_jax._util.checks import check_positive
+from moeahv_jax._util.notices import note, warn
+from moeahv_jax._util.objective_names import OtherObjectives
 from moeahv_jax._util.processes import is_leader
-from moeahv_jax._util.stacks import rows_of
+from moeahv_jax._util.stacks import on_host, rows_of
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.algorithms.catalog import ALGORITHMS
 from moeahv_jax.io import npz
 from moeahv_jax.io.atomic import PathLike, earlier_content
 from moeahv_jax.io.npz import CHECKPOINT_FORMAT
 from moeahv_jax.problems.evaluation import Evaluation
+from moeahv_jax.problems.functions import host_precision
 from moeahv_jax.problems.host import remember, stacked
 from moeahv_jax.problems.identity import ambiguous_fingerprints, describe, outline
 from moeahv_jax.problems.problem import Problem
-from moeahv_jax.problems.spaces import Space
+from moeahv_jax.problems.spaces import Space, candidate_like
 from moeahv_jax.result import Result, pack, unpack
 from moeahv_jax.runner.arguments import Plan
 from moeahv_jax.runner.batch import Batch, make_batches
 from moeahv_jax.runner.checkpoint.migration import migrated_settings
-from moeahv_jax.runner.checkpoint.resume import SavedJob, confirm_saved
-from moeahv_jax.runner.jobs import Job
+from moeahv_jax.runner.checkpoint.resume import (
+    SavedJob,
+    host_tolerance,
+    jax_tolerance,
+    probes_differ,
+    table_of,
+)
+from moeahv_jax.runner.jobs import Job, trace_of_users_work
 from moeahv_jax.runner.state import Snapshot
 
 _PROBES = 8
@@ -38,6 +49,7 @@ _PROBES = 8
 _BATCH_PREFIX, _SAVED_NAMES = "fleet{}/", ("runs", "watch", "history", "spared")
 # Earlier versions lack parts of a run's state.
 _FIRST_WITH_WHOLE_STATE = 3
+_START_FROM_IT = "Its individuals can start new runs, as initial=mo.load(path)"
 _evaluate = scoped_jit(Problem._minimised_values)
 
 
@@ -46,10 +58,25 @@ def _sample(space: Space) -> Any:
     return space.sample(jax.random.key(0), _PROBES)
 
 
+def _probed(problem: Problem, x: Any) -> Evaluation:
+    """A JAX problem's values at a few candidates. They outlast JAX's versions and devices."""
+    keys = np.arange(2 * _PROBES, dtype=np.uint32).reshape(-1, 2) if problem.noisy else None
+    with jax.default_matmul_precision("highest"):  # A GPU's TF32 would look like an edit.
+        return jax.device_get(_evaluate(problem, x, keys))
+
+
 def _named_leaves(tree: Any, prefix: str) -> Iterator[tuple[str, Any]]:
     for path, leaf in jax.tree.leaves_with_path(tree):
         steps = (jax.tree_util.keystr((step,), simple=True) for step in path)
         yield prefix + "/".join(map(npz.safe_name, steps)), leaf
+
+
+def _in_dtype_of(like: np.ndarray, array: np.ndarray) -> np.ndarray:
+    return array.astype(like.dtype, copy=False)
+
+
+def _releases() -> list[str]:
+    return [jax.__version__, IMPORTED_CODE]
 
 
 def _as_saved(batch: Batch) -> dict[str, Any]:
@@ -79,6 +106,14 @@ def _difference(saved: Any, wanted: Any, where: str) -> str | None:
     return next(filter(None, (_difference(a, b, key) for key, a, b in pairs)), None)
 
 
+def _as_floats(ref: Any) -> Any:
+    return (
+        {k: float(v) for k, v in ref.items()}
+        if isinstance(ref, Mapping)
+        else np.asarray(ref, float)
+    )
+
+
 def _settings(jobs: Sequence[Job], plan: Plan) -> dict[str, Any]:
     """What a checkpoint must have been made with. The budget and `fuse` are not among it."""
     settings = {
@@ -88,13 +123,13 @@ def _settings(jobs: Sequence[Job], plan: Plan) -> dict[str, Any]:
             {
                 "problem": outline(job.problem),
                 "algorithm": job.algorithm,
-                "initial": job.initial and job.initial.x,
+                "initial": job.initial and on_host(job.initial.x),
             }
             for job in jobs
         ],
         "archive": plan.archive,
         "history": plan.history,
-        "ref": np.asarray(plan.ref, float) if plan.history and plan.ref is not None else None,
+        "ref": _as_floats(plan.ref) if plan.history and plan.ref is not None else None,
         "patience": plan.patience,
         "record": plan.record or None,
         "tolerance": plan.tolerance if plan.patience else None,
@@ -143,7 +178,15 @@ class Checkpoint:
             if difference := _difference(saved, self._settings, "the call"):
                 raise self._refusal(f"was made with other settings: {difference}")
             self._recall()
-        self._probes = dict(itertools.chain(*map(self._probe, itertools.count(), problems)))
+        # What shows later whether the problems and the user's algorithms are the same.
+        self._probes = {k: a for k, a in self._arrays.items() if k.startswith(("probe", "draws"))}
+        self._users_code: dict[int, str | None] = {}
+        self._problems = problems
+        for number, problem in enumerate(() if self.resumes else problems):
+            if not problem.host:
+                x = jax.device_get(_sample(problem.space))
+                self._probes.update(_named_leaves(x, f"probe{number}/x"))
+                self._probes.update(_named_leaves(_probed(problem, x)[1:3], f"probe{number}/"))
 
     def _refusal(self, cause: str) -> ValueError:
         return ValueError(f"the checkpoint {self._path} {cause}; use another path, or delete it")
@@ -155,26 +198,65 @@ class Checkpoint:
             raise self._refusal(f"is damaged: it lacks {error}") from None
         return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
-    def _probe(self, number: int, problem: Problem) -> Iterator[tuple[str, Any]]:
-        """A JAX problem's values at a few candidates. They outlast JAX's versions."""
-        if problem.host:
+    def _probes_of(self, job: Job) -> tuple[Evaluation, Evaluation]:
+        """A JAX problem's values at the saved probes: as they were saved, and as they are now."""
+        prefix = f"probe{job.number * len(self._problems) // len(self._jobs)}/"
+        x = self._stored(candidate_like(job.problem.space), prefix + "x")
+        return Evaluation(x, *self._stored((0, 0), prefix)), _probed(job.problem, x)
+
+    def _has_other_values(self, saved: SavedJob, result: Result) -> bool:
+        """Whether a job's problem has been edited. Host code is called only if it must be."""
+        job, problem = saved.job, saved.job.problem
+        is_same = (
+            result._fingerprint is not None and result._fingerprint == job.identity.fingerprint
+        )
+        if is_same and (problem.host or problem.version is None):
+            return False
+        stored = table_of(saved.individuals)
+        if not problem.host:
+            old, new = self._probes_of(job)
+            if probes_differ(old, new):
+                return True
+            if is_same or problem.noisy:
+                return False
+            tolerance = jax_tolerance(problem, stored, new, self._about.get("accelerator", False))
+        else:
+            tolerance = host_tolerance(stored, result.f.dtype)
+        if not job.identity.pure:
+            note(
+                f"{problem.name!r} may have changed since the checkpoint, so saved candidates are "
+                "evaluated again; an unchanged version= in the Problem avoids that"
+            )
+        if not problem.noisy:
+            return saved.individuals_differ(tolerance)
+        prefix, like = f"draws{job.number}/", (Evaluation(saved.individuals.x, 0, 0), 0)
+        is_saved = bool(npz.under(prefix, self._arrays))
+        draws, keys = self._stored(like, prefix) if is_saved else (None, None)
+        return saved.draws_differ(draws, keys, result.f.dtype)
+
+    def _digest_of_users_code(self, job: Job) -> str | None:
+        if job.number not in self._users_code:
+            own = holds_users_code(job.algorithm) or None
+            trace = own and trace_of_users_work(
+                job.problem, job.algorithm, len(job.problem.maximize)
+            )
+            self._users_code[job.number] = trace.digest() if trace else None
+        return self._users_code[job.number]
+
+    def _check_algorithm(self, job: Job) -> None:
+        """Refuse an edit of the user's part of an algorithm. Traces differ between releases."""
+        if not holds_users_code(job.algorithm):
             return
-        prefix, x = f"probe{number}/", jax.device_get(_sample(problem.space))
-        x = self._stored(x, prefix + "x") if self.resumes else x
-        keys = np.arange(2 * _PROBES, dtype=np.uint32).reshape(-1, 2) if problem.noisy else None
-        with jax.default_matmul_precision("highest"):  # A GPU's TF32 would look like an edit.
-            values = jax.device_get(_evaluate(problem, x, keys)[1:3])
-        for now, saved in zip(
-            values, self._stored(values, prefix) if self.resumes else values, strict=True
-        ):
-            scale = np.abs(np.where(np.isfinite(now), now, 0)).max(axis=0)
-            close = np.isclose(now, saved, 0, 100 * np.finfo(now.dtype).eps * scale, equal_nan=True)
-            if now.shape != saved.shape or not close.all():
-                raise self._refusal(
-                    f"was made with other objectives or constraints of {problem.name!r}"
-                )
-        yield from _named_leaves(x, prefix + "x")
-        yield from _named_leaves(values, prefix)
+        if self._about.get("releases") != _releases():
+            note(
+                f"{self._path} was saved with another release of JAX or moeahv_jax, so your code "
+                f"in {job.algorithm.name!r} is recognised by its names and settings alone"
+            )
+        elif self._about["users_code"][str(job.number)] != self._digest_of_users_code(job):
+            raise self._refusal(
+                f"was made with other code of yours in {job.algorithm.name!r}, such as an operator "
+                f"or an optimiser. {_START_FROM_IT}"
+            )
 
     @property
     def resumes(self) -> bool:
@@ -189,16 +271,30 @@ class Checkpoint:
             for job, result in zip(self._jobs, results, strict=True)
         ]
         self._restore(batches := make_batches(jobs, self._plan))
-        saved = []
         for batch in batches:
             for k, job in enumerate(batch.jobs):
-                saved.append(SavedJob(batch, k, results[job.number]._fingerprint))
-                if (record := results[job.number].evaluated) is not None:
-                    form = job.problem._aux_form
-                    values = Evaluation(*record[:3], aux=form and form.restored(record.aux))
-                    batch.record_earlier(k, job.problem._minimised(values))
-        confirm_saved(saved)
+                self._check_algorithm(job)
+                with host_precision(job.problem.host):
+                    self._confirm(SavedJob(batch, k), results[job.number])
         return batches
+
+    def _confirm(self, saved: SavedJob, result: Result) -> None:
+        """Refuse a job whose problem has been edited, and otherwise give it back its record."""
+        problem = saved.job.problem
+        try:
+            edited = self._has_other_values(saved, result)
+        except OtherObjectives:
+            edited = True
+        if edited:
+            raise self._refusal(
+                f"was made with other objectives or constraints of {problem.name!r}. "
+                + _START_FROM_IT
+            )
+        if (record := result.evaluated) is not None:
+            aux = problem._aux_form and problem._aux_form.restored(record.aux)
+            saved.batch.record_earlier(
+                saved.k, problem._minimised(Evaluation(*record[:3], aux=aux))
+            )
 
     def _saved_results(self) -> list[Result]:
         try:
@@ -211,6 +307,7 @@ class Checkpoint:
         """Begin, from the saved populations, what a state did not hold in an earlier version."""
         state, path = batch.snapshot().runs.state, prefix + "runs/state/"
         populations = self._stored(state.population, path + "population/")
+        populations = jax.tree.map(_in_dtype_of, state.population, populations)
         for job in range(len(batch.jobs)):
             batch.begin(job, rows_of(Evaluation(*populations), batch.stack.rows_of_job(job)), 0)
         state = batch.snapshot().runs.state
@@ -225,8 +322,10 @@ class Checkpoint:
             # Where skipped calls were not counted, there were none.
             self._arrays.setdefault(f"{prefix}spared", np.zeros(batch.size, np.int32))
             if self._arrays["version"] < _FIRST_WITH_WHOLE_STATE:
-                self._complete_state(batch, prefix)
-            saved = self._stored(blank, prefix)
+                with host_precision(batch.stack.on_host):
+                    self._complete_state(batch, prefix)
+            # Before version 5, histories and the runs of host problems could be in float32.
+            saved = jax.tree.map(_in_dtype_of, blank, self._stored(blank, prefix))
             batch.restore(Snapshot(*(saved[name] for name in _SAVED_NAMES)), seconds)
             if (n_evals := batch.n_evals.max()) > batch.generations * batch.pop_size + batch.rest:
                 raise self._refusal(
@@ -251,8 +350,9 @@ class Checkpoint:
         """The outcomes that the problems' memos hold."""
         arrays: npz.Arrays = {}
         for prefix, job in _memoizing(self._jobs).items():
-            if job.memo and not job.memo.is_random:
-                with contextlib.suppress(ValueError):  # An outcome of a wrong shape ends the runs.
+            if job.memo:
+                # An outcome of a wrong shape ends the runs.
+                with contextlib.suppress(ValueError), host_precision():
                     values = stacked(None, list(job.memo.values()), job.problem._outputs)
                     count = len(job.memo)
                     seen, about = npz.flatten({"aux": values.aux})
@@ -277,7 +377,7 @@ class Checkpoint:
                     _, about, arrays = npz.read(content, [CHECKPOINT_FORMAT])
                 version = int(arrays.pop("version", 0))
                 arrays = {k: a for k, a in arrays.items() if k not in ("format", "about")}
-                npz.write(self._path, CHECKPOINT_FORMAT, about, arrays | outcomes, version)
+                self._write(about, arrays | outcomes, version)
             raise
 
     def save(self, batches: Sequence[Batch], results: Any) -> None:
@@ -285,6 +385,9 @@ class Checkpoint:
         arrays, numbers = self._probes | self._outcomes(), itertools.count()
         for k, batch in enumerate(batches):
             arrays.update(_named_leaves(_as_saved(batch), _BATCH_PREFIX.format(k)))
+        jobs = [job for batch in batches for job in batch.jobs]
+        for job in jobs:
+            arrays.update(_named_leaves(job.first_draws, f"draws{job.number}/"))
 
         def entry(result: Any) -> Any:
             if isinstance(result, list):
@@ -295,5 +398,16 @@ class Checkpoint:
 
         about = {"settings": self._settings, "results": entry(results)}
         about["run_seconds"] = [batch.run_seconds for batch in batches]
-        npz.write(self._path, CHECKPOINT_FORMAT, about, arrays)
+        about["users_code"] = {job.number: self._digest_of_users_code(job) for job in jobs}
+        about["releases"] = _releases()
+        on_accelerator = batches[0].placement.target.accelerator
+        about["accelerator"] = on_accelerator or self._about.get("accelerator", False)
+        self._write(about, arrays)
+
+    def _write(self, about: dict[str, Any], arrays: npz.Arrays, version: int | None = None) -> None:
+        """A file that cannot be replaced for now, as while Windows reads it, ends no run."""
+        try:
+            npz.write(self._path, CHECKPOINT_FORMAT, about, arrays, version)
+        except OSError as error:
+            warn(f"the checkpoint {self._path} could not be written, and stays as it was: {error}")
         self._last = time.monotonic()

@@ -1,21 +1,28 @@
-"""Going on from a checkpoint whose problems are not known to be the same."""
+"""Whether a checkpoint's values are those of a problem that is not known to be the same."""
 
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+import contextlib
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 
-from moeahv_jax._util.checks import LARGEST_COUNT
-from moeahv_jax._util.notices import note, quoted, warn
-from moeahv_jax._util.stacks import rows_of, write_rows
+from moeahv_jax._cache.traces import equations
+from moeahv_jax._util.stacks import rows_of
 from moeahv_jax.operators.population import Population
 from moeahv_jax.problems.evaluation import Evaluation
+from moeahv_jax.problems.problem import Problem
 from moeahv_jax.runner.batch import Batch
-from moeahv_jax.runner.jobs import Job
-from moeahv_jax.runner.start import noise_of
 from moeahv_jax.runner.step import Run
-from moeahv_jax.runner.stored_values import agree, values_again
+from moeahv_jax.runner.stored_values import values_again
+
+# So many individuals are evaluated first, which shows most edits cheaply.
+FIRST_CHECKED = 16
+# An evaluation that fails by chance is tried so often.
+_RETRIES = 6
+# A random function has changed if it has moved by so many times the scatter of its own values.
+_SCATTERS = 5
+_EPSILON = float(np.finfo(np.float32).eps)
 
 
 def saved_individuals(runs: Run) -> tuple[Population, np.ndarray]:
@@ -26,90 +33,117 @@ def saved_individuals(runs: Run) -> tuple[Population, np.ndarray]:
     return jax.tree.map(lambda *a: np.concatenate(a, axis=1), *parts), np.concatenate(used, axis=1)
 
 
-def evaluated_again(
-    job: Job, seeds: np.ndarray, saved: Population, used: np.ndarray, size: int
-) -> Evaluation:
-    """Stacked individuals with fresh values in the used rows, of which `size` go at a time."""
-    problem, places = job.problem, np.nonzero(used)
-    x, f, violation = jax.tree.map(np.copy, saved)
-    simulated, aux = np.zeros(used.shape, bool), problem._blank_aux(used.shape)
-    again = Evaluation(problem.space._trim(x), f, violation, simulated, aux=aux)
-    keys = noise_of(problem, seeds, LARGEST_COUNT, used.shape[1])  # No step has that number.
-    for first in range(0, len(places[0]), size):
-        some = tuple(axis[first : first + size] for axis in places)
-        fresh = values_again(problem, rows_of(again.x, some), rows_of(keys, some), job.memo)
-        fresh = problem._minimised(fresh)
-        simulated[some] = fresh.simulated is not None and fresh.simulated
-        with np.errstate(over="ignore"):
-            for whole, part in zip(*map(jax.tree.leaves, (again.kept, fresh.kept)), strict=True):
-                whole[some] = part
-    return again._replace(x=x)
+def table_of(values: Any) -> np.ndarray:
+    """Objectives and violation side by side in float64, with NaN throughout a row that failed."""
+    table = np.column_stack(values[1:3]).astype(float)
+    return np.where(np.isfinite(table).all(axis=1, keepdims=True), table, np.nan)
 
 
-class SavedJob(NamedTuple):
-    """Job number `k` of a restored batch, and the fingerprint that the checkpoint has for it."""
+def _typical(table: np.ndarray) -> np.ndarray:
+    sound = table[~np.isnan(table[:, 0])]
+    return np.median(np.abs(sound), axis=0) if len(sound) else np.zeros(table.shape[1])
 
-    batch: Batch
-    k: int
-    fingerprint: str | None
 
-    @property
-    def job(self) -> Job:
-        return self.batch.jobs[self.k]
+def host_tolerance(stored: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """How far a host function's values, saved in `dtype`, may differ on another machine."""
+    size = np.fmax(np.abs(stored), _typical(stored))
+    spread = np.fmax.reduce(stored) - np.fmin.reduce(stored)
+    return np.fmax(16 * np.finfo(dtype).eps * size, np.fmin(16 * _EPSILON * size, 1e-3 * spread))
 
-    @property
-    def is_same(self) -> bool:
-        return self.fingerprint is not None and self.fingerprint == self.job.identity.fingerprint
 
-    @property
-    def has_other_version(self) -> bool:
-        return not self.is_same and None not in (self.fingerprint, self.job.problem.version)
+def jax_tolerance(problem: Problem, stored: np.ndarray, probes: Any, from_gpu: bool) -> np.ndarray:
+    """How far a JAX function's values may differ with another compiler or device.
 
-    def individuals(self) -> tuple[Population, np.ndarray]:
-        return saved_individuals(
-            rows_of(self.batch.snapshot().runs, self.batch.stack.rows_of_job(self.k))
+    A small value may be a difference of large ones, whose size the random `probes` show.
+    """
+    size = np.fmax(np.abs(stored), np.maximum(_typical(stored), _typical(table_of(probes))))
+    size[:, -1] = np.maximum(size[:, -1], 1)  # No feasible probe shows a constraint's scale.
+    products = ("dot_general", "conv_general_dilated")
+    steps = equations(problem._in_jax.jaxpr(problem.params)) if from_gpu else ()
+    in_tf32 = probes.f.dtype == np.float32 and any(s.primitive.name in products for s in steps)
+    return size * (1e-2 if in_tf32 else 100 * np.finfo(probes.f.dtype).eps)
+
+
+def probes_differ(saved: Evaluation, now: Evaluation) -> bool:
+    """Whether a JAX function has other values at the saved probes."""
+    old, new = table_of(saved), table_of(now)
+    tolerance = 100 * np.finfo(now.f.dtype).eps * np.fmax.reduce(np.abs(new), initial=0)
+    return old.shape != new.shape or not np.isclose(old, new, 0, tolerance, equal_nan=True).all()
+
+
+def has_changed(
+    stored: np.ndarray,
+    evaluate: Callable[[np.ndarray], np.ndarray],
+    tolerance: np.ndarray,
+    noisy: bool = False,
+) -> bool:
+    """Whether `evaluate(rows)` contradicts a stored table by more than rounding and chance do."""
+    rows, known = np.arange(len(stored)), ~np.isnan(stored[:, 0])
+    first = evaluate(rows)
+    for _ in range(0 if noisy else _RETRIES):
+        if len(lost := rows[known & np.isnan(first[:, 0])]):
+            first[lost] = evaluate(lost)
+    both = known & ~np.isnan(first[:, 0])
+    if both.sum() < (known.sum() / 4 if noisy else known.sum()):
+        return True
+    gaps, tolerance = np.abs(first - stored)[both], tolerance[both]
+    if (gaps <= tolerance).all():
+        return False
+    repeats = np.abs(evaluate(rows) - first)
+    scatter = np.nansum(repeats, axis=0) / np.maximum((~np.isnan(repeats)).sum(axis=0), 1)
+    beyond = gaps > _SCATTERS * scatter + tolerance
+    return bool(
+        np.where(noisy | (scatter > 0), beyond.mean(axis=0) > 0.5, beyond.any(axis=0)).any()
+    )
+
+
+class SavedJob:
+    """Job number `k` of a restored batch, whose problem can be held against its saved values."""
+
+    def __init__(self, batch: Batch, k: int) -> None:
+        self.batch, self.k, self.job = batch, k, batch.jobs[k]
+        self._runs = rows_of(batch.snapshot().runs, batch.stack.rows_of_job(k))
+        individuals, used = saved_individuals(self._runs)
+        self._places = np.nonzero(used)
+        x, f, violation = rows_of(individuals, self._places)
+        self.individuals = Evaluation(self.job.problem.space._trim(x), f, violation)
+
+    def _values(self, x: Any, keys: Any, runs: np.ndarray) -> Evaluation:
+        """Fresh, minimised values of candidates from some runs, whose calls are counted."""
+        problem = self.job.problem
+        with contextlib.nullcontext() if problem.host else jax.default_matmul_precision("highest"):
+            fresh = problem._minimised(values_again(problem, x, keys, None))
+        if fresh.simulated is not None:
+            calls = np.bincount(runs, fresh.simulated, len(self._runs.evaluations))
+            self.batch.count_skipped_calls(self.k, -calls.astype(int))
+        return fresh
+
+    def individuals_differ(self, tolerance: np.ndarray) -> bool:
+        """Evaluate all individuals again. Their aux is renewed, since it may have changed alone."""
+        stored, size = table_of(self.individuals), self.batch.width * self.batch.pop_size
+
+        def evaluate(rows: np.ndarray) -> np.ndarray:
+            runs, places = (axis[rows] for axis in self._places)
+            fresh = self._values(rows_of(self.individuals.x, rows), None, runs)
+            kept = self.batch.pop_size + self.batch.plan.archive
+            renewed = (places < kept) & ~np.isnan((table := table_of(fresh))[:, 0])
+            for old, new in zip(*map(jax.tree.leaves, (self._runs.aux, fresh.aux)), strict=True):
+                old[runs[renewed], places[renewed]] = new[renewed]
+            return table
+
+        first = FIRST_CHECKED if self.job.problem.host else size
+        return any(
+            has_changed(stored[rows], lambda some, rows=rows: evaluate(rows[some]), tolerance[rows])  # type: ignore[misc]
+            for rows in np.split(np.arange(len(stored)), range(first, len(stored), size))
         )
 
+    def draws_differ(self, draws: Evaluation | None, keys: Any, dtype: np.dtype) -> bool:
+        """Repeat some draws of a noisy host problem. An older file has only its lucky survivors."""
+        draws = draws or rows_of(self.individuals, np.s_[:FIRST_CHECKED])
+        stored, generator = table_of(draws), np.random.default_rng(0)
 
-def _names(saved: Iterable[SavedJob]) -> str:
-    return quoted(one.job.problem.name for one in saved)
+        def evaluate(rows: np.ndarray) -> np.ndarray:
+            new = generator.integers(2**32, size=(len(rows), 2), dtype=np.uint32)
+            return table_of(self._values(draws.x, new if keys is None else keys, 0 * rows))
 
-
-def _evaluate_again(saved: SavedJob) -> None:
-    """Go on from fresh values of a job's individuals, if any differs from the saved one."""
-    batch, job, (stored, used) = saved.batch, saved.job, saved.individuals()
-    fresh = evaluated_again(job, batch.plan.seeds, stored, used, batch.width * batch.pop_size)
-    batch.count_skipped_calls(saved.k, -fresh.simulated.sum(axis=1))
-    own = rows_of(fresh.kept, np.s_[:, : batch.pop_size + batch.plan.archive])
-    rows = np.arange(batch.size)[batch.stack.rows_of_job(saved.k)]
-    write_rows(batch.snapshot().runs.aux, rows, own.aux)  # It may have changed on its own.
-    if wrong := (used & ~agree(stored[1:], fresh[1:3])).sum():
-        random = job.problem.host and not job.problem.noisy
-        warn(
-            f"{job.problem.name!r} has changed since the checkpoint: {wrong:,} saved individuals "
-            "have other values now, from which the runs go on. Any history so far is the old "
-            "problem's; to start afresh, use another path"
-            + ". If its values are random, pass noisy=True"
-            * random
-        )
-        batch.begin_again(saved.k, own)
-
-
-def confirm_saved(saved: Sequence[SavedJob]) -> None:
-    """Make sure that the saved values are those of the problems, as far as that can be told."""
-    unknown = [one for one in saved if not one.is_same]
-    noisy = [one for one in unknown if one.job.problem.noisy and not one.has_other_version]
-    others = [one for one in unknown if not one.job.problem.noisy or one.has_other_version]
-    if noisy:
-        note(
-            f"the values of {_names(noisy)} are noisy and cannot be checked, so the checkpoint "
-            "resumes as it is; give the Problem a version=, and change that when its values change"
-        )
-    if costly := [one for one in others if not one.job.identity.pure]:
-        count = sum(one.individuals()[1].sum() for one in costly)
-        note(
-            f"{_names(costly)} may have changed since the checkpoint, so {count:,} saved "
-            "individuals are evaluated again; an unchanged version= in the Problem avoids that"
-        )
-    for one in others:
-        _evaluate_again(one)
+        return has_changed(stored, evaluate, host_tolerance(stored, dtype), noisy=True)
