@@ -5,7 +5,7 @@ exclude_docs: |
   *.py
   __pycache__/
 hooks: [docs/site/pages.py, docs/site/formulas.py]
-watch: [moeahv_jax, examples, README.md, CONTRIBUTING.md]
+watch: [moeahv_jax, examples, README.md, CONTRIBUTING.md, CHANGELOG.md]
 
 validation:
   omitted_files: warn
@@ -85,6 +85,7 @@ nav:
       - Quality: quality.md
       - The paper's experiments: reproduction.md
       - Citing: citing.md
+      - Changelog: changelog.md
   - Internals:
       - Contributing: contributing.md
       - Architecture: architecture.md

@@ -33,14 +33,6 @@ def error_and_effort(w: dict, *, key: jax.Array) -> jax.Array:
 problem = mo.Problem(error_and_effort, weights, noisy=True)
 start = mo.minimize(problem, mo.moea_hv_plus(24), generations=0, seeds=range(20))
 result = mo.minimize(problem, mo.moea_hv_plus(24), generations=60, seeds=range(20))
-
-
-@jax.jit
-def true_volume(x: dict) -> jax.Array:
-    """Survivors were lucky in their own episodes, so they are judged on new ones."""
-    keys = jax.random.split(jax.random.key(1), 16)
-    return mo.hypervolume(jax.lax.map(lambda key: problem.evaluate(x, key=key), keys).mean(0), 1.2)
-
-
-before, after = true_volume(start.x), true_volume(result.x)
+# The values of a noisy result come from fresh episodes, and not from the lucky ones.
+before, after = mo.hypervolume(start.f, 1.2), mo.hypervolume(result.f, 1.2)
 print(f"mean HV of 20 seeds: {before.mean():.3f} at first, {after.mean():.3f} at the end")

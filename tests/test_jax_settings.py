@@ -39,6 +39,15 @@ def test_an_archive_with_unused_rows_passes_debug_nans(seeds, debug_nans, tmp_pa
         np.testing.assert_allclose(polished.archive.f, 2 * result.archive.f, 1e-6)
 
 
+@pytest.mark.parametrize("n_obj", [2, 3, 4])
+def test_a_gradient_passes_debug_nans_without_jit(n_obj, debug_nans):
+    points = jnp.asarray(oracles.sphere(np.random.default_rng(0), 3, n_obj))
+    gradient = jax.grad(lambda points: mo.hypervolume(points, 2.0))
+    with jax.disable_jit():
+        found = gradient(points)
+    np.testing.assert_allclose(found, gradient(points), 1e-5)
+
+
 @pytest.mark.parametrize("shape", [(5, 3), (300, 20, 2), (40_000, 2)], ids=str)
 def test_indicators_pass_a_transfer_guard(shape):
     points = oracles.sphere(np.random.default_rng(0), *shape).astype(np.float32)

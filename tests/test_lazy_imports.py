@@ -75,6 +75,20 @@ for _ in range(2):
     assert python(code) == "traced\n"
 
 
+def test_small_numpy_sets_do_not_start_a_backend():
+    code = """
+import numpy as np, moeahv_jax as mo
+from jax._src import xla_bridge
+for m in (2, 3, 5):
+    f = np.random.default_rng(0).random((30, m))
+    mo.hypervolume(f, 1), mo.hv_contributions(f, 1), mo.hv_improvement(f / 2, f, 1)
+    mo.pareto_rank(f), mo.is_nondominated(f), mo.igd(f, f), mo.igd_plus(f, f), mo.choose(f)
+    mo.hv_select(f, 3, 1), mo.crowding_distance(f)
+print(xla_bridge.backends_are_initialized())
+"""
+    assert python(code) == "False\n"
+
+
 WORKERS = """
 import multiprocessing, os
 from concurrent.futures import ProcessPoolExecutor

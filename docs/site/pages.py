@@ -41,7 +41,8 @@ def _title(example: Path) -> str:
 
 
 def _generated() -> Iterator[tuple[str, str]]:
-    for source, page in (("README.md", "index.md"), ("CONTRIBUTING.md", "contributing.md")):
+    for source in ("README.md", "CONTRIBUTING.md", "CHANGELOG.md"):
+        page = "index.md" if source == "README.md" else source.lower()
         yield page, (ROOT / source).read_text("utf-8").replace("](docs/", "](")
     for title, paths in _groups():
         entries = (f"::: {path}" for path in paths.values())
@@ -82,7 +83,7 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
 def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
     """Lead the links that work in the repository to the same places on the site."""
     markdown = re.sub(r"\]\(\.\./([./]*examples/\w+)\.(?:py|ipynb)\)", r"](\1.md)", markdown)
-    markdown = re.sub(r"\]\((?:\.\./)?CONTRIBUTING\.md", "](contributing.md", markdown)
+    markdown = re.sub(r"\]\((CONTRIBUTING|CHANGELOG)\.md", lambda link: link[0].lower(), markdown)
     markdown = markdown.replace("](../CITATION.cff)", "](CITATION.cff)")
     if page.file.src_uri != "reference.md":
         return markdown

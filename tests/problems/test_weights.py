@@ -97,6 +97,33 @@ def test_the_models_of_each_library(library, from_init):
     np.testing.assert_allclose(problem.evaluate(build(KEY)), apply(build(KEY)).mean(0), atol=1e-6)
 
 
+def test_batch_statistics_of_linen_are_not_searched():
+    variables = linen_model()[0](KEY)
+    weights = mo.Weights(variables)
+    assert weights.n_var == ravel_pytree(variables["params"])[0].size
+    drawn = weights.as_model(weights.sample(KEY, 1)[0])
+    chex.assert_trees_all_equal(drawn["batch_stats"], variables["batch_stats"])
+
+
+def test_batch_statistics_of_nnx_are_not_searched():
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
+    weights = mo.Weights(nnx.BatchNorm(3, use_running_average=True, rngs=nnx.Rngs(0)))
+    assert weights.n_var == 6
+    assert weights.as_model(weights.sample(KEY, 1)[0]).var[...].tolist() == [1] * 3
+
+
+@pytest.mark.parametrize("host", [False, True])
+@pytest.mark.parametrize("model", [np.ones((1, 5)), [np.ones(5)], np.ones(5)], ids=str)
+def test_repair_of_a_model_that_looks_like_a_stack(model, host):
+    problem = mo.Problem(
+        lambda model: jax.tree.leaves(model)[0].ravel()[:2],
+        mo.Weights(model),
+        repair=lambda model: jax.tree.map(lambda a: abs(a) + 5, model),
+        host=host,
+    )
+    assert (mo.minimize(problem, NSGA2, generations=1).x >= 5).all()
+
+
 def test_files_checkpoints_archives_and_warm_starts(tmp_path):
     options = {"archive": 4, "initial": [init(KEY), init(jax.random.key(1))]}
     mo.minimize(PROBLEM, NSGA2, generations=1, checkpoint=tmp_path / "run", **options)

@@ -79,3 +79,10 @@ def test_the_command_chooses_too(moeahv):
     assert status == 0 and "moea_hv_plus on zdt5" in output and "of 10 individuals" in output
     status, _, errors = moeahv("run", "zdt5", "-a", "auto", "--pop-size", 100)
     assert status != 0 and "auto has no --pop-size" in errors
+
+
+@pytest.mark.parametrize("count", [100_000, 1_100_000, 20_000_000])
+def test_many_weights_get_a_population_that_fits(count):
+    problem = mo.Problem(lambda w: w[:2] ** 2, mo.Weights(np.ones(count, np.float32)))
+    algorithm = mo.recommend(problem)
+    assert algorithm.pop_size * count <= max(10**7, 5 * count)
