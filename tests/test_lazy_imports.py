@@ -83,7 +83,7 @@ for m in (2, 3, 5):
     f = np.random.default_rng(0).random((30, m))
     mo.hypervolume(f, 1), mo.hv_contributions(f, 1), mo.hv_improvement(f / 2, f, 1)
     mo.pareto_rank(f), mo.is_nondominated(f), mo.igd(f, f), mo.igd_plus(f, f), mo.choose(f)
-    mo.hv_select(f, 3, 1), mo.crowding_distance(f)
+    mo.hv_select(f, 3, 1), mo.epsilon_additive(f, f), mo.hv_loss(f, 1)
 print(xla_bridge.backends_are_initialized())
 """
     assert python(code) == "False\n"

@@ -62,7 +62,7 @@ def rows_in_bands(grid: Grid) -> list[Array]:
         return []
     places = xp.minimum(xp.arange(bands.number << bands.shift), n).reshape(bands.number, 1, -1)
     rows = take(xp.concatenate(grid.rows[1:]), places + (n + 1) * xp.arange(m - 1)[None, :, None])
-    ranks = [xp.append(grid.visible(k), n) for k in range(m)]
+    ranks = [xp.append(own, own.dtype.type(n)) for own in map(grid.visible, range(m))]
     return [take(word, rows) for word in Packing([n] * m).pack(ranks)]
 
 

@@ -64,7 +64,7 @@ def free_boxes(grid: Grid) -> Boxes:
     n = len(grid.counted)
     (x, y), upper, exists = _strips(grid)
     y = xp.where(upper[2] < n, y.astype(xp.int32), -1)
-    lower = [xp.append(r.astype(xp.int32), -1) for r in (x, y, xp.full_like(y, -1))]
+    lower = [xp.append(r.astype(xp.int32), xp.int32(-1)) for r in (x, y, xp.full_like(y, -1))]
     first = [grid.visible(0).min(), xp.int32(n), xp.int32(n)]
     upper = [xp.append(r.astype(xp.int32), edge) for r, edge in zip(upper, first, strict=True)]
     return Boxes(lower, upper, xp.append(exists, True))

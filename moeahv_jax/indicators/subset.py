@@ -60,12 +60,8 @@ def _optimal(points: Array, ref: Array, counted: Array, k: int) -> Array:
 
     below_all = xp.minimum(y.min(), 0) * 2 - 1
     chain = scan(step_back, (xp.zeros_like(ref[0]), below_all), areas, reverse=True)[1]
-    return (
-        add_at(
-            xp.zeros(n, xp.int32), take(xp.append(order, n), chain), xp.ones_like(chain, xp.int32)
-        )
-        > 0
-    )
+    rows = take(xp.append(order, order.dtype.type(n)), chain)
+    return add_at(xp.zeros(n, xp.int32), rows, xp.ones_like(chain, xp.int32)) > 0
 
 
 def _greedy(points: Array, ref: Array, counted: Array, k: int) -> Array:

@@ -112,10 +112,9 @@ def _values_around(problem: "Problem", x: Any) -> Any:
 
     def with_neighbours(own: jax.Array, drawn: jax.Array) -> jax.Array:
         rows, size = np.arange(_PROBES), math.prod(own.shape[1:])
-        moves = (rows[:, None] % size == jnp.arange(size)).reshape(drawn.shape) & is_floating(
-            own.dtype
-        )
-        return jnp.concatenate([own, jnp.where(moves, drawn, own[rows % len(own)])])
+        moves = (rows[:, None] % size == jnp.arange(size)[None]) & is_floating(own.dtype)
+        near = jnp.where(moves.reshape(drawn.shape), drawn, own[rows % len(own)])
+        return jnp.concatenate([own, near])
 
     drawn = problem.space.sample(jax.random.key(0), _PROBES)
     return _values_at(problem, jax.tree.map(with_neighbours, x, drawn)).f

@@ -59,9 +59,9 @@ def test_a_copy_is_the_same_program(name, copies):
 # Equal programs give equal runs, so the runner's part is tried on a chain and on one recipe.
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["moea_hv", "smpso"])
-def test_a_copy_gives_the_same_run_and_resumes_our_checkpoint(name, copies, tmp_path):
+def test_a_copy_gives_the_same_run_and_resumes_its_checkpoint(name, copies, tmp_path):
     (ours, copy), path = pair(copies, name), tmp_path / "run.npz"
-    mo.minimize(PROBLEMS, ours, generations=2, checkpoint=path)
+    mo.minimize(PROBLEMS, copy, generations=2, checkpoint=path)
     expected = mo.minimize(PROBLEMS, ours, generations=8)
     for options in ({}, {"checkpoint": path}):
         found = mo.minimize(PROBLEMS, copy, generations=8, **options)

@@ -6,14 +6,14 @@ import moeahv_jax as mo
 from tests import oracles
 
 KEY = jax.random.key(0)
-SPACE = mo.Real([0], [100])
 
 
 @jax.jit
 def survivors(algorithm, f, age=0):
     """The numbers of the rows of `f` that survive one generation."""
     n, x = algorithm.pop_size, np.arange(len(f))[:, None]
-    state = algorithm.init(KEY, SPACE, x[:n], f[:n])._replace(steps=age)
+    # A new space, since JAX keeps the NumPy constants of a `jit` in the first precision it met.
+    state = algorithm.init(KEY, mo.Real([0], [100]), x[:n], f[:n])._replace(steps=age)
     return algorithm.tell(KEY, state, x[n:], f[n:]).x[:, 0].astype(int)
 
 

@@ -1,14 +1,13 @@
 """Input that is not traced: NumPy for small sets, and padded sizes for larger ones."""
 
 import jax
-import jax.numpy as jnp
 import moocore
 import numpy as np
 import pytest
 
 import moeahv_jax as mo
 from moeahv_jax._geometry.work import most_boxes
-from moeahv_jax.indicators._dispatch import dispatch
+from moeahv_jax.indicators._dispatch import apply, dispatch, inputs
 from tests import oracles
 
 INDICATORS = {
@@ -33,8 +32,9 @@ def test_a_growing_front_compiles_nothing(m, compiled):
     points = oracles.sphere(np.random.default_rng(0), 200, m)
     for n in range(3, 200, 28):
         volume = mo.hypervolume(points[:n], 1.1)
-        assert isinstance(volume, jax.Array)
-        assert (volume.dtype, volume.shape, volume.weak_type) == (np.float32, (), False)
+        assert type(volume) is np.float64
+        on_device = mo.hypervolume(jax.device_put(points[:n]), 1.1)
+        assert (on_device.dtype, on_device.shape, on_device.weak_type) == (np.float32, (), False)
         assert float(volume) == pytest.approx(moocore.hypervolume(points[:n], ref=1.1), 1e-6)
         for name in ("rank", "igd", "contributions"):
             INDICATORS[name](jax.device_put(points[:n]))
@@ -48,13 +48,13 @@ def test_numpy_and_a_padded_size_give_what_tracing_gives(name, monkeypatch, comp
     sets[:, 4] = np.nan
     found = [function(sets, mask=mask)]
     assert not compiled
-    monkeypatch.setattr(dispatch, "_SECONDS_FOR_FEW", 0)
+    monkeypatch.setattr(inputs, "_SECONDS_FOR_FEW", 0)
     found.append(function(sets, mask=mask))
     function(np.concatenate([sets, sets[:, :2]], axis=1))
     assert len(compiled) == 1
     traced = jax.jit(function)(sets, mask=mask)
     for values in found:
-        assert isinstance(values, jax.Array)
+        assert isinstance(values, np.ndarray)
         np.testing.assert_allclose(values, traced, rtol=1e-5, strict=True)
 
 
@@ -72,7 +72,7 @@ def test_a_small_cloud_stays_in_numpy_after_a_large_one_with_its_front(monkeypat
     front = oracles.sphere(np.random.default_rng(0), 140, 4)
     small, large = (np.concatenate([front, np.full((n, 4), 1.05)]) for n in (900, 9000))
     calls, run = [], dispatch.run_in_numpy
-    monkeypatch.setattr(dispatch, "run_in_numpy", lambda call: calls.append(1) or run(call))
+    monkeypatch.setattr(apply, "run_in_numpy", lambda call: calls.append(1) or run(call))
     for points, in_numpy in [(small, 1), (large, 1), (small, 2)]:
         volume = mo.hypervolume(points, 1.1)
         assert float(volume) == pytest.approx(moocore.hypervolume(front, ref=1.1), 1e-6)
@@ -87,7 +87,7 @@ def test_there_are_few_padded_sizes_and_round_numbers_are_among_them():
 
 
 def test_padding_does_not_push_a_set_past_the_work_limit(monkeypatch):
-    monkeypatch.setattr(dispatch, "_SECONDS_FOR_FEW", 0)
+    monkeypatch.setattr(inputs, "_SECONDS_FOR_FEW", 0)
     points = oracles.sphere(np.random.default_rng(0), 11, 4)
     volume = mo.hypervolume(points, 1.1, max_work=most_boxes(11, 4))
     assert float(volume) == pytest.approx(moocore.hypervolume(points, ref=1.1), 1e-6)
@@ -97,7 +97,7 @@ def test_scores_and_fronts_compile_nothing(compiled):
     problem, f = mo.get_problem("dtlz2"), oracles.sphere(np.random.default_rng(0), 3, 50, 3)
     result = mo.Result(f, f, np.zeros((3, 50)), np.ones(3), np.zeros(3), "", "", (False,) * 3)
     scores = mo.score(problem, result, 1.1)
-    assert (len(result.front().f), scores.hv.dtype) == (50, jnp.float32)
+    assert (len(result.front().f), scores.hv.dtype) == (50, np.float64)
     np.testing.assert_allclose(scores.hv, [moocore.hypervolume(one, ref=1.1) for one in f], 1e-6)
     np.testing.assert_allclose(
         scores.igd, [moocore.igd(p, problem.pareto_front()) for p in f], 1e-6

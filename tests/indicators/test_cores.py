@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
-from moeahv_jax.indicators._dispatch import cores, dispatch
+from moeahv_jax.indicators._dispatch import cores, inputs
 from tests import oracles
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -19,7 +19,7 @@ def parts(monkeypatch):
     """Three cores, for work of any size. It lists the number of parts of each call."""
     counts, at_once = [], cores.at_once
     monkeypatch.delenv("MOEAHV_KERNELS", raising=False)
-    monkeypatch.setattr(dispatch, "_SECONDS_FOR_FEW", 0)
+    monkeypatch.setattr(inputs, "_SECONDS_FOR_FEW", 0)
     monkeypatch.setattr(cores, "_LEAST_SECONDS", 1e-9)
     monkeypatch.setattr(cores, "core_count", lambda: 3)
     monkeypatch.setattr(
@@ -33,7 +33,7 @@ def test_each_set_keeps_its_own_arguments_and_result(parts):
     sets, refs = oracles.sphere(rng, 2, 5, 11, 2), rng.uniform(1.1, 2, (2, 1, 2))
     mask, signs = rng.random((5, 11)) < 0.8, np.array([1, -1])
     own = mo.hv_contributions(sets * signs, refs * signs, mask=mask, maximize=signs < 0)
-    assert parts == [3] and isinstance(own, jax.Array) and not own[:, ~mask].any()
+    assert parts == [3] and isinstance(own, np.ndarray) and not own[:, ~mask].any()
     for i, j in np.ndindex(2, 5):
         expected = moocore.hv_contributions(sets[i, j][mask[j]], ref=refs[i, 0])
         np.testing.assert_allclose(np.asarray(own)[i, j][mask[j]], expected, atol=1e-12)
@@ -50,10 +50,9 @@ def test_calls_from_several_threads_get_their_own_results(parts):
         found = list(pool.map(measure, batches))
     assert parts == [3] * 40
     for sets, volumes in zip(batches, found, strict=True):
-        wide = sets[0, 0, 0] < 0.5
-        assert volumes.dtype == (np.float64 if wide else np.float32)
+        assert volumes.dtype == np.float64  # In a thread with x64, and in one without.
         expected = [moocore.hypervolume(one, ref=1.1) for one in sets]
-        np.testing.assert_allclose(volumes, expected, 1e-12 if wide else 1e-7)
+        np.testing.assert_allclose(volumes, expected, 1e-12)
 
 
 def test_derivatives_outside_jit_are_shared_too(parts):

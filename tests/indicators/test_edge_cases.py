@@ -77,11 +77,11 @@ def test_an_unmasked_nan_at_any_index():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.int64])
-def test_wide_input_is_rounded_only_at_the_end(dtype):
+def test_wide_input_is_not_rounded(dtype):
     points = np.array([[1, 3], [2, 2], [2, 3]], dtype) + 10**9
     ref = np.array([4, 4], dtype) + 10**9
     volume = mo.hypervolume(points, ref)
-    assert (volume, volume.dtype) == (5, np.float32)
+    assert (volume, volume.dtype) == (5, np.float64)
     assert jax.jit(lambda: mo.hypervolume(points, ref))() == 5
     assert mo.hv_contributions(points, ref).tolist() == [1, 2, 0]
     assert mo.pareto_rank(points).tolist() == [0, 0, 1]

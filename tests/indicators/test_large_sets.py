@@ -52,7 +52,7 @@ def test_a_batch_is_thinned_set_by_set_and_nan_still_shows(compiled):
     points, refs = clouds(0, 9000, 2).reshape(2, 2, 9000, 2), np.array([[[1.1, 1.1]], [[1, 0.9]]])
     points[0, 1, 77, 0], mask = np.nan, np.arange(9000) != 5
     volumes, own = (f(points, refs, mask=mask) for f in (mo.hypervolume, mo.hv_contributions))
-    assert compiled == [] and own.shape == (2, 2, 9000) and isinstance(own, jax.Array)
+    assert compiled == [] and own.shape == (2, 2, 9000) and isinstance(own, np.ndarray)
     assert np.isnan(volumes[0, 1]) and (np.isnan(np.asarray(own)[0, 1]) == mask).all()
     for at in ((0, 0), (1, 0), (1, 1)):
         rows, ref = points[at][mask], refs[at[0], 0]

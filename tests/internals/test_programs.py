@@ -146,7 +146,7 @@ def test_all_that_matters_is_in_the_key(folder, compiled, monkeypatch):
     monkeypatch.setattr(jax, "__version__", "9")
     assert count() == 3
     # Code that has changed since its import is not saved.
-    monkeypatch.setattr(program_keys, "_IMPORTED_CODE", "edited")
+    monkeypatch.setattr(program_keys, "IMPORTED_CODE", "edited")
     assert (count(), len(compiled)) == (3, 4)
 
 

@@ -89,18 +89,21 @@ def shaken(x, *, key):
 
 @pytest.mark.parametrize("vectorized", [False, True], ids=["single", "stack"])
 def test_noise_is_fresh_repeatable_and_the_same_everywhere(vectorized, tmp_path):
-    point, results = mo.Real([0, 0], 0), []
+    point, results, lucky = mo.Real([0, 0], 0), [], {"generations": 9, "final_draws": 0}
     for host in (False, True):
         problem = mo.Problem(shaken, point, noisy=True, vectorized=vectorized, host=host)
         options = {"seeds": [0, 1], "checkpoint": tmp_path / f"{host}.npz"}
         first = mo.minimize(problem, NSGA2, generations=0, **options)
         assert len(np.unique(first.f)) == 40
-        results.append(mo.minimize(problem, NSGA2, generations=9, **options).f)
-        results.append(mo.minimize(problem, NSGA2, generations=9, seeds=[1, 0]).f[::-1])
-    chex.assert_trees_all_equal(*results)
+        results.append(mo.minimize(problem, NSGA2, **lucky, **options).f)
+        results.append(mo.minimize(problem, NSGA2, seeds=[1, 0], **lucky).f[::-1])
+    for values in results[1:]:
+        np.testing.assert_array_equal(values, results[0])
     assert results[0].sum(axis=-1).mean() < 0.5  # Only new draws can do better than the first.
     problem = mo.Problem(shaken, point, noisy=True, vectorized=vectorized)
-    np.testing.assert_array_equal(mo.run(jax.random.key(1), problem, NSGA2, 9).f, results[0][1])
+    np.testing.assert_array_equal(
+        mo.run(jax.random.key(1), problem, NSGA2, **lucky).f, results[0][1]
+    )
     draws = problem.evaluate(np.zeros((2000, 2)), key=KEY)
     assert stats.kstest(np.ravel(draws), "uniform").pvalue > 1e-3
 
@@ -183,13 +186,12 @@ def test_a_discrete_candidate_is_simulated_once_even_across_a_resume(vectorized,
 
     options = {"space": mo.Integer([0, 0], 9), "host": True, "vectorized": vectorized}
     options["version"] = "1"
-    problem, path = mo.Problem(simulate, **options), tmp_path / "run"
+    problem, path = mo.Problem(simulate, memoize=True, **options), tmp_path / "run"
     mo.minimize(problem, NSGA2, generations=5, seeds=[0, 1], checkpoint=path)
     result = mo.minimize(problem, NSGA2, checkpoint=path, **RUNS)
-    # In each call, the 1st, 4th, 16th and 64th repeat are checked for noise.
-    assert result.objective_calls.sum() == len(calls) <= len(set(calls)) + 8 < 100
+    assert result.objective_calls.sum() == len(calls) == len(set(calls)) < 100
     calls.clear()
-    plain = mo.minimize(mo.Problem(simulate, memoize=False, **options), NSGA2, **RUNS)
+    plain = mo.minimize(mo.Problem(simulate, **options), NSGA2, **RUNS)
     assert (len(calls), plain.objective_calls) == (406, None)
     chex.assert_trees_all_equal((result.x, result.f), (plain.x, plain.f))
 
@@ -279,9 +281,11 @@ def test_what_does_not_go_together_is_refused(build, message):
         build()
 
 
-def test_a_noisy_result_says_that_its_values_are_single_draws(tmp_path):
-    noisy = mo.minimize(mo.Problem(shaken, SQUARE, noisy=True), NSGA2, generations=0)
+@pytest.mark.parametrize(("draws", "words"), [(None, "32 fresh draw"), (0, "single draws")])
+def test_a_noisy_result_says_what_its_values_are(draws, words, tmp_path):
+    problem = mo.Problem(shaken, SQUARE, noisy=True)
+    noisy = mo.minimize(problem, NSGA2, generations=0, final_draws=draws)
     noisy.save(tmp_path / "result")
     for text in (repr(noisy), noisy._repr_html_(), repr(mo.load(tmp_path / "result"))):
-        assert "single draws" in text and "problem.evaluate(result.x, key=key)" in text
+        assert words in text
     assert "draws" not in repr(mo.minimize(mo.Problem(line, SQUARE), NSGA2, generations=0))

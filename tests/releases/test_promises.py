@@ -1,5 +1,6 @@
 """Programs and files of earlier releases keep working. Never make a release's folder again."""
 
+import functools
 import json
 import platform
 import shutil
@@ -37,20 +38,44 @@ IMPROVED = {
 IMPROVED |= {("ab49bb6", n) for n in ("callback", "version_callback", "version_library_params")}
 # In these runs rounding decides a tie, so they part from the release's with another compiler.
 TIED = {("ab49bb6", "fv_moea"), ("ab49bb6", "params")}
+TIED |= {("35efeb5", "params"), ("35efeb5", "warm_start")}
+# These were in float32, and part from the release's as they go on in float64.
+WIDENED = ("host", "host_aux", "host_skipping", "version_host")
+# These were memoized by default, or did not count the calls that check a checkpoint.
+RECOUNTED = ("host_memoized", "host_skipping", "version_memoized")
+CHANGELOG = (Path(__file__).parents[2] / "CHANGELOG.md").read_text("utf-8")
+ANNOUNCED = {"memoize has another default": "`memoize` is off by default"}
 each_file = pytest.mark.parametrize(
     ("folder", "name"), FILES, ids=[f"{folder.name}-{name}" for folder, name in FILES]
 )
 
 
-def check(results, folder, name, prefix, tolerance=0):
+def as_rows(x):
+    return np.dstack([part.reshape(*part.shape[:2], -1) for part in jax.tree.leaves(x)])
+
+
+@functools.cache
+def is_on_host(name):
+    return getattr(CALLS[name]()[0], "host", False)
+
+
+def check(results, folder, name, prefix, tolerance=0, resumed=False):
     stage = prefix.split("/")[0]
     with np.load(folder / f"{name}.expected.npz") as file:
         expected = {key: file[key] for key in file if key.startswith(prefix)}
     found = {f"{stage}/{key}": value for key, value in public_values(results).items()}
     if folder.name in ("26cf694", "ab49bb6"):
         found = {key: value for key, value in found.items() if "/later/" not in key}
+    if resumed and name in RECOUNTED:
+        found, expected = (
+            {key: value for key, value in values.items() if "objective_calls" not in key}
+            for values in (found, expected)
+        )
     assert found.keys() == expected.keys()
     for key, value in expected.items():
+        may_widen = resumed and ("/history/" in key or is_on_host(name))
+        if may_widen and value.dtype in (np.float32, np.int32):
+            found[key] = found[key].astype(value.dtype)
         if tolerance and value.dtype.kind == "f":
             np.testing.assert_allclose(found[key], value, 0, tolerance, err_msg=key, strict=True)
         else:
@@ -68,16 +93,17 @@ def test_results_and_checkpoints_open_whole(folder, name):
 def test_a_checkpoint_goes_on_as_it_would_have_in_its_release(folder, name, tmp_path):
     path = shutil.copy(folder / f"{name}.checkpoint.npz", tmp_path)
     with jax.enable_x64(name == "float64"):
-        check(call(name, SAVED_AFTER, checkpoint=path), folder, name, "saved/")
-        continued = call(name, CONTINUED_TO, checkpoint=path)
-    if (folder.name, name) not in IMPROVED | TIED:
-        return check(continued, folder, name, "continued/", 1e-5)
+        options = {"checkpoint": path, "final_draws": 0}
+        check(call(name, SAVED_AFTER, **options), folder, name, "saved/", resumed=True)
+        continued = call(name, CONTINUED_TO, **options)
+    if (folder.name, name) not in IMPROVED | TIED and name not in WIDENED:
+        return check(continued, folder, name, "continued/", 1e-5, resumed=True)
     (result,), saved, problem = continued, mo.load(folder / f"{name}.result.npz"), CALLS[name]()[0]
     assert (result.evaluations == 8 * (CONTINUED_TO + 1)).all()
-    np.testing.assert_allclose(
-        result.f, problem.evaluate(result.x), 1e-6 * (name == "params"), 1e-6
-    )
-    for old, new in zip(saved.x, result.x, strict=True):
+    fresh = np.where(np.isnan(result.f), np.nan, problem.evaluate(result.x))  # Some are skipped.
+    np.testing.assert_allclose(result.f, fresh, 1e-6 * (name == "params" or problem.host), 1e-6)
+    assert name == "host_skipping" or np.isfinite(result.f).all()
+    for old, new in zip(*map(as_rows, (saved.x, result.x)), strict=True):
         assert 0 < (old[:, None] == new[None]).all(axis=2).any(axis=0).mean() < 1
 
 
@@ -106,9 +132,10 @@ def test_a_released_warm_start_keeps_its_budget(path, tmp_path):
     name = path.name.split(".")[0]
     problem, result = CALLS[name]()[0], mo.load(path.with_name(f"{name}.result.npz"))
     assert warm_start(problem, result, 0).evaluations.tolist() == [0, 0]
-    resumed = warm_start(problem, result, SAVED_AFTER, checkpoint=shutil.copy(path, tmp_path))
+    copy = shutil.copy(path, tmp_path)
+    resumed = warm_start(problem, result, SAVED_AFTER, checkpoint=copy, final_draws=0)
     np.testing.assert_array_equal(resumed.f, mo.load(path).f)
-    if not problem.noisy:
+    if not (problem.noisy or problem.host):  # A new run on the host is in float64.
         np.testing.assert_allclose(warm_start(problem, result, SAVED_AFTER).f, resumed.f, 0, 1e-5)
 
 
@@ -140,7 +167,9 @@ def test_what_counts_as_a_break():
 def test_public_names_arguments_and_flags_still_hold(folder):
     old, new = json.loads((folder / "surface.json").read_text()), surface()
     for name, parameters in old["signatures"].items():
-        assert breaks(parameters, new["signatures"][name]) == [], name
+        faults = breaks(parameters, new["signatures"][name])
+        assert [fault for fault in faults if fault not in ANNOUNCED] == [], name
+        assert all(ANNOUNCED[fault] in CHANGELOG for fault in faults)
     for name, members in old["members"].items():
         assert set(members) <= set(new["members"][name]), name
     assert {flag: new["flags"].get(flag) for flag in old["flags"]} == old["flags"]

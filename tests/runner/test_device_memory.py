@@ -31,7 +31,7 @@ def copies(monkeypatch):
     sizes, write = [], state.write_rows
 
     def counted(tree, index, rows):
-        sizes.extend([len(index)] * hasattr(tree, "state"))
+        sizes.extend([len(index)] * hasattr(tree, "runs"))
         write(tree, index, rows)
 
     monkeypatch.setattr(state, "write_rows", counted)

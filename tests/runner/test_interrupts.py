@@ -6,9 +6,11 @@ import signal
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import chex
+import jax
 import numpy as np
 import pytest
 
@@ -37,7 +39,8 @@ CALLS = {
 def call(request, monkeypatch):
     problem, own = CALLS[request.param]
     monkeypatch.setattr(schedule, "_GROWTH", 1)  # A segment for each generation.
-    return lambda **options: mo.minimize(problem, NSGA2, evaluations=27, **KEPT | own | options)
+    with jax.enable_x64(False), jax.default_matmul_precision(None):  # A signal may leave them set.
+        yield lambda **options: mo.minimize(problem, NSGA2, evaluations=27, **KEPT | own | options)
 
 
 def contents(result):
@@ -70,30 +73,29 @@ def lines_of_a_call(call, stop_at=None):
                 raise KeyboardInterrupt
         return trace
 
-    sys.settrace(trace)
-    try:
-        call()
-    finally:
-        sys.settrace(None)
+    # An interrupt at the end of a `with` leaves its setting behind, so it gets a thread to spoil.
+    with ThreadPoolExecutor(1, initializer=sys.settrace, initargs=(trace,)) as pool:
+        pool.submit(call).result()
     return seen
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize("call", ["stepwise", "host"], indirect=True)
 def test_an_interrupt_at_lines_that_change_or_save_the_state(call, tmp_path):
     unbroken, paths = call(), (tmp_path / f"{k}.npz" for k in itertools.count())
     lines = lines_of_a_call(lambda: call(checkpoint=next(paths), checkpoint_every=0))
     changing = sorted({at for at in lines if Path(at[0]).stem in ("state", "atomic", "record")})
     others, rng, interrupted = sorted({*lines} - {*changing}), np.random.default_rng(0), 0
-    chosen = [changing[k] for k in rng.permutation(len(changing))[:24]]
-    for at in chosen + [others[k] for k in rng.permutation(len(others))[:6]]:
+    chosen = [changing[k] for k in rng.permutation(len(changing))[:40]]
+    for at in chosen + [others[k] for k in rng.permutation(len(others))[:10]]:
         path, stop_at = next(paths), (at, 1 + 2 * lines.count(at) // 3)
         try:
             lines_of_a_call(lambda path=path: call(checkpoint=path, checkpoint_every=0), stop_at)
         except KeyboardInterrupt:
             interrupted += 1
         check_resumes(call, path, unbroken)
-    assert interrupted > 24
+    assert interrupted > 40
 
 
 @pytest.mark.slow

@@ -50,7 +50,7 @@ def test_our_own_objectives_round_alike_in_both_ways():
 
 
 @pytest.mark.slow
-def test_the_host_a_warm_start_a_history_and_a_partial_generation_take_the_same_step():
+def test_the_host_a_warm_start_a_history_and_a_partial_generation_take_the_same_step(x64):
     options = {"evaluations": 87, "initial": np.eye(4), "history": True, "ref": 3e5}
     options |= {"seeds": range(3), "archive": 8}
     in_jax, in_python = (mo.Problem(distances, BOX, host=host) for host in (False, True))
