@@ -40,6 +40,7 @@ _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
 _LARGE_TERM = 10**5
 # The candidates that are tried, unless together they would take more than so many bytes.
 _PROBES, _MOST_BYTES = 77, 1 << 28
+_QUICKLY_COMPILED = {"xla_backend_optimization_level": 0}
 
 
 def _is_signed(value: Any) -> bool:
@@ -149,7 +150,7 @@ def _overflows(jaxpr: Jaxpr, space: Space, params: Any, count: int) -> bool:
         return ~jnp.stack([jnp.array_equal(a[0], a[1], equal_nan=True) for a in pairs]).all()
 
     key = "overflow", trace_of(jaxpr).digest()
-    program = recall(key) or remember(key, jax.jit(differs))
+    program = recall(key) or remember(key, jax.jit(differs, compiler_options=_QUICKLY_COMPILED))
     with jax.core.eval_context(), own_transfers(), jax.numpy_rank_promotion("allow"):
         return bool(jax.device_get(program(space, jax.tree.leaves(params))))
 

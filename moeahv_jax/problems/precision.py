@@ -105,16 +105,16 @@ def _values_at_random(problem: "Problem") -> Any:
 
 @scoped_jit
 def _values_around(problem: "Problem", x: Any) -> Any:
-    """Objectives of candidates, and of neighbours that have one real variable drawn afresh.
+    """Objectives of random candidates, of `x`, and of neighbours with one variable drawn afresh.
 
-    A front that rounding has shrunk to a point or two shows its trade-offs in these.
+    A front that rounding has shrunk to a point or two shows its trade-offs in the neighbours.
     """
 
     def with_neighbours(own: jax.Array, drawn: jax.Array) -> jax.Array:
         rows, size = np.arange(_PROBES), math.prod(own.shape[1:])
         moves = (rows[:, None] % size == jnp.arange(size)[None]) & is_floating(own.dtype)
         near = jnp.where(moves.reshape(drawn.shape), drawn, own[rows % len(own)])
-        return jnp.concatenate([own, near])
+        return jnp.concatenate([drawn, own, near])
 
     drawn = problem.space.sample(jax.random.key(0), _PROBES)
     return _values_at(problem, jax.tree.map(with_neighbours, x, drawn)).f
@@ -134,7 +134,8 @@ def _is_lost(array: Any) -> bool:
     values = np.asarray(array).flat[:10_000]
     if not len(values := values[np.abs(values) < 2**53]):  # Larger ones stand for infinity.
         return False
-    rounded = (np.abs(values - values.astype(np.float32)) > 0.05).any()
+    large = values[np.abs(values - values.astype(np.float32)) > 0.05]
+    rounded = (large.astype(np.float32).astype(str).astype(float) != large).any()  # Not so 210e9.
     return rounded or _is_coarse(values.min(), values.max(), _FEWEST_BETWEEN_BOUNDS)
 
 
@@ -176,7 +177,7 @@ def check_population(problem: "Problem", x: Any, f: np.ndarray) -> None:
             return
     wide = None
     with _in_float64():
-        wide = jax.device_get((_values_at_random(problem).f, _values_around(problem, x)))
+        wide = np.split(jax.device_get(_values_around(problem, x)), [_PROBES])
     if wide is None:
         return
     check_ranges(owner, wide[0])

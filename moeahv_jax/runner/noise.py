@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moeahv_jax._cache.jit import scoped_jit
+from moeahv_jax._backend.scope import scoped
+from moeahv_jax._cache.programs import prepare
 from moeahv_jax._util import random
 from moeahv_jax._util.arrays import is_floating
 from moeahv_jax._util.checks import LARGEST_COUNT, check_count
@@ -62,34 +63,38 @@ def _averaged(numpy: Any, draws: Evaluation) -> Evaluation:
     return Evaluation(None, mean(draws.f), violation, aux=jax.tree.map(mean, draws.aux))
 
 
-def mean_values(
-    objectives: Objectives, key: Key, evaluations: Any, x: Any, draws: int
-) -> Evaluation:
-    """The means of fresh draws for the candidates of a run that has made so many evaluations."""
+def _keys_of_seed(seed: Array, evaluations: Array, *, draws: int, count: int) -> Array:
+    return _keys(key_of_seed(seed), evaluations, draws=draws, count=count)
 
+
+def _drawn(objectives: Objectives, x: Any, keys: Array) -> Evaluation:
     def draw(keys: Array) -> Evaluation:
         values = objectives(x, keys)
         violation = violation_or_failure(jnp, values.f, values.violation)
         return Evaluation(None, values.f, violation, aux=values.aux)
 
-    count = len(jax.tree.leaves(x)[0])
-    return _averaged(jnp, jax.lax.map(draw, _keys(key, evaluations, draws=draws, count=count)))
+    return jax.lax.map(draw, keys)
 
 
-@scoped_jit
-def _means_in_jax(problem: Problem, key: Key, evaluations: Array, x: Any, *, draws: int) -> Any:
-    return mean_values(problem._values, key, evaluations, x, draws)
+def mean_values(
+    objectives: Objectives, key: Key, evaluations: Any, x: Any, draws: int
+) -> Evaluation:
+    """The means of fresh draws for the candidates of a run that has made so many evaluations."""
+    keys = _keys(key, evaluations, draws=draws, count=len(jax.tree.leaves(x)[0]))
+    return _averaged(jnp, _drawn(objectives, x, keys))
 
 
-def _means_on_host(problem: Problem, key: Key, evaluations: Any, x: Any, draws: int) -> Evaluation:
+def _drawn_in_jax(problem: Problem, x: Any, keys: Array) -> Evaluation:
+    return _drawn(problem._values, x, keys)
+
+
+def _drawn_on_host(problem: Problem, x: Any, keys: np.ndarray) -> Evaluation:
     def draw(keys: np.ndarray) -> Evaluation:
         values = problem._values(x, keys)
         violation = violation_or_failure(np, *problem._minimised(values)[1:3])  # Or was skipped.
         return Evaluation(None, values.f, violation, aux=values.aux)
 
-    count = len(jax.tree.leaves(x)[0])
-    keys = jax.device_get(scoped_jit(_keys)(key, evaluations, draws=draws, count=count))
-    return _averaged(np, jax.tree.map(lambda *each: np.stack(each), *map(draw, keys)))
+    return jax.tree.map(lambda *each: np.stack(each), *map(draw, keys))
 
 
 def run_with_draws(problem: Problem, key: Key, result: Result, draws: int) -> Result:
@@ -127,17 +132,19 @@ def with_draws(problem: Problem, result: Result, draws: int) -> Result:
         problem = replace(
             problem._settled(result.f, result.objective_names, result.aux), repair=None
         )
-        means_of = _means_on_host if problem.host else _means_in_jax
-        for run, seed in enumerate(np.asarray(result.seeds)):
-            rows = np.flatnonzero(used[run])
+        starts = np.asarray(result.seeds, np.uint32), np.asarray(result.evaluations, np.int32)
+        sizes = {"draws": draws, "count": used.shape[1]}
+        keys_of = scoped(prepare)(_keys_of_seed, rows_of(starts, 0), sizes)()
+        draw: Any = _drawn_on_host
+        for run, rows in enumerate(map(np.flatnonzero, used)):
             # An unused row need not be in the space. In JAX, the first stands in for it.
-            x = rows_of(
-                own.x, (run, rows if problem.host else np.arange(used.shape[1]) * used[run])
-            )
-            means = means_of(problem, key_of_seed(seed), result.evaluations[run], x, draws=draws)
-            for old, new in zip(
-                *map(jax.tree.leaves, (own[1:], jax.device_get(means))), strict=True
-            ):
+            places = rows if problem.host else np.arange(used.shape[1]) * used[run]
+            keys = jax.device_get(keys_of(*rows_of(starts, run)))[:, places]
+            arguments = problem, rows_of(own.x, (run, places)), keys
+            if run == 0 and not problem.host:
+                draw = scoped(prepare)(_drawn_in_jax, arguments, {})()
+            means = _averaged(np, jax.device_get(draw(*arguments)))
+            for old, new in zip(*map(jax.tree.leaves, (own[1:], means)), strict=True):
                 old[run, rows] = new if problem.host else new[rows]
     _, f, violation, *_ = first = rows_of(own, np.s_[:, :size])
     if archive is not None:
