@@ -183,7 +183,7 @@ def hv_ascent(
     Args:
         problem: a problem written in JAX, whose space is `Real`, `Weights` or a dict of those.
         x: candidates of shape `(..., n, d)`, a dict of such arrays, or a `Result` to improve.
-        ref: the reference point. Do not negate its maximised objectives.
+        ref: the reference point, which may be a dict by name. Do not negate maximised objectives.
         steps: the number of steps. Each evaluates all `n` candidates with their gradients, and the
             final set is evaluated once more.
         optimizer: an optax optimiser. It receives whichever of `value`, `grad`, `value_fn`,
@@ -238,7 +238,7 @@ def hv_newton(
     Args:
         problem: a problem written in JAX, whose space is `Real`, `Weights` or a dict of those.
         x: candidates of shape `(..., n, d)` with `n * d` up to 3,000, or a `Result` to improve.
-        ref: the reference point. Do not negate its maximised objectives.
+        ref: the reference point, which may be a dict by name. Do not negate maximised objectives.
         steps: the number of steps. Each computes one Hessian of the set, which counts as `d + 1`
             gradients of each candidate.
 

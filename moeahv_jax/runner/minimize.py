@@ -14,7 +14,8 @@ from moeahv_jax.result import Result, Results
 from moeahv_jax.runner.arguments import as_list, as_plan
 from moeahv_jax.runner.batch import Batch
 from moeahv_jax.runner.callback import Callback, as_callback
-from moeahv_jax.runner.checkpoint.file import Checkpoint, saved_settings
+from moeahv_jax.runner.checkpoint.file import Checkpoint
+from moeahv_jax.runner.checkpoint.settings import saved_settings
 from moeahv_jax.runner.initial import Initial, seeds_of
 from moeahv_jax.runner.jobs import make_jobs
 from moeahv_jax.runner.recommendation import default_algorithms

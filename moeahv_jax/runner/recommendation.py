@@ -12,7 +12,7 @@ from moeahv_jax.problems.differentiability import has_slopes
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.problems.spaces import Real, parts_of
 from moeahv_jax.runner.arguments import check_type
-from moeahv_jax.runner.checkpoint.file import saved_algorithms
+from moeahv_jax.runner.checkpoint.settings import saved_algorithms
 
 _MANY_VARIABLES = 50
 _LEAST_SIZE, _USUAL_SIZE = 10, 100

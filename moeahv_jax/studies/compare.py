@@ -272,9 +272,9 @@ def compare(
             the baseline of the statistical tests.
         evaluations: the exact budget of each run.
         seeds: a sequence of integers from 0 to `2**32 - 1`, one for each run.
-        ref: one reference point for all problems, or a dict of them by label. Without one, a
-            problem with a known front is measured as in `score`. Any other is measured against a
-            point a tenth beyond the fronts of all its runs.
+        ref: one reference point for all problems, or a dict of them by label. A point may be a dict
+            by the objectives' names. Without one, a problem with a known front is measured as in
+            `score`, and any other against a point a tenth beyond the fronts of all its runs.
         folder: a folder in which each pair's result is saved, so that an interrupted study can
             continue. A result that was made with other settings is never reused. For a host problem
             without a `version`, the saved individuals are evaluated again, and the result is reused

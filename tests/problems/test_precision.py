@@ -192,6 +192,8 @@ def test_selection_scores_and_histories_do_not_depend_on_the_units(unit):
     expected = moocore.hypervolume(f.astype(float) / unit, ref=[2] * 4) * unit**4
     assert mo.score(problem, result, 2 * unit).hv[0] == pytest.approx(expected, 1e-6, 0)
     assert result.history.hv[0, -1] == pytest.approx(expected, 1e-5, 0)
+    pure = mo.run(KEY, problem, NSGA2, 2, history=True, ref=2 * unit)
+    assert float(pure.history.hv[-1]) == pytest.approx(expected, 1e-5, 0)
     chosen = mo.hv_select(f.astype(float) / unit, 4, 2)
     for select in (mo.hv_select, jax.jit(mo.hv_select, static_argnums=1)):
         np.testing.assert_array_equal(select(f, 4, 2 * unit), chosen)

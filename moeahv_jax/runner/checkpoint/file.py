@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import json
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,16 +18,14 @@ from moeahv_jax._util.checks import check_positive
 from moeahv_jax._util.notices import note, warn
 from moeahv_jax._util.objective_names import OtherObjectives
 from moeahv_jax._util.processes import is_leader
-from moeahv_jax._util.stacks import on_host, rows_of
-from moeahv_jax.algorithms.base import Algorithm
-from moeahv_jax.algorithms.catalog import ALGORITHMS
+from moeahv_jax._util.stacks import rows_of
 from moeahv_jax.io import npz
 from moeahv_jax.io.atomic import PathLike, earlier_content
 from moeahv_jax.io.npz import CHECKPOINT_FORMAT
 from moeahv_jax.problems.evaluation import Evaluation
 from moeahv_jax.problems.functions import host_precision
 from moeahv_jax.problems.host import remember, stacked
-from moeahv_jax.problems.identity import ambiguous_fingerprints, describe, outline
+from moeahv_jax.problems.identity import ambiguous_fingerprints
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.problems.spaces import Space, candidate_like
 from moeahv_jax.result import Result, pack, unpack
@@ -41,6 +39,7 @@ from moeahv_jax.runner.checkpoint.resume import (
     probes_differ,
     table_of,
 )
+from moeahv_jax.runner.checkpoint.settings import first_difference, settings_of
 from moeahv_jax.runner.jobs import Job, trace_of_users_work
 from moeahv_jax.runner.state import Snapshot
 
@@ -95,65 +94,6 @@ def _memoizing(jobs: Sequence[Job]) -> dict[str, Job]:
     return {f"seen{fingerprint}/": job for fingerprint, job in pairs if fingerprint not in unfit}
 
 
-def _difference(saved: Any, wanted: Any, where: str) -> str | None:
-    """The first setting that differs, in words."""
-    if isinstance(saved, dict) and isinstance(wanted, dict):
-        pairs = [(key, saved.get(key), wanted.get(key)) for key in saved | wanted]
-    elif isinstance(saved, list) and isinstance(wanted, list) and len(saved) == len(wanted):
-        pairs = [(where, *pair) for pair in zip(saved, wanted, strict=True)]
-    else:
-        return None if saved == wanted else f"{where} was {saved!r:.80}, and is now {wanted!r:.80}"
-    return next(filter(None, (_difference(a, b, key) for key, a, b in pairs)), None)
-
-
-def _as_floats(ref: Any) -> Any:
-    return (
-        {k: float(v) for k, v in ref.items()}
-        if isinstance(ref, Mapping)
-        else np.asarray(ref, float)
-    )
-
-
-def _settings(jobs: Sequence[Job], plan: Plan) -> dict[str, Any]:
-    """What a checkpoint must have been made with. The budget and `fuse` are not among it."""
-    settings = {
-        "precision": str(jax.dtypes.canonicalize_dtype(float)),
-        "seeds": plan.seeds,
-        "jobs": [
-            {
-                "problem": outline(job.problem),
-                "algorithm": job.algorithm,
-                "initial": job.initial and on_host(job.initial.x),
-            }
-            for job in jobs
-        ],
-        "archive": plan.archive,
-        "history": plan.history,
-        "ref": _as_floats(plan.ref) if plan.history and plan.ref is not None else None,
-        "patience": plan.patience,
-        "record": plan.record or None,
-        "tolerance": plan.tolerance if plan.patience else None,
-    }
-    return json.loads(json.dumps(describe(settings)))
-
-
-def saved_settings(path: PathLike) -> dict[str, Any]:
-    """The settings in a checkpoint. They are empty if there is no checkpoint yet."""
-    if (content := earlier_content(path)) is None:
-        return {}
-    return npz.read(content, [CHECKPOINT_FORMAT])[1].get("settings") or {}
-
-
-def saved_algorithms(path: PathLike) -> list[Algorithm]:
-    """The algorithms of a checkpoint's jobs with default settings, if all are built in."""
-    settings = saved_settings(path)
-    try:
-        saved = [job["algorithm"] for job in settings["jobs"]]
-        return [ALGORITHMS[one["name"]](one["pop_size"]) for one in saved]
-    except (KeyError, TypeError, ValueError):  # `Checkpoint` then names what differs.
-        return []
-
-
 class Checkpoint:
     """A checkpoint file. Whatever is wrong with it or its place is raised before anything runs."""
 
@@ -167,7 +107,7 @@ class Checkpoint:
     ) -> None:
         self._path, self._last = Path(path), -np.inf
         self._interval = interval and check_positive("checkpoint_every", interval)
-        self._jobs, self._plan, self._settings = jobs, plan, _settings(jobs, plan)
+        self._jobs, self._plan, self._settings = jobs, plan, settings_of(jobs, plan)
         self._about: dict[str, Any] = {}
         self._arrays: npz.Arrays = {}
         if (content := earlier_content(path)) is not None:
@@ -175,7 +115,7 @@ class Checkpoint:
             saved = self._about.get("settings")
             with contextlib.suppress(KeyError, TypeError, ValueError):  # It differs, then.
                 saved = migrated_settings(saved, int(self._arrays["version"]))  # type: ignore[arg-type]
-            if difference := _difference(saved, self._settings, "the call"):
+            if difference := first_difference(saved, self._settings, "the call"):
                 raise self._refusal(f"was made with other settings: {difference}")
             self._recall()
         # What shows later whether the problems and the user's algorithms are the same.
