@@ -64,7 +64,9 @@ def _sound(f: np.ndarray) -> np.ndarray:
 
 def check_ranges(owner: str, f: np.ndarray) -> None:
     """Refuse objectives `(k, m)`, from all over a space, that float32 cannot hold or tell apart."""
-    for k, values in enumerate(_sound(f).T if len(_sound(f)) > 2 else ()):
+    if len(sound := _sound(f)) < 3:
+        return
+    for k, values in enumerate(sound.T):
         beyond = values[np.abs(values) > _FLOAT32.max]
         if 2 * len(np.unique(beyond)) > len(values):  # One value would be a penalty.
             raise ValueError(
@@ -168,9 +170,9 @@ def check_population(problem: "Problem", x: Any, f: np.ndarray) -> None:
 
     Only a population with a narrow or a failed objective is evaluated in float64.
     """
-    sound, owner = _sound(f).astype(float), repr(problem.name)
     if f.dtype != np.float32:
         return
+    sound, owner = _sound(f).astype(float), repr(problem.name)
     if len(sound):
         low, high = sound.min(axis=0), sound.max(axis=0)
         if (high - low >= _FEWEST_OF_AN_OBJECTIVE * _spacing(low, high)).all():
