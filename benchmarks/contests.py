@@ -13,7 +13,7 @@ import numpy as np
 import moeahv_jax as mo
 from benchmarks.measuring import Samples, in_turns, peak_megabytes, point_sets, sphere, timed
 from benchmarks.peer_runs import PEERS
-from moeahv_jax._util.processes import core_count
+from moeahv_jax._util.parallel import core_count
 
 SEEDS = 32
 

@@ -16,11 +16,11 @@ import moeahv_jax as mo
 from benchmarks import rivals
 from benchmarks.measuring import publish
 from moeahv_jax import operators as op
+from moeahv_jax._backend import random
 from moeahv_jax._backend.scans import positions
-from moeahv_jax._util import random
 from moeahv_jax._util.arrays import PyTree
-from moeahv_jax.operators._parts.fronts import split
-from moeahv_jax.operators._parts.hype_fitness import REFERENCE, mating_fitness, remove_least_shared
+from moeahv_jax.operators.fronts import split
+from moeahv_jax.operators.hype_fitness import REFERENCE, mating_fitness, remove_least_shared
 from moeahv_jax.studies.paper import paper_value
 
 SEEDS, SAMPLES = 10, 10_000

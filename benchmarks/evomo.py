@@ -26,7 +26,7 @@ from benchmarks.measuring import (
     timed,
 )
 from benchmarks.speed import ratio
-from moeahv_jax._util.processes import core_count
+from moeahv_jax._util.parallel import core_count
 
 # The individuals, generations and seeds, on DTLZ2.
 ROWS = [(100, 500, contests.SEEDS), (1000, 50, 1)]

@@ -22,7 +22,7 @@ import moeahv_jax as mo
 from benchmarks.measuring import ROOT, in_turns, point_sets, timed
 from benchmarks.peer_runs import pygmo_nsga3
 from moeahv_jax import cli
-from moeahv_jax._util.processes import core_count
+from moeahv_jax._util.parallel import core_count
 from moeahv_jax.studies.paper import paper_value
 
 REF = 1.1

@@ -20,7 +20,7 @@ import moeahv_jax as mo
 from benchmarks.lsmop_peers import NAMES, PEERS, Runner
 from benchmarks.measuring import REPEATS, duration, in_child, publish, spread, timed
 from benchmarks.rivals import FOLDER
-from moeahv_jax.io.atomic import replacing
+from moeahv_jax.io.files import replacing
 
 SEEDS, SIZE = range(4), (1000, 100_000)
 TUNING_SEED, TUNING_SIZE = 100, (300, 30_000)

@@ -141,7 +141,7 @@ def in_child(
 
 def on_each_core(function: Callable[[int], Any]) -> list[Any]:
     """The results of calls that run at once, one for each core. Each should start a process."""
-    from moeahv_jax._util.processes import core_count
+    from moeahv_jax._util.parallel import core_count
 
     with ThreadPoolExecutor(core_count()) as pool:
         return list(pool.map(function, range(core_count())))

@@ -17,9 +17,8 @@ import moeahv_jax as mo
 from benchmarks import rivals
 from benchmarks.measuring import note_target, publish
 from moeahv_jax._util.pytree import replace
-from moeahv_jax.algorithms.moea_hv_plus import setting_for
+from moeahv_jax.algorithms.moea_hv_plus import GLOBAL, LOCAL, SPARSE, setting_for
 from moeahv_jax.metrics import metrics_for
-from moeahv_jax.operators._parts.steps import GLOBAL, LOCAL, SPARSE
 from moeahv_jax.studies.paper import PAPER_PROBLEMS, misses_part_of_front
 
 BUDGET = 60_000

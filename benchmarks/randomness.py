@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.measuring import publish
-from moeahv_jax._util import random
+from moeahv_jax._backend import random
 
 # The Diehard and STS tests that Dieharder rates as good, but for the slow rank of 32 x 32 bits.
 TESTS = (0, 1, 3, 4, 8, 9, 10, 11, 12, 13, 15, 16, 100, 101, 102)

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from moeahv_jax._util.processes import core_count
-from moeahv_jax.io.atomic import replacing
+from moeahv_jax._util.parallel import core_count
+from moeahv_jax.io.files import replacing
 
 FOLDER = Path(os.environ.get("MOEAHV_RIVALS", "moeahv-rivals"))
 POP_SIZE, MANY_POP_SIZE = 100, 276
@@ -34,7 +34,7 @@ def _directions(n_obj: int) -> np.ndarray:
     """As many as ours, which a lattice alone would not be."""
     from pymoo.util.ref_dirs import get_reference_directions
 
-    from moeahv_jax.operators._parts.directions import even_directions
+    from moeahv_jax.operators.niching import even_directions
 
     if n_obj == 2:
         return get_reference_directions("uniform", 2, n_partitions=POP_SIZE - 1)

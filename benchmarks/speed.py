@@ -31,7 +31,7 @@ from benchmarks.measuring import (
     spread,
     worker,
 )
-from moeahv_jax._util.processes import core_count
+from moeahv_jax._util.parallel import core_count
 from moeahv_jax.cli.plot import save_figure
 from moeahv_jax.studies.plots import new_figure
 

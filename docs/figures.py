@@ -17,10 +17,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 import moeahv_jax as mo
+from moeahv_jax._backend import random
 from moeahv_jax._geometry import boxtree, greedy, volume3d
 from moeahv_jax._geometry.grid import Grid, make_grid
-from moeahv_jax._util import random
-from moeahv_jax._util.arrays import numpy_form
+from moeahv_jax._util.arrays import in_numpy_backend
 
 GREY = "0.88"
 
@@ -74,7 +74,7 @@ def terms() -> Figure:
 def strips() -> Figure:
     points = np.array([[1, 6, 1], [2, 2, 5], [3.2, 4.6, 2], [4.6, 3.2, 3], [6.5, 1, 4]])
     names, ref = "aebcd", np.array([8, 7.5, 7])
-    with numpy_form():
+    with in_numpy_backend():
         grid = grid_of(points, ref)
         (_, floor), (end, wall, lid), exists = volume3d._strips(grid)
         # A strip under a covered point begins at that point, as one under a top does at its lid.
@@ -121,7 +121,7 @@ def _bounds(tree: boxtree.Tree, words: list[np.ndarray]) -> dict[str, Any]:
 
 def box_tree() -> Figure:
     points, ref = np.array([[1, 4, 4], [2, 1.5, 6], [3, 6, 1.5], [4, 2.7, 2.7]]), np.full(3, 7.5)
-    with numpy_form():
+    with in_numpy_backend():
         tree = boxtree.Tree(grid := grid_of(points, ref), owners=False)
         root = _bounds(tree, tree.roots())
     titles = "Rows a to d in order of f1, and all bounds", "The tree", "The stack"

@@ -1,4 +1,4 @@
-"""The quality of a population: hypervolume, and distances to the true front."""
+"""The quality of populations and finished runs: hypervolume, and distances to the true front."""
 
 import math
 from collections.abc import Mapping
@@ -8,19 +8,27 @@ import jax
 import numpy as np
 from jax import Array
 
-from moeahv_jax._geometry.dominance import front_of_set
-from moeahv_jax._geometry.gaps import Gap, least_gaps, root, squared
+from moeahv_jax._geometry.dominance import front_by_pairs, front_of_set
+from moeahv_jax._geometry.gaps import Gap, least_gaps, root, squared, squared_excess
 from moeahv_jax._geometry.rows import unit_factors
 from moeahv_jax._geometry.volume import volume_bytes, volume_of_set
 from moeahv_jax._geometry.work import distance_seconds, most_boxes, volume_seconds
-from moeahv_jax._util.arrays import Values, as_array, is_traced, xp
-from moeahv_jax._util.notices import quoted
-from moeahv_jax._util.objective_names import check_names, check_position_is_clear, labels_of
-from moeahv_jax._util.signs import flip
+from moeahv_jax._util.arrays import Numbers, Values, as_array, is_traced, xp
+from moeahv_jax._util.checks import check_type, quoted
+from moeahv_jax._util.objectives import (
+    check_names,
+    check_position_is_clear,
+    flip,
+    in_order,
+    labels_of,
+)
+from moeahv_jax.indicators._call import apply, called_once
+from moeahv_jax.indicators._inputs import Kernel
 from moeahv_jax.indicators.estimate import estimate_bytes, hv_estimate
-from moeahv_jax.operators.population import Population
+from moeahv_jax.operators.population import rescale
 from moeahv_jax.problems.problem import Problem
-from moeahv_jax.result import History
+from moeahv_jax.problems.suites.dtlz import FRONT_POINTS
+from moeahv_jax.result import History, Result
 
 Reference = Values | float | Mapping[str, float]
 _MOST_BOXES, _SAMPLES = 10**6, 65_536
@@ -82,11 +90,27 @@ class Metrics(NamedTuple):
         gaps = root(least_gaps(gap, f, self.front, front_of_set(f, feasible)))
         return xp.where(self.weights > 0, gaps * self.weights, 0).sum()
 
-    def record(self, population: Population) -> Reading:
-        f, feasible = population.f, population.feasible
+    def reading(self, f: Array, feasible: Array) -> Reading:
         factors, exponents = unit_factors(f, self.ref, feasible)
         scaled = self._replace(ref=self.ref * factors).volume(f * factors[None], feasible)
         return Reading(scaled, exponents.sum(dtype=np.int32), self.distance(squared, f, feasible))
+
+
+def has_improved(
+    old_f: Array, old_violation: Array, f: Array, violation: Array, tolerance: Array
+) -> Array:
+    """Whether a population's HV or its least violation has improved by that share.
+
+    Both populations are measured in one box, which reaches a tenth past their fronts.
+    """
+    fronts = jax.vmap(front_by_pairs)(
+        xp.stack([old_f, f]), xp.stack([old_violation, violation]) == 0
+    )
+    scaled = rescale(xp.concatenate([old_f, f]), fronts.reshape(-1)).reshape(2, *f.shape)
+    ref = xp.full(f.shape[1], 1.1, f.dtype)
+    before, now = jax.vmap(affordable_volume, (0, None, 0))(scaled, ref, fronts)
+    nearer = violation.min() < old_violation.min() * (1 - tolerance)
+    return (now > before * (1 + tolerance)) | nearer
 
 
 def reference_point(problem: Problem, ref: Reference) -> Any:
@@ -124,3 +148,65 @@ def metrics_for(problem: Problem, ref: Reference | None) -> Metrics:
     low, high = np.minimum(front.min(axis=0), 0), front.max(axis=0)
     high += 0.1 * np.abs(high)
     return Metrics(high, np.prod(high - low), front, weights, problem.noisy)
+
+
+class Score(NamedTuple):
+    """One value for each run. The distances are None where the true front is not known."""
+
+    hv: Numbers
+    igd: Numbers | None
+    igd_plus: Numbers | None
+
+
+def _score(f: Array, feasible: Array, measure: Metrics) -> Score:
+    measure = jax.tree.map(lambda leaf: leaf.astype(f.dtype), measure)
+    distances = (measure.distance(gap, f, feasible) for gap in (squared, squared_excess))
+    return Score(measure.volume(f, feasible), *distances)
+
+
+def score(problem: Problem, result: Result, ref: Reference | None = None) -> Score:
+    """Compute HV, IGD and IGD+ for the feasible, non-dominated individuals of each run.
+
+    HV is estimated if it could need more than a million boxes. For 100 individuals, that happens
+    from eight objectives on. The distances are never scaled.
+
+    Args:
+        problem: the problem that was run.
+        result: the result of the runs.
+        ref: the reference point, as numbers or as a dict by name. Do not negate its maximised
+            objectives. If it is left out, the problem must have a known front, and HV is the
+            dominated fraction of a box. That box starts at 0, or at the front's minimum if that is
+            lower, and ends a tenth beyond the front's maximum.
+
+    Returns:
+        The tuple `(hv, igd, igd_plus)`, in which each entry has a float64 for each run. The
+        distances are None if the true front is not known.
+
+    Examples:
+        >>> import moeahv_jax as mo
+        >>> problem = mo.get_problem("zdt1")
+        >>> result = mo.minimize(problem, mo.nsga3(20), generations=5, seeds=range(2))
+        >>> mo.score(problem, result).igd.shape
+        (2,)
+    """
+    problem = check_type(problem, Problem)._with_n_obj(np.shape(result.f)[-1])
+    if np.shape(result.f)[-1] != problem.n_obj:
+        raise ValueError(
+            f"the result's f has shape {np.shape(result.f)}, which does not fit {problem}"
+        )
+    problem = problem._with_inferred_outputs(result.f, result.objective_names, None)
+    f = in_order(np.asarray(result.f, float), result.objective_names, problem.objective_names)
+    measure, f = metrics_for(problem, ref), flip(f, problem.maximize)
+    rows = len(measure.front)
+    # Fronts of one size share a program.
+    measure = jax.tree.map(np.asarray, measure.padded(max(rows, FRONT_POINTS) if rows else 0))
+    kernel = Kernel(
+        _score,
+        lambda n, m, _: measuring_seconds(n, m, len(measure.front)),
+        lambda n, m, _: measuring_bytes(n, m, len(measure.front)),
+    )
+    with called_once(), jax.enable_x64(True):
+        values = apply(
+            kernel, f, mask=np.asarray(result.violation) == 0, maximize=False, shared=(measure,)
+        )
+    return values if problem.has_front else Score(values.hv, None, None)

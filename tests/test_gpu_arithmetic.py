@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
-from moeahv_jax.operators._parts.far_points import demote_far_points
-from moeahv_jax.operators._parts.niching import normalise
+from moeahv_jax.operators.far_points import demote_far_points
+from moeahv_jax.operators.niching import normalise
 from moeahv_jax.operators.population import Population, rescale_robustly
 from tests import oracles
 from tests.gpu_arithmetic import gpu_arithmetic

@@ -12,7 +12,7 @@ import pytest
 import moeahv_jax as mo
 from moeahv_jax._util import names
 from moeahv_jax.algorithms.catalog import ALGORITHMS
-from moeahv_jax.runner.score import Score
+from moeahv_jax.metrics import Score
 from moeahv_jax.studies.reproduce import EXPERIMENTS
 from moeahv_jax.studies.tables import FORMATS
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
-from moeahv_jax.runner.score import Score
+from moeahv_jax.metrics import Score
 
 NOTEBOOK = Path(__file__).parent.parent / "examples" / "trade_off.ipynb"
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from moeahv_jax._backend.common import MAX
+from moeahv_jax._backend.control import repeat, scan, while_loop
 from moeahv_jax._backend.device import on_accelerator, per_backend
 from moeahv_jax._backend.indexing import take
-from moeahv_jax._backend.loops import repeat, scan, while_loop
 from moeahv_jax._backend.pairs import reduce_pairs
 from moeahv_jax._backend.scans import prefix_min
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
+from moeahv_jax._backend.control import scan, scan_large
 from moeahv_jax._backend.device import current_target
-from moeahv_jax._backend.loops import scan, scan_large
-from moeahv_jax._backend.scope import scoped_rule
+from moeahv_jax._backend.scope import backend_rule
 
 T = TypeVar("T")
 
@@ -25,15 +25,15 @@ def scratch_budget() -> int:
     return int(current_target().memory * _SCRATCH_SHARE)
 
 
-def lanes_for(rows: int, scratch: int) -> int:
+def chunk_width(rows: int, scratch: int) -> int:
     """How many sets to work on at once, if each has so many rows and bytes of scratch."""
     if current_target().accelerator:
         return max(1, scratch_budget() // max(scratch, 1))
     return max(1, _CACHED_ROWS // max(rows, 1))
 
 
-def inner_lanes(rows: int) -> int:
-    """`lanes_for` within one set. It is fixed, so that the set's own scratch stays known."""
+def inner_width(rows: int) -> int:
+    """`chunk_width` within one set. It is fixed, so that the set's own scratch stays known."""
     return max(1, (1 << 18 if current_target().accelerator else _CACHED_ROWS) // max(rows, 1))
 
 
@@ -89,7 +89,7 @@ def map_in_chunks(function: Callable[..., T], arguments: Any, width: int) -> T:
     return in_chunks(jax.vmap(function), arguments, width)
 
 
-def lane_by_lane(function: Callable[..., T]) -> Callable[..., T]:
+def map_sequentially(function: Callable[..., T]) -> Callable[..., T]:
     """A function without a derivative, of which a CPU takes one lane at a time under vmap.
 
     No lane then waits for a loop of another, and no gather or scatter needs an index for the lane.
@@ -98,17 +98,17 @@ def lane_by_lane(function: Callable[..., T]) -> Callable[..., T]:
     @functools.wraps(function)
     def call(*arguments: Any) -> T:
         in_turn = (
-            function if current_target().accelerator else sequential_vmap(scoped_rule(function))
+            function if current_target().accelerator else sequential_vmap(backend_rule(function))
         )
         return in_turn(*lax.stop_gradient(arguments))
 
     return call
 
 
-def pool_lanes(of_stacked: Callable[..., T], width: int) -> Callable[..., T]:
+def pool_batch(of_stacked: Callable[..., T], width: int) -> Callable[..., T]:
     """A function of stacked arguments as one of single ones. vmap stacks up to `width` of them."""
 
-    @scoped_rule
+    @backend_rule
     def of_one(*arguments: Any) -> T:
         results = of_stacked(*jax.tree.map(lambda a: a[None], arguments))
         return jax.tree.map(lambda r: r[0], results)
@@ -117,7 +117,7 @@ def pool_lanes(of_stacked: Callable[..., T], width: int) -> Callable[..., T]:
         return of_one
     pooled = custom_vmap(of_one)
 
-    @scoped_rule
+    @backend_rule
     def of_lanes(lanes: int, batched: Any, *arguments: Any) -> T:
         arguments = jax.tree.map(
             lambda own, a: a if own else lax.broadcast(a, (lanes,)), tuple(batched), arguments

@@ -9,7 +9,7 @@ import numpy as np
 from moeahv_jax._util.arrays import Array, is_floating, xp
 
 # An accelerator does linear work on so few lanes by one kernel over all pairs.
-FEW_LANES = 256
+FEW_QUERIES = 256
 # The most pairs of one set that an accelerator may have to store.
 MOST_STORED_PAIRS = 1 << 20
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.extend
 
-from moeahv_jax._util.processes import machine_memory
+from moeahv_jax._util.parallel import machine_memory
 
 T = TypeVar("T")
 

@@ -1,23 +1,15 @@
-"""Gathers and scatters. All give the same bits on every call, and so do their derivatives."""
+"""Gathers and scatters."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from moeahv_jax._backend.common import MIN, SUM, largest_value
-from moeahv_jax._backend.device import on_accelerator
-from moeahv_jax._backend.float_sums import rows_by_index, sums_by_index
 from moeahv_jax._backend.pairs import few_enough_for_pairs, reduce_pairs
-
-
-def _needs_fixed_order(values: Array) -> bool:
-    return jnp.issubdtype(values.dtype, jnp.floating) and on_accelerator()
 
 
 def take(values: Array, index: Array) -> Array:
     """`values[index]` for indices known to be in range."""
     values, index = jnp.asarray(values), jnp.asarray(index, jnp.int32)
-    if _needs_fixed_order(values):
-        return rows_by_index(values, index)
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -44,8 +36,6 @@ def invert(permutation: Array) -> Array:
 def add_at(totals: Array, index: Array, values: Array) -> Array:
     """`totals` with `values` added at `index`; indices past the end are dropped."""
     index, slots = index.astype(jnp.int32), jnp.arange(len(totals), dtype=jnp.int32)
-    if _needs_fixed_order(totals):
-        return totals + sums_by_index(values, index, len(totals))
     if few_enough_for_pairs(len(totals)):
         return reduce_pairs(
             SUM, lambda row: jnp.where(row[0] == slots, row[1], 0), totals, (index, values)

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from moeahv_jax._backend.common import (
     ARGMIN,
-    FEW_LANES,
+    FEW_QUERIES,
     LOWEST,
     MAX,
     MIN,
@@ -25,8 +25,8 @@ from moeahv_jax._backend.common import (
     largest_value,
     merge_lowest,
 )
+from moeahv_jax._backend.control import repeat, scan, scan_large
 from moeahv_jax._backend.device import on_accelerator
-from moeahv_jax._backend.loops import repeat, scan, scan_large
 
 T = TypeVar("T")
 
@@ -150,7 +150,7 @@ def reduce_pairs(
         lanes = jax.tree.leaves(start)[0].size
         if stored:
             return _in_blocks(how, term, start, rows, max(1, MOST_STORED_PAIRS // max(lanes, 1)))
-        return (_unshared if count * lanes > FEW_LANES**2 else _all_rows)(how, term, start, rows)
+        return (_unshared if count * lanes > FEW_QUERIES**2 else _all_rows)(how, term, start, rows)
 
     def accumulate(totals: T, row: Any) -> T:
         return jax.tree.map(lambda r, total, one: _ONE[r](total, one), how, totals, term(row))
@@ -192,7 +192,7 @@ def count_of(flags: Array) -> Array:
 
 def few_enough_for_pairs(lanes: int) -> bool:
     """Whether an accelerator should do linear work by one kernel over all pairs, not by several."""
-    return lanes <= FEW_LANES and on_accelerator()
+    return lanes <= FEW_QUERIES and on_accelerator()
 
 
 def sum_of_rows(rows: Array) -> Array:

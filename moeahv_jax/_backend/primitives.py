@@ -3,25 +3,25 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from moeahv_jax._backend import numpy_forms
+from moeahv_jax._backend import numpy_backend
 from moeahv_jax._backend.common import largest_value, shift
 from moeahv_jax._util.arrays import Array, in_jax, in_numpy, xp
 
 
 def _either(module: str, name: str, jax_name: str = "") -> Callable[..., Any]:
     module = module if module.startswith("jax") else f"{__package__}.{module}"
-    now, traced = getattr(numpy_forms, name), in_jax(module, jax_name or name)
+    now, traced = getattr(numpy_backend, name), in_jax(module, jax_name or name)
     return lambda *arguments, **options: (now if in_numpy() else traced)(*arguments, **options)
 
 
 per_backend = _either("device", "per_backend")
-vectorised = _either("barriers", "vectorised")
-materialise = _either("barriers", "materialise")
-inner_lanes = _either("chunks", "inner_lanes")
+fusion_barrier = _either("control", "fusion_barrier")
+materialise = _either("control", "materialise")
+inner_width = _either("chunks", "inner_width")
 map_in_chunks = _either("chunks", "map_in_chunks")
-scan = _either("loops", "scan")
-repeat = _either("loops", "repeat")
-while_loop = _either("loops", "while_loop")
+scan = _either("control", "scan")
+repeat = _either("control", "repeat")
+while_loop = _either("control", "while_loop")
 take = _either("indexing", "take")
 window = _either("indexing", "window")
 invert = _either("indexing", "invert")

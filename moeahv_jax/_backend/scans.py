@@ -10,12 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moeahv_jax._backend.barriers import vectorised
 from moeahv_jax._backend.common import MAX, MIN, largest_value, merge_lowest, shift
+from moeahv_jax._backend.control import fusion_barrier, scan
 from moeahv_jax._backend.device import on_accelerator, per_backend
 from moeahv_jax._backend.indexing import add_at
-from moeahv_jax._backend.loops import scan
-from moeahv_jax._backend.native import natively
 from moeahv_jax._backend.pairs import (
     count_pairs,
     few_enough_for_pairs,
@@ -24,6 +22,7 @@ from moeahv_jax._backend.pairs import (
     sum_of_stack,
 )
 from moeahv_jax._backend.primitives import prefix_lowest
+from moeahv_jax._backend.sweeps import natively
 
 T = TypeVar("T")
 
@@ -48,9 +47,9 @@ def prefix_min(values: Array) -> Array:
     spans = [range(0, min(reach ** (k + 1), n), reach**k) for k in reversed(range(passes))]
     values = jnp.concatenate([jnp.full(sum(span[-1] for span in spans), values[0]), values])
     for span in spans:
-        padded, length = vectorised(values), len(values) - span[-1]
+        padded, length = fusion_barrier(values), len(values) - span[-1]
         values = functools.reduce(jnp.minimum, [padded[k : k + length] for k in span])
-    return vectorised(values)
+    return fusion_barrier(values)
 
 
 def scan_lowest(

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
@@ -15,7 +16,7 @@ from moeahv_jax._backend.device import (
     enclosing_target,
     target_context,
 )
-from moeahv_jax._util.arrays import own_transfers
+from moeahv_jax._util.arrays import is_traced, own_transfers
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -47,7 +48,7 @@ def vary_like_inputs(tree: T) -> T:
     return tree if target is None else vary_over(target.varying, tree)
 
 
-def scoped(function: Callable[P, T]) -> Callable[P, T]:
+def with_backend(function: Callable[P, T]) -> Callable[P, T]:
     """Trace a function for the device and the `shard_map` of its arguments.
 
     Every way into the kernels needs this, outside its `jit`.
@@ -90,9 +91,9 @@ def following_device(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def scoped_rule(function: Callable[P, T]) -> Callable[P, T]:
+def backend_rule(function: Callable[P, T]) -> Callable[P, T]:
     """For derivative and batching rules, which JAX calls after their function has returned."""
-    return scoped(following_device(function))
+    return with_backend(following_device(function))
 
 
 def mesh_of(tree: Any) -> Any:
@@ -130,3 +131,48 @@ def on_users_mesh(function: Callable[..., T]) -> Callable[..., T]:
             return function(*arguments)
 
     return jax.sharding.explicit_axes(call, axes=target.explicit, in_sharding=PartitionSpec())
+
+
+def batch_sharding(arrays: Sequence[Any], core_axes: Sequence[int]) -> NamedSharding | None:
+    """How the batch axes of the first array that is split along one of them are sharded."""
+    for array, axes in zip(arrays, core_axes, strict=True):
+        if not isinstance(array, jax.Array):
+            continue
+        sharding = jax.typeof(array).sharding if is_traced(array) else array.sharding
+        if isinstance(sharding, NamedSharding):
+            batch = (*sharding.spec, *[None] * array.ndim)[: array.ndim - axes]
+            if any(batch):
+                return NamedSharding(sharding.mesh, PartitionSpec(*batch))
+    return None
+
+
+def over_shards(
+    function: Callable[..., Any], split: NamedSharding | None, core_axes: Sequence[int]
+) -> Callable[..., Any]:
+    """`function(arrays, *others)` on each device's part of a batch, with whole sets on each."""
+    if split is None:
+        return sharded_by_compiler(function)
+
+    def call(arrays: list[Any], *others: Any) -> Any:
+        batches = [a.shape[: a.ndim - axes] for a, axes in zip(arrays, core_axes, strict=True)]
+        batch = jnp.broadcast_shapes(*batches)
+        names = (*[None] * len(batch), *split.spec)[-len(batch) :]
+
+        def spec_for(own: tuple[int, ...]) -> PartitionSpec:
+            sizes = zip(own, batch[-len(own) :], names[-len(own) :], strict=False)
+            return PartitionSpec(*(name if size == full else None for size, full, name in sizes))
+
+        specs = [spec_for(own) for own in batches], jax.tree.map(lambda _: PartitionSpec(), others)
+        arguments = arrays, others
+        if split.mesh.explicit_axes:
+            shardings = jax.tree.map(lambda spec: NamedSharding(split.mesh, spec), specs)
+            arguments = jax.sharding.reshard(arguments, shardings)
+        return jax.shard_map(
+            lambda own, shared: function(own, *shared),
+            mesh=split.mesh,
+            axis_names=set(split.mesh.axis_names) - set(split.mesh.manual_axes),
+            in_specs=specs,
+            out_specs=PartitionSpec(*names),
+        )(*arguments)
+
+    return call

@@ -13,11 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from moeahv_jax._backend.barriers import vectorised
-from moeahv_jax._backend.common import FEW_LANES, SUM
+from moeahv_jax._backend.common import FEW_QUERIES, SUM
+from moeahv_jax._backend.control import fusion_barrier, scan, update_if, while_loop
 from moeahv_jax._backend.device import on_accelerator, per_backend
 from moeahv_jax._backend.indexing import add_at, invert, take
-from moeahv_jax._backend.loops import scan, update_if, while_loop
 from moeahv_jax._backend.pairs import count_pairs, reduce_pairs
 from moeahv_jax._backend.sweeps import order_by_digits
 
@@ -32,7 +31,7 @@ AllKeys = Callable[[], Sequence[Array]]
 
 def counting_limit() -> int:
     """The most rows that are ranked by counting."""
-    return per_backend(cpu=768, accelerator=FEW_LANES)
+    return per_backend(cpu=768, accelerator=FEW_QUERIES)
 
 
 def sorts_population(n: int) -> bool:
@@ -65,7 +64,7 @@ def without_subnormals(points: Array) -> Array:
         ((size > 0) & (size < binade)).any(axis=0, keepdims=True) & (size > 0) & (size <= largest)
     )
     moved = (raw & sign) | jnp.minimum(size + binade, largest)
-    return vectorised(lax.bitcast_convert_type(jnp.where(moves, moved, raw), points.dtype))
+    return fusion_barrier(lax.bitcast_convert_type(jnp.where(moves, moved, raw), points.dtype))
 
 
 def precedes(first: Sequence[Array], second: Sequence[Array]) -> Array:
@@ -123,7 +122,10 @@ def _rank_with_ties(columns: Sequence[Array]) -> Array:
     if on_accelerator():
         return stable_rank(*columns)
     alone = jax.vmap(lambda column: _count_before([column]))(jnp.stack(columns))
-    narrow = [*vectorised(alone.astype(jnp.int16)), jnp.arange(len(columns[0]), dtype=jnp.int16)]
+    narrow = [
+        *fusion_barrier(alone.astype(jnp.int16)),
+        jnp.arange(len(columns[0]), dtype=jnp.int16),
+    ]
     ranks = reduce_pairs(SUM, lambda row: precedes(row, narrow), 0 * narrow[0], narrow)
     return ranks.astype(jnp.int32)
 
@@ -145,7 +147,7 @@ def _order_by_radix(columns: Sequence[Array], bits: int) -> Array:
 
     def by_digit(order: Array, at: Array) -> tuple[Array, None]:
         shifted = take(words[at[0]], order) >> at[1].astype(unsigned)
-        digits = vectorised(shifted.astype(jnp.int32) & (1 << size) - 1)
+        digits = fusion_barrier(shifted.astype(jnp.int32) & (1 << size) - 1)
         counts = add_at(jnp.zeros(1 << size, jnp.int32), digits, jnp.ones_like(digits))
         return order_by_digits(digits, jnp.cumsum(counts, dtype=jnp.int32) - counts, order), None
 
@@ -170,7 +172,7 @@ def _order_by_sorting(keys: Array, all_keys: AllKeys) -> Array:
 
     def repair(order: Array) -> Array:
         columns = all_keys()
-        rows = [*(vectorised(take(column, order)) for column in columns), order]
+        rows = [*(fusion_barrier(take(column, order)) for column in columns), order]
         (*_, order), wrong, _ = while_loop(
             lambda state: state[1].any() & (state[2] < _SWAP_ROUNDS),
             swap_neighbours,
@@ -180,7 +182,7 @@ def _order_by_sorting(keys: Array, all_keys: AllKeys) -> Array:
 
     bits = _SPARE_BITS + 2 * len(keys).bit_length()
     order = _order_by_radix([keys], bits)
-    first = vectorised(take(keys, order))
+    first = fusion_barrier(take(keys, order))
     return update_if((first[1:] <= first[:-1]).any(), repair, order)
 
 

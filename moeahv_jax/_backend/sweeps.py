@@ -1,23 +1,67 @@
-"""Sweeps that take one row at a time through a search structure, for large sets on a CPU.
+"""Native loops, and the sweeps through search structures that a CPU runs in them.
 
-They keep the rules of `native.py`.
+`natively` asks for that. Such a loop must hold no scatter and no sort. So it reads and writes
+single entries of arrays, and `vmap` must not give its lanes indices of their own.
+
+XLA also copies a whole array unless it can see that every read comes before the write. So a loop
+that writes does its reading at the end of the pass before, and hands the values on in its state.
+
+With several cores, XLA gives a native loop up if two independent operations of its body each touch
+an array of 256 kB, however little of it they read. It does not compare operations across calls, so
+each read, write and inner loop is a call of its own, which LLVM then inlines.
 """
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
 
-from moeahv_jax._backend.barriers import vectorised
-from moeahv_jax._backend.common import merge_lowest
-from moeahv_jax._backend.native import entry, natively, scalar_while, with_entry
-from moeahv_jax._backend.scope import scoped_rule
+from moeahv_jax._backend.control import fusion_barrier
+from moeahv_jax._backend.scope import backend_rule, vary_like_inputs
 
 T = TypeVar("T")
 
 
+def _as_call(function: Callable[..., T], *arguments: Any, **attributes: str) -> T:
+    results = jax.jit(lambda *a: function(*a))(*arguments)
+    return set_xla_metadata(results, inlineable="false", **attributes)
+
+
+def natively(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)` of integers, in one thread and as one native function."""
+    return _as_call(function, *arguments, xla_cpu_small_call="true")
+
+
+def entry(array: Array, index: Array) -> Array:
+    """`array[index]`. XLA clamps every index, and an unsigned one from one side only."""
+    return _as_call(
+        lambda a, i: lax.dynamic_index_in_dim(a, jnp.uint32(i), keepdims=False), array, index
+    )
+
+
+def with_entry(array: Array, index: Array, value: Array) -> Array:
+    """The array with one new entry. The old one is used up."""
+    return _as_call(
+        lambda a, v, i: lax.dynamic_update_index_in_dim(a, v, jnp.uint32(i), 0), array, value, index
+    )
+
+
+def scalar_while(pending: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop`."""
+
+    def loop(start: T) -> T:
+        return lax.while_loop(pending, lambda state: vary_like_inputs(step(state)), start)
+
+    return _as_call(loop, vary_like_inputs(start))
+
+
+# Sweeps that take one row at a time through a search structure, for large sets on a CPU.
+#
+# They keep the rules of `native.py`.
 def _each_row(n: int, step: Callable[[Array, T], T], start: T) -> T:
     def sweep(start: T) -> T:
         first = jnp.int32(0), start
@@ -27,7 +71,7 @@ def _each_row(n: int, step: Callable[[Array, T], T], start: T) -> T:
 
 
 @sequential_vmap
-@scoped_rule
+@backend_rule
 def order_by_digits(digits: Array, starts: Array, order: Array) -> Array:
     """One pass of a radix sort: each entry of `order` goes to the next free place of its digit."""
 
@@ -74,7 +118,7 @@ def _fronts_by_trees(y: Array, z: Array) -> Array:
     """
     n = len(y)
     none, roots, top_bit = jnp.int32(n), 2 * n + 2, jnp.int32(1 << max(n - 1, 1).bit_length() - 1)
-    y, z = vectorised((jnp.append(y, none), jnp.append(z, none)))
+    y, z = fusion_barrier((jnp.append(y, none), jnp.append(z, none)))
 
     def place(row: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         links, fronts, count = state
@@ -121,56 +165,10 @@ def _fronts_by_trees(y: Array, z: Array) -> Array:
 
 
 @sequential_vmap
-@scoped_rule
+@backend_rule
 def fronts_in_sweep(ranks: Sequence[Array]) -> Array:
     """Each row's front, if it is beaten by the earlier rows that are lower in all `ranks`.
 
     Those are one or two permutations, in int32.
     """
-    return (_fronts_by_lowest if len(ranks) == 1 else _fronts_by_trees)(*vectorised(ranks))  # type: ignore[operator]
-
-
-def lowest_in_sweep(ranks: Array, values: Array, bounds: Array) -> list[Array]:
-    """For each of a row's `bounds`, the two lowest values of earlier rows of a lower rank.
-
-    The bounds are `(n, k)`, and so is each answer. The values are distinct but for n, which stands
-    for none. Entry i of a Fenwick tree holds the lowest of the `i & -i` ranks that end at i - 1.
-    """
-    n, k = bounds.shape
-
-    @sequential_vmap
-    @scoped_rule
-    def sweep(ranks: Array, values: Array, bounds: Array) -> list[Array]:
-        none = jnp.int32(n)
-
-        def one_row(row: Array, state: tuple[list[Array], list[Array]]) -> Any:
-            (tree, answers), value = state, entry(values, row)
-
-            def gather(at: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-                return at[0] & (at[0] - 1), merge_lowest(at[1], [entry(t, at[0]) for t in tree])
-
-            def visiting(tree: list[Array], node: Array) -> tuple[list[Array], Array, list[Array]]:
-                return tree, node, [entry(t, node) for t in tree]
-
-            def lower(at: tuple[list[Array], Array, list[Array]]) -> Any:
-                (tree, node, _), held = at, merge_lowest(at[2], [value])
-                tree = [with_entry(t, node, one) for t, one in zip(tree, held, strict=True)]
-                return visiting(tree, node + (node & -node))
-
-            first = entry(ranks, row) + 1
-            for place in (row * k + asked for asked in range(k)):
-                start = entry(bounds, place), [none] * 2
-                found = scalar_while(lambda at: at[0] > 0, gather, start)[1]
-                answers = [with_entry(a, place, one) for a, one in zip(answers, found, strict=True)]
-                first += found[0] >> 31  # It adds 0, and makes the writes wait for these reads.
-            # An entry that stays as it is hides the value from all that cover it.
-            tree = scalar_while(
-                lambda at: (at[1] <= n) & (value < at[2][-1]), lower, visiting(tree, first)
-            )[0]
-            return tree, answers
-
-        start = [jnp.full(n + 1, none)] * 2, [jnp.zeros_like(bounds)] * 2
-        return _each_row(n, one_row, start)[1]
-
-    flat = [array.astype(jnp.int32).ravel() for array in (ranks, values, bounds)]
-    return [answers.reshape(n, k) for answers in sweep(*vectorised(flat))]
+    return (_fronts_by_lowest if len(ranks) == 1 else _fronts_by_trees)(*fusion_barrier(ranks))  # type: ignore[operator]

@@ -10,17 +10,18 @@ import functools
 import pickle
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax.extend.core import jaxpr_as_fun
 from jax.stages import Compiled, Lowered
 
 from moeahv_jax._backend.device import current_target, default_device
-from moeahv_jax._cache import disk_cache, program_keys
-from moeahv_jax._cache.own_code import own_name
+from moeahv_jax._backend.scope import following_device, sharded_by_compiler, with_backend
+from moeahv_jax._cache import disk
 from moeahv_jax._cache.recent import recall, remember
 from moeahv_jax._cache.traces import Trace, trace_of
+from moeahv_jax._cache.users_code import own_name
 from moeahv_jax._util.arrays import is_traced
 
 # Options of XLA's CPU compiler for a program that runs beside others, each in its own thread.
@@ -36,8 +37,11 @@ class Program(NamedTuple):
     structure: Any
 
     def __call__(self, *arguments: Any) -> Any:
+        return self.on_leaves(jax.tree.leaves(arguments))
+
+    def on_leaves(self, leaves: list[Any]) -> Any:
         with jax.transfer_guard_host_to_device("allow"):
-            return self.structure.unflatten(self.compiled(*jax.tree.leaves(arguments)))
+            return self.structure.unflatten(self.compiled(*leaves))
 
     @property
     def peak_bytes(self) -> int:
@@ -45,6 +49,20 @@ class Program(NamedTuple):
         if (sizes := self.compiled.memory_analysis()) is None:
             return 0
         return sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes
+
+
+class Prepared(NamedTuple):
+    """A function that is traced. Calling this compiles it if need be, which any thread may do."""
+
+    finish: Callable[[], Program]
+    results: Any  # Their shapes and dtypes.
+
+    def __call__(self) -> Program:
+        return self.finish()
+
+
+def _ready(program: Program) -> Prepared:
+    return Prepared(lambda: program, program.structure.unflatten(program.compiled.out_info))
 
 
 class _Flat:
@@ -140,13 +158,16 @@ def _loaded(content: bytes | None, inputs: int, device: jax.Device) -> Program |
 
 def _prepare_users(
     flat: _Flat, leaves: list[Any], options: dict[str, Any] | None, context: Hashable
-) -> Callable[[], Program]:
+) -> Prepared:
     traced = jax.jit(flat).trace(*leaves)
     key = _TraceKey(trace_of(traced.jaxpr), context)
     if (known := key.recall()) is not None:
-        return lambda: Program(known, flat.gives)
+        return _ready(Program(known, flat.gives))
     lowered = traced.lower()
-    return lambda: Program(key.remember(_compiled(lowered, options)), flat.gives)
+    return Prepared(
+        lambda: Program(key.remember(_compiled(lowered, options)), flat.gives),
+        flat.gives.unflatten(lowered.out_info),
+    )
 
 
 def prepare(
@@ -154,39 +175,54 @@ def prepare(
     arguments: tuple[Any, ...],
     static: dict[str, Any],
     options: dict[str, Any] | None = None,
-) -> Callable[[], Program]:
+) -> Prepared:
     """Do what needs this thread's settings, and return the rest, which any thread may call."""
     leaves, structure = jax.tree.flatten(arguments)
     places = tuple(a.sharding if isinstance(a, jax.Array) and a.committed else None for a in leaves)
     shapes, target = tuple(map(jax.typeof, leaves)), current_target()
     mesh, usual = jax.sharding.get_abstract_mesh(), default_device()
-    code, settings = (structure, *static.items()), program_keys.thread_settings()
+    code, settings = (structure, *static.items()), disk.thread_settings()
     context = function, str(options), shapes, places, usual, mesh, target, settings
     if (known := recall(key := (context, code))) is not None:
-        return lambda: known
+        return _ready(known)
     flat = _Flat(function, structure, static)
     if (identity := own_name(code)) is None:
         return _prepare_users(flat, leaves, options, context)
 
     device, *others = set().union(*(p.device_set for p in places if p is not None)) or [usual]
-    folder = disk_cache.cache_folder() if not others and mesh.empty else None
+    folder = disk.cache_folder() if not others and mesh.empty else None
     about = function.__module__, function.__qualname__, identity, options, shapes, target
-    name = folder and program_keys.disk_key(device, about, [p is not None for p in places])
-    content = disk_cache.read(folder, name) if folder and name else None
+    name = folder and disk.disk_key(device, about, [p is not None for p in places])
+    content = disk.read(folder, name) if folder and name else None
     if (stored := _loaded(content, len(leaves), device)) is not None:
-        return lambda: remember(key, stored)
+        return _ready(remember(key, stored))
     lowered = jax.jit(flat).lower(*leaves)
 
     def compile_and_store() -> Program:
         _watch_jax_cache()
         _jax_cache.hit = False
         compiled = _compiled(lowered, options)
-        if folder and name and not _jax_cache.hit and program_keys.code_is_unchanged():
+        if folder and name and not _jax_cache.hit and disk.code_is_unchanged():
             with contextlib.suppress(Exception):  # Not every backend can save a program.
                 from jax.experimental.serialize_executable import serialize
 
                 saved = serialize(compiled)[0]
-                disk_cache.write(folder, name, pickle.dumps((saved, flat.gives)))
+                disk.write(folder, name, pickle.dumps((saved, flat.gives)))
         return remember(key, Program(compiled, flat.gives))
 
-    return compile_and_store
+    return Prepared(compile_and_store, flat.gives.unflatten(lowered.out_info))
+
+
+T = TypeVar("T")
+
+
+def backend_jit(function: Callable[..., T]) -> Callable[..., T]:
+    """`jit` for a way into the kernels. Arguments that are passed by name are static."""
+    inner = sharded_by_compiler(following_device(function))
+
+    @with_backend
+    @functools.wraps(function)
+    def call(*arguments: Any, **static: Any) -> T:
+        return recent_jit(inner, arguments, static)(*arguments)
+
+    return call

@@ -30,8 +30,14 @@ from moeahv_jax._backend.primitives import (
     window,
 )
 from moeahv_jax._geometry.grid import Boxes, Grid
-from moeahv_jax._geometry.killers import Bands, first_below, rows_below, rows_in_bands, table_bytes
-from moeahv_jax._geometry.packing import Packing
+from moeahv_jax._geometry.killers import (
+    Bands,
+    Packing,
+    first_below,
+    rows_below,
+    rows_in_bands,
+    table_bytes,
+)
 from moeahv_jax._geometry.work import most_boxes
 from moeahv_jax._util.arrays import Array, in_jax, xp
 

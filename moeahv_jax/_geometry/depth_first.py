@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
-from moeahv_jax._backend.native import entry, natively, scalar_while, with_entry
-from moeahv_jax._backend.scope import scoped_rule
+from moeahv_jax._backend.scope import backend_rule
+from moeahv_jax._backend.sweeps import entry, natively, scalar_while, with_entry
 from moeahv_jax._geometry.boxtree import Block, Bounds, Stack, Tables, Tree
 from moeahv_jax._geometry.killers import Bands, lowest_bit
 
@@ -79,7 +79,7 @@ def take_one_by_one(tree: Tree, stack: Stack, size: int) -> tuple[Stack, Block]:
     """Take bounds off the stack and push their children, until they fill a block."""
 
     @sequential_vmap
-    @scoped_rule
+    @backend_rule
     def fill(tables: Tables, stack: Stack) -> tuple[Stack, list[Array], Array]:
         return natively(lambda t, s: _fill(tree.with_tables(t, entry), size, s), tables, stack)
 

@@ -12,31 +12,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax._backend.chunks import pool_lanes
+from moeahv_jax._backend.chunks import pool_batch
 from moeahv_jax._backend.common import ARGMIN
 from moeahv_jax._backend.indexing import take
 from moeahv_jax._backend.pairs import reduce_pairs
-from moeahv_jax._backend.scope import scoped_rule
-from moeahv_jax._geometry import gaps, running, volumend
+from moeahv_jax._backend.scope import backend_rule
+from moeahv_jax._geometry import gaps, volume2d, volumend
 from moeahv_jax._geometry.boxtree import Block, walk
 from moeahv_jax._geometry.grid import Grid
 from moeahv_jax._geometry.volume import sets_in_walk
 
-running_min = jax.custom_jvp(inspect.unwrap(running.running_min))
+running_min = jax.custom_jvp(inspect.unwrap(volume2d.running_min))
 
 
 @running_min.defjvp
-@scoped_rule
+@backend_rule
 def _running_min_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     lowest = running_min(*primals)
-    return lowest, take(tangents[0], running.record_holders(lowest))
+    return lowest, take(tangents[0], volume2d.places_of_minima(lowest))
 
 
 nearest_gaps = jax.custom_jvp(inspect.unwrap(gaps.nearest_gaps), nondiff_argnums=(0,))
 
 
 @nearest_gaps.defjvp
-@scoped_rule
+@backend_rule
 def _nearest_gaps_jvp(gap: gaps.Gap, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Differentiate the nearest pairs only, so that no n x k residual is stored."""
     points, front = map(jax.lax.stop_gradient, primals)
@@ -62,13 +62,13 @@ def _volumes_and_grads(grids: Grid, levels: tuple[Array, ...]) -> tuple[Array, A
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _volume(sets: int, grid: Grid, levels: tuple[Array, ...]) -> Array:
-    return pool_lanes(volumend.volumes, sets)(grid, levels)
+    return pool_batch(volumend.volumes, sets)(grid, levels)
 
 
 @_volume.defjvp
-@scoped_rule
+@backend_rule
 def _volume_jvp(sets: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, grads = pool_lanes(_volumes_and_grads, sets)(*primals)
+    value, grads = pool_batch(_volumes_and_grads, sets)(*primals)
     return value, (jnp.stack(grads) * jnp.stack(tangents[1])).sum()
 
 
@@ -77,7 +77,7 @@ def volume(grid: Grid, alone: bool) -> Array:
     return _volume(sets, grid.without_levels(), grid.levels)
 
 
-_plain_sum = scoped_rule(inspect.unwrap(volumend.sum_over_boxes))
+_plain_sum = backend_rule(inspect.unwrap(volumend.sum_over_boxes))
 sum_over_boxes = jax.custom_vjp(_plain_sum, nondiff_argnums=(0, 1, 2))
 
 
@@ -85,7 +85,7 @@ def _sum_forward(term: volumend.Term, length: int, owners: bool, grid: Grid, val
     return _plain_sum(term, length, owners, grid, values), (grid, values)
 
 
-@scoped_rule
+@backend_rule
 def _sum_backward(term: volumend.Term, _: int, owners: bool, saved: Any, weights: Array) -> Any:
     grid, values = saved
 

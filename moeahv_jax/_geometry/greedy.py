@@ -16,12 +16,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax._backend.barriers import materialise, vectorised
-from moeahv_jax._backend.chunks import lane_by_lane
+from moeahv_jax._backend.chunks import map_sequentially
 from moeahv_jax._backend.common import MIN
+from moeahv_jax._backend.control import fusion_barrier, materialise, while_loop
 from moeahv_jax._backend.device import per_backend
 from moeahv_jax._backend.indexing import min_at, overwrite, take
-from moeahv_jax._backend.loops import while_loop
 from moeahv_jax._backend.pairs import count_of, reduce_pairs
 from moeahv_jax._backend.scans import nearest_set
 from moeahv_jax._backend.sorting import sort_rows
@@ -135,7 +134,7 @@ def _removal_in_grid(points: Array, ref: Array, among: Array, excess: Array) -> 
     return take(_in_rounds(one_round, grid.counted, excess, points.dtype), grid.place)
 
 
-@lane_by_lane
+@map_sequentially
 def _removal_in_tree(grid: Grid, excess: Array) -> Array:
     """Four objectives or more, where a round computes only the contributions that it may need.
 
@@ -147,7 +146,7 @@ def _removal_in_tree(grid: Grid, excess: Array) -> Array:
     def visit(totals: tuple[list[Array], Array], block: Block) -> tuple[list[Array], Array]:
         owner, ends = block.owner[0][None], jnp.stack(block.ends)
         pairs = jnp.where(block.free.valid[None] & (owner < n), ends * n + owner, n * n)
-        pairs = vectorised(pairs).ravel()
+        pairs = fusion_barrier(pairs).ravel()
         return add_owned_exactly(totals[0], block, grid.levels), overwrite(totals[1], pairs, True)
 
     def one_round(present: Array, left: Array, known: _Known) -> tuple[Array, Array, _Known]:
@@ -164,7 +163,7 @@ def _removal_in_tree(grid: Grid, excess: Array) -> Array:
 
     dominates = no_worse([r[:, None] for r in grid.ranks], [r[None] for r in grid.ranks])
     zeros = jnp.zeros(n, grid.levels[0].dtype)
-    neighbours = jnp.pad(vectorised(dominates).ravel(), (0, m * n))
+    neighbours = jnp.pad(fusion_barrier(dominates).ravel(), (0, m * n))
     known = _Known(zeros, zeros.astype(jnp.int32), grid.counted, neighbours)
     return _in_rounds(one_round, grid.counted, excess, zeros.dtype, known)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moeahv_jax._backend.primitives import count_of, inner_lanes, map_in_chunks, sort_rows, take
+from moeahv_jax._backend.primitives import count_of, inner_width, map_in_chunks, sort_rows, take
 from moeahv_jax._util.arrays import Array, xp
 
 
@@ -45,7 +45,7 @@ def make_grid(points: Array, ref: Array, counted: Array, tied: bool = False) -> 
     index = xp.arange(n, dtype=xp.int32)
     counted, columns = index < count_of(counted), take(points, source).T
     later = map_in_chunks(
-        lambda c: sort_rows(c[:, None], counted, tied), [columns[1:]], inner_lanes(n)
+        lambda c: sort_rows(c[:, None], counted, tied), [columns[1:]], inner_width(n)
     )
     # The first ranks must seem to depend on the set. Under grad, JAX would otherwise lift their
     # comparisons out of a loop over sets, and store all pairs.

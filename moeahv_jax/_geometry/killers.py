@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 from moeahv_jax._backend.primitives import add_at, population_count, running_sums, take
 from moeahv_jax._geometry.grid import Grid
-from moeahv_jax._geometry.packing import Packing
 from moeahv_jax._util.arrays import Array, xp
 
 _MOST_BANDS = 512
@@ -94,3 +93,26 @@ def first_below(
     lower = [rank < corner[:, None] for rank, corner in zip(ranks, upper, strict=True)]
     inside = functools.reduce(xp.logical_and, lower, rows != owner[:, None])
     return xp.minimum(first, xp.where(inside, rows, n).min(axis=1))
+
+
+class Packing:
+    """The places of some numbers, none of which is negative or above its `largest`."""
+
+    def __init__(self, largest: Sequence[int]) -> None:
+        self._fields, word, shift = [], 0, 0
+        for bits in (value.bit_length() for value in largest):
+            if shift + bits > 32:
+                word, shift = word + 1, 0
+            self._fields.append((word, shift % 32, (1 << bits) - 1))
+            shift += bits
+        self.words = word + 1
+
+    def pack(self, numbers: Sequence[Array]) -> list[Array]:
+        words: dict[int, Array] = {}
+        for number, (word, shift, _) in zip(numbers, self._fields, strict=True):
+            moved = number.astype(xp.uint32) << shift
+            words[word] = words[word] | moved if word in words else moved
+        return list(words.values())
+
+    def unpack(self, words: Sequence[Array]) -> list[Array]:
+        return [(words[k] >> shift & mask).astype(xp.int32) for k, shift, mask in self._fields]

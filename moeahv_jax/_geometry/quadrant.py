@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from moeahv_jax._backend.common import LOWEST, merge_lowest
 from moeahv_jax._backend.primitives import (
     divide,
-    inner_lanes,
+    inner_width,
     invert,
     map_in_chunks,
     min_at,
@@ -17,9 +17,7 @@ from moeahv_jax._backend.primitives import (
     scan_lowest,
     take,
 )
-from moeahv_jax._util.arrays import Array, in_jax, xp
-
-_lowest_in_sweep = in_jax("moeahv_jax._backend.sweeps", "lowest_in_sweep")
+from moeahv_jax._util.arrays import Array, xp
 
 
 def pairs_limit() -> int:
@@ -65,7 +63,7 @@ def _within_blocks(b: Array, values: Array, count: int, none: int) -> list[Array
         return lowest_by_pairs([place, b], values, [place, b], count, none)
 
     return map_in_chunks(
-        one_block, [b, values], per_backend(cpu=inner_lanes(len(place)), accelerator=len(b))
+        one_block, [b, values], per_backend(cpu=inner_width(len(place)), accelerator=len(b))
     )
 
 
@@ -107,18 +105,6 @@ def _by_blocks(a: Array, b: Array, values: Array, count: int, none: int) -> list
     return merge_lowest(
         [take(r.reshape(-1), a) for r in by_a], [take(r.reshape(-1), b) for r in by_b]
     )
-
-
-def sweeps_quadrants(n: int) -> bool:
-    """Whether a sweep finds the two lowest sooner than blocks do."""
-    return n > per_backend(cpu=pairs_limit(), accelerator=n, numpy=n)
-
-
-def two_lowest_before(a: Array, b: Array, values: Array, bounds: Sequence[Array]) -> list[Array]:
-    """`lowest_below` by a sweep, for corners at the rows' own `a` and each of `bounds` in `b`."""
-    order = invert(a)
-    swept = [take(column, order) for column in (b, values, xp.stack(bounds, axis=1))]
-    return [take(r, a).T.ravel().astype(values.dtype) for r in _lowest_in_sweep(*swept)]
 
 
 def lowest_below(

@@ -1,7 +1,7 @@
 """The hypervolume and the contributions of one set, by the kernel that fits its shape."""
 
 from moeahv_jax._backend.primitives import per_backend, take
-from moeahv_jax._geometry import staircase, volume2d, volume3d, volumend
+from moeahv_jax._geometry import volume2d, volume3d, volumend
 from moeahv_jax._geometry.boxtree import walk_bytes
 from moeahv_jax._geometry.grid import Grid, make_grid
 from moeahv_jax._geometry.rows import inside, propagate_nan
@@ -46,7 +46,7 @@ def volume_of_set(
     elif m == 2:
         result = volume2d.volume(points, ref, counted)
     elif m == 3 and in_numpy():
-        result = staircase.volume(points[counted], ref)
+        result = volume3d.staircase_volume(points[counted], ref)
     elif m == 3:
         result = volume3d.volume(make_grid(points, ref, counted))
     else:

@@ -14,9 +14,12 @@ The region that one point alone covers is made of the same strips, continued in 
 point up to the second, and of the strips that appear when c's top or cover is taken away.
 """
 
+import bisect
+import math
+
 from moeahv_jax._backend.primitives import add_at, min_at, take, tree_map
 from moeahv_jax._geometry.grid import Boxes, Grid, product
-from moeahv_jax._geometry.quadrant import lowest_below, sweeps_quadrants, two_lowest_before
+from moeahv_jax._geometry.quadrant import lowest_below
 from moeahv_jax._util.arrays import Array, xp
 
 
@@ -82,14 +85,7 @@ def exclusive_boxes(grid: Grid) -> tuple[Boxes, Array, Array]:
     exists = [y < top, (y < next_top) & (top < n), z < cover, (z < next_cover) & (cover < n)]
     valid = xp.append(xp.concatenate([grid.counted & flags for flags in exists]), True)
 
-    if sweeps_quadrants(n):
-        under_tops = two_lowest_before(z, y, grid.visible(0), [top, next_top])
-        under_self = two_lowest_before(y, z, grid.visible(0), [cover, next_cover])
-        first = grid.visible(0).min(keepdims=True)
-        last = first, xp.where(x > first, grid.visible(0), n).min(keepdims=True)
-        owner, end = map(xp.concatenate, zip(under_tops, under_self, last, strict=True))
-    else:
-        owner, end = lowest_below([y, z], grid.visible(0), 2, corners=[wall, lid])
+    owner, end = lowest_below([y, z], grid.visible(0), 2, corners=[wall, lid])
     lower = [
         xp.maximum(owner, xp.concatenate([x, x, x, x, near])),
         xp.maximum(take(xp.pad(y, (0, 1)), owner), _rank_of(grid, 1, 2, lid)),
@@ -107,3 +103,26 @@ def owned_volumes(grid: Grid, boxes: Boxes, owner: Array) -> Array:
 def contributions(grid: Grid) -> Array:
     """The volume that each row of the grid alone covers."""
     return owned_volumes(grid, *exclusive_boxes(grid)[:2])
+
+
+# The hypervolume in three objectives by a plain sweep, for sets that are not compiled for.
+#
+# Python takes a point in about a microsecond, which is what NumPy needs to begin each of the
+# hundreds of operations in `volume3d.py`. The strips are the same.
+def staircase_volume(points: Array, ref: Array) -> Array:
+    """Of NumPy rows that all lie inside the reference."""
+    right, top, lid = ref.tolist()
+    # The corners of the staircase in (x, y), between two that end it.
+    xs, ys, total = [-math.inf, right], [top, -math.inf], 0.0
+    for x, y, z in points[points[:, 2].argsort()].tolist():
+        first = end = bisect.bisect(xs, x)
+        if (wall := ys[first - 1]) <= y:
+            continue
+        area = (xs[end] - x) * (wall - y)
+        while (wall := ys[end]) > y:
+            end += 1
+            area += (xs[end] - xs[end - 1]) * (wall - y)
+        xs[first:end], ys[first:end] = (x,), (y,)
+        total += area * (lid - z)
+    # Only an infinite side makes a NaN, and every row's box has some volume.
+    return xp.array(math.inf if math.isnan(total) else total, points.dtype)

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from moeahv_jax._backend.primitives import add_at, vectorised
+from moeahv_jax._backend.primitives import add_at, fusion_barrier
 from moeahv_jax._geometry import with_derivative_rule
 from moeahv_jax._geometry.boxtree import Block, walk
 from moeahv_jax._geometry.grid import Boxes, Grid
@@ -22,7 +22,7 @@ def covered(block: Block, levels: tuple[Array, ...]) -> Array:
     killed, offset = block.free.valid & (block.killer[0] < n), block.tree * (n + 1)
     upper = [offset + n, *(offset + rank for rank in block.free.upper[1:])]
     lower = [offset + xp.maximum(rank, 0) for rank in block.above(block.killer)]
-    gained = vectorised(Boxes(lower, upper, killed)).volumes([at.ravel() for at in levels])
+    gained = fusion_barrier(Boxes(lower, upper, killed)).volumes([at.ravel() for at in levels])
     if sets == 1:
         return gained.sum()[None]
     return add_at(xp.zeros(sets, gained.dtype), block.tree, gained)
@@ -93,7 +93,7 @@ def add_owned_exactly(totals: list[Array], block: Block, levels: tuple[Array, ..
     """
     digits = xp.finfo(levels[0].dtype).nmant
     coarse = 2.0 ** (len(levels) - digits)
-    rest, parts = vectorised(_owned_volumes(block, levels)), []
+    rest, parts = fusion_barrier(_owned_volumes(block, levels)), []
     for unit in (coarse, coarse * 2.0 ** (_SPARE_DIGITS - digits)):
         parts.append(xp.floor(rest * (1 / unit)) * unit)
         rest -= parts[-1]

@@ -3,7 +3,7 @@
 import math
 import numbers
 
-from moeahv_jax._backend.common import FEW_LANES, MOST_STORED_PAIRS
+from moeahv_jax._backend.common import FEW_QUERIES, MOST_STORED_PAIRS
 
 MAX_WORK = 10**8
 
@@ -21,7 +21,7 @@ def most_boxes(n: int, m: int) -> int:
 
 def linear_bytes(n: int, m: int) -> int:
     """An upper estimate of the scratch that most kernels take for `n` rows, in either precision."""
-    return n * (128 + 64 * m) + 8 * min(n, FEW_LANES) ** 2
+    return n * (128 + 64 * m) + 8 * min(n, FEW_QUERIES) ** 2
 
 
 def stored_pairs_bytes(pairs: int, m: int) -> int:

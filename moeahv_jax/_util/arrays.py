@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     import jax.numpy as xp
     from jax import Array
 else:
-    # `xp` is `numpy` within `numpy_form`, and otherwise `jax.numpy`.
+    # `xp` is `numpy` within `in_numpy_backend`, and otherwise `jax.numpy`.
     xp, Array = _Namespace(), type("Array", (), {"__module__": "jax"})
 
 Values = Array | np.ndarray | Sequence[Any]
@@ -39,7 +39,7 @@ __all__ = ["Array", "xp"]
 
 
 @contextlib.contextmanager
-def numpy_form() -> Iterator[None]:
+def in_numpy_backend() -> Iterator[None]:
     """Kernels called here run at once in NumPy, as silent about infinities as XLA is."""
     token = _in_numpy.set(True)
     try:

@@ -1,17 +1,25 @@
-"""Argument checks whose errors name the cause."""
+"""Checks of arguments, whose errors name the cause; and warnings and notes."""
 
 import difflib
+import inspect
 import numbers
-from collections.abc import Collection
-from typing import Any
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
 from moeahv_jax._util.arrays import is_jax_array, is_traced
+from moeahv_jax._util.parallel import is_leader
 
 # Code is written out for each objective, and the smallest population holds two candidates.
 MOST_OBJECTIVES, MOST_VARIABLES = 1000, 50_000_000
 LARGEST_COUNT = 2**31 - 1
+_EXAMPLES = {"problem": 'get_problem("dtlz2") or Problem(...)', "algorithm": "moea_hv()"}
+
+T = TypeVar("T")
 
 
 def check_count(name: str, value: Any, minimum: int, maximum: int | None = None) -> int:
@@ -88,3 +96,33 @@ def check_key(key: Any) -> Any:
         got = repr(key) if shape is None else f"{dtype} of shape {shape}"
         raise TypeError(f"key must be one JAX random key, such as jax.random.key(0); got {got}")
     return key
+
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+def quoted(names: Iterable[str]) -> str:
+    """Names for a message, each once."""
+    return ", ".join(map(repr, dict.fromkeys(names)))
+
+
+def warn(message: str) -> None:
+    """A warning that points at the user's line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def note(message: str) -> None:
+    """A line on standard error about something that is no mistake."""
+    if is_leader():
+        print(f"# {message}", file=sys.stderr)
+
+
+def check_type(value: Any, kind: type[T]) -> T:
+    """`value` if it is a problem, or an algorithm."""
+    if not isinstance(value, kind):
+        role = kind.__name__.lower()
+        raise TypeError(f"{role} must be one such as {_EXAMPLES[role]}, got {value!r}")
+    return value

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from moeahv_jax._util.arrays import PyTree
-from moeahv_jax._util.random import is_key
+from moeahv_jax._util.pytree import is_key
 
 Loss = Callable[[PyTree], Array]
 

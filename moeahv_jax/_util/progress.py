@@ -13,7 +13,7 @@ from rich.progress import (
     TimeRemainingColumn,
 )
 
-from moeahv_jax._util.processes import is_leader
+from moeahv_jax._util.parallel import is_leader
 
 # Work that ends sooner than this shows nothing, unless the bar was asked for.
 _DELAY_SECONDS = 1.0

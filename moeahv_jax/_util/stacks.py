@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moeahv_jax._util.random import is_key
+from moeahv_jax._util.pytree import is_key
 
 
 def rows_of(tree: Any, index: Any) -> Any:

@@ -10,22 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from moeahv_jax._backend.random import Key
 from moeahv_jax._backend.scans import positions
-from moeahv_jax._cache.jit import scoped_jit
-from moeahv_jax._cache.own_code import holds_users_code
+from moeahv_jax._cache.programs import backend_jit
+from moeahv_jax._cache.users_code import holds_users_code
 from moeahv_jax._util.arrays import Candidates, PyTree, Values, is_floating, is_traced
 from moeahv_jax._util.checks import check_count, check_population_size
-from moeahv_jax._util.module import Module
-from moeahv_jax._util.pytree import static
-from moeahv_jax._util.random import Key, is_key
+from moeahv_jax._util.pytree import Module, is_key, static
 from moeahv_jax.algorithms.asked import in_asked_order, note_asked
-from moeahv_jax.operators._parts import users
-from moeahv_jax.operators._parts.far_points import first_ranges, with_demotions
+from moeahv_jax.operators import users
 from moeahv_jax.operators.base import Crossover, Mutation, Selection, Survival
+from moeahv_jax.operators.far_points import first_ranges, with_demotions
 from moeahv_jax.operators.population import (
     Population,
     as_population,
     evaluated,
+    hashed,
     merge,
 )
 from moeahv_jax.problems.differentiability import as_jacobian
@@ -73,6 +73,25 @@ class State(NamedTuple):
         return self.population.violation
 
 
+class Contest(NamedTuple):
+    """Parents and children without their candidates, so that its shapes are those of no space.
+
+    In a discrete space, `x` holds their hashes. The state has no space, and of the memory only what
+    the choice of survivors reads.
+    """
+
+    state: State
+    children: Population
+
+
+class Verdict(NamedTuple):
+    """What follows from a `Contest`."""
+
+    violation: Array  # Of parents and children, with the far points and the copies demoted.
+    rows: Array | None  # The survivors, unless the algorithm needs candidates to choose them.
+    notes: PyTree  # For the next memory.
+
+
 class Algorithm(Module, abc.ABC, declared=True):
     """An evolutionary algorithm, as an immutable pytree with the methods `init`, `ask` and `tell`.
 
@@ -86,8 +105,7 @@ class Algorithm(Module, abc.ABC, declared=True):
     bounds, and replaces a child that is still invalid by a parent. It gives an infeasible or failed
     individual finite objectives that every individual with less violation dominates, and it never
     lets such an individual survive instead of one with less violation. Four class attributes turn
-    these defaults off, and a fifth requests gradients. The built-in algorithms use the same
-    attributes.
+    these defaults off, and a fifth requests gradients.
 
     Attributes:
         name: the name in results and tables. The default is the name of the class.
@@ -192,8 +210,8 @@ class Algorithm(Module, abc.ABC, declared=True):
     def has_costly_step(self, n_obj: int) -> bool:
         """Say whether a step takes milliseconds even for a small population. This hook is optional.
 
-        When `minimize` calls each step from Python, it advances up to eight runs together, and
-        fills a smaller group with copies. Runs with a costly step are advanced one at a time
+        When `minimize` calls each step from Python, it advances several seeds in groups of eight,
+        and fills a smaller group with copies. Runs with a costly step are advanced one at a time
         instead.
 
         Args:
@@ -237,7 +255,7 @@ class Algorithm(Module, abc.ABC, declared=True):
         given = as_population(space._as_arrays("x", x), f, violation)
         if _loses_digits(given):
             check_ranges("init", given.f)
-        return _init(algorithm._without_breeding(), key, space, given, foreign=True)
+        return _init(algorithm._without_breeding(), key, space, given)
 
     def ask(self, key: Key, state: State) -> PyTree:
         """Return the next candidates to evaluate.
@@ -307,24 +325,21 @@ class Algorithm(Module, abc.ABC, declared=True):
             check_front("tell", given.f[given.violation <= 0], state.first_ranges)
         slopes = jacobian if self.needs_jacobian else None
         given, slopes = in_asked_order(state.steps, given.x, (given, slopes))
-        return _tell(self._without_breeding(), key, state, given, slopes, foreign=True)
+        return _tell(self._without_breeding(), key, state, given, slopes)
 
     def _first_state(self, key: Key, space: Space, population: Population) -> State:
-        """`init` within a run, whose candidates need no checks."""
-        return _init(self._without_breeding(), key, space, population)
-
-    def _next_state(self, key: Key, state: State, children: Population, jacobian: PyTree) -> State:
-        """`tell` within a run."""
-        return _tell(self._without_breeding(), key, state, children, jacobian)
+        """`init` of a population that needs no checks."""
+        memory = self._begin(key, space, population)
+        return State(space, population, jnp.int32(0), memory, first_ranges(population))
 
     def _users_work(self, key: Key, state: State, children: Population, jacobian: PyTree) -> Any:
         """The results of those parts of a step that hold a user's code, to trace them by."""
-        asks, tells = map(holds_users_code, (self._without_survival(), self._without_breeding()))
-        told = tells and (
-            self._first_state(key, state.space, state.population),
-            self._next_state(key, state, children, jacobian),
+        breeder, keeper = self._without_survival(), self._without_breeding()
+        told = holds_users_code(keeper) and (
+            _init(keeper, key, state.space, state.population),
+            _tell(keeper, key, state, children, jacobian),
         )
-        return asks and self.ask(key, state), told
+        return holds_users_code(breeder) and _ask(breeder, key, state), told
 
     def _check_fields(self) -> None:
         Module._check_fields(self)
@@ -404,20 +419,51 @@ class Algorithm(Module, abc.ABC, declared=True):
             rows = users.as_rows(role, rows, self.pop_size, len(everyone.f))
             memory = _like(role, memory, state.memory)
         if not self.handles_constraints:
-            rows = users.feasible_first(self._row_numbers(rows), everyone.violation)
+            rows = users.feasible_first(_row_numbers(rows, self.pop_size), everyone.violation)
         return rows, memory
 
-    def _row_numbers(self, rows: Array) -> Array:
-        return positions(rows, self.pop_size) if rows.dtype == bool else rows
+    @property
+    def _judge(self) -> "Algorithm | None":
+        """The algorithm for `verdict_of`, if it can choose survivors without their candidates."""
+        return None
 
-    def _survive(
-        self, key: Key, state: State, children: Population, jacobian: PyTree
-    ) -> tuple[Population, PyTree]:
-        """The next population and memory."""
+    def _memory_for_choice(self, state: State) -> PyTree:
+        """What a judge reads of the memory."""
+        return state.memory
+
+    def _choose(self, key: Key, state: State, everyone: Population) -> tuple[Array, PyTree]:
+        """A judge's survivors and notes, from the state and the individuals of a `Contest`."""
+        return self.survive(key, state, everyone)
+
+    def _next_memory(
+        self, key: Key, state: State, everyone: Population, verdict: Verdict, jacobian: PyTree
+    ) -> PyTree:
+        """The memory after a judge's choice, for which the candidates are there again."""
+        return verdict.notes
+
+    def _contest(self, state: State, children: Population) -> Contest:
+        parents, children = (hashed(state.space, rows) for rows in (state.population, children))
+        memory = None if self._judge is None else self._memory_for_choice(state)
+        return Contest(state._replace(space=None, population=parents, memory=memory), children)  # type: ignore[arg-type]
+
+    def _conclude(
+        self, key: Key, state: State, everyone: Population, verdict: Verdict, jacobian: PyTree
+    ) -> tuple[Array, PyTree]:
+        """The survivors' row numbers, and the next memory."""
+        everyone = everyone._replace(violation=verdict.violation)
+        if verdict.rows is not None:
+            return verdict.rows, self._next_memory(key, state, everyone, verdict, jacobian)
+        rows, memory = self._survivors(key, state, everyone, jacobian)
+        return _row_numbers(rows, self.pop_size), memory
+
+    def _next_state(
+        self, key: Key, state: State, children: Population, verdict: Verdict, jacobian: PyTree
+    ) -> tuple[State, Array]:
+        """The state after a step, and the rows of parents and children that its population has."""
         everyone = merge(state.population, children)
-        rivals = with_demotions(state.space, everyone, self.pop_size, state.first_ranges)
-        rows, memory = self._survivors(key, state, rivals, jacobian)
-        return everyone.take(self._row_numbers(rows)), memory
+        rows, memory = self._conclude(key, state, everyone, verdict, jacobian)
+        population = everyone.take(rows)
+        return state._replace(population=population, steps=state.steps + 1, memory=memory), rows
 
 
 class LowLevelAlgorithm(Algorithm):
@@ -427,6 +473,35 @@ class LowLevelAlgorithm(Algorithm):
     handles_padding = True
     needs_checks = False
     plain_jax = False
+
+
+class JudgingAlgorithm(LowLevelAlgorithm):
+    """An algorithm whose `survive` is `_choose`, without candidates, and then `_next_memory`."""
+
+    @property
+    def _judge(self) -> Algorithm:
+        return self._without_breeding()
+
+    def survive(
+        self, key: Key, state: State, everyone: Population, jacobian: PyTree = None
+    ) -> tuple[Array, PyTree]:
+        flags, notes = self._choose(key, *self._contest(state, everyone))
+        verdict = Verdict(everyone.violation, rows := _row_numbers(flags, self.pop_size), notes)
+        return rows, self._next_memory(key, state, everyone, verdict, jacobian)
+
+
+def _row_numbers(rows: Array, count: int) -> Array:
+    return positions(rows, count) if rows.dtype == bool else rows.astype(jnp.int32)
+
+
+def verdict_of(judge: Algorithm | None, key: Key, contest: Contest) -> Verdict:
+    """The part of survival that is the same for every problem with these sizes."""
+    state, size = contest.state, len(contest.state.f)
+    everyone = with_demotions(merge(state.population, contest.children), size, state.first_ranges)
+    if judge is None:
+        return Verdict(everyone.violation, None, None)
+    rows, notes = judge._choose(key, state, everyone)
+    return Verdict(everyone.violation, _row_numbers(rows, size), notes)
 
 
 def _like(role: str, memory: PyTree, first: PyTree) -> PyTree:
@@ -449,8 +524,8 @@ def _loses_digits(given: Population) -> bool:
     return wide and not jax.enable_x64.value and isinstance(given.violation, np.ndarray)
 
 
-def _typed(space: Space, count: int, given: Population, foreign: bool) -> Population:
-    """The given individuals in the state's types. `foreign` ones outside the space fail."""
+def _typed(space: Space, count: int, given: Population) -> Population:
+    """The given individuals in the state's types. Those outside the space fail."""
     like = candidate_like(space)
     x = jax.tree.map(lambda one, part: jnp.asarray(part, one.dtype), like, given.x)
     for one, part in zip(jax.tree.leaves(like), jax.tree.leaves(x), strict=True):
@@ -458,42 +533,30 @@ def _typed(space: Space, count: int, given: Population, foreign: bool) -> Popula
             raise ValueError(f"x must have shape {(count, *one.shape)}, got {part.shape}")
     if len(given.f) != count:
         raise ValueError(f"f must have shape ({count}, m) with m >= 2, got {given.f.shape}")
-    if not foreign:
-        return evaluated(x, given.f, given.violation)
     # A fraction must not pass for the integer that it has been cut to.
     uncut = jax.tree.map(lambda new, old: new if is_floating(new.dtype) else old, x, given.x)
     return evaluated(x, given.f, jnp.where(space._contains(uncut), given.violation, jnp.inf))
 
 
 # The three steps are compiled here, so that they are fast when called bare.
-@scoped_jit
-def _init(
-    algorithm: Algorithm, key: Key, space: Space, given: Population, *, foreign: bool = False
-) -> State:
+@backend_jit
+def _init(algorithm: Algorithm, key: Key, space: Space, given: Population) -> State:
     algorithm._check(space)
     space = jax.tree.map(jnp.asarray, space)
-    population = _typed(space, algorithm.pop_size, given, foreign)
-    memory = algorithm._begin(key, space, population)
-    return State(space, population, jnp.int32(0), memory, first_ranges(population))
+    return algorithm._first_state(key, space, _typed(space, algorithm.pop_size, given))
 
 
-@scoped_jit
+@backend_jit
 def _ask(algorithm: Algorithm, key: Key, state: State) -> PyTree:
     return algorithm._propose(key, state)
 
 
-@scoped_jit
+@backend_jit
 def _tell(
-    algorithm: Algorithm,
-    key: Key,
-    state: State,
-    given: Population,
-    jacobian: PyTree,
-    *,
-    foreign: bool = False,
+    algorithm: Algorithm, key: Key, state: State, given: Population, jacobian: PyTree
 ) -> State:
-    children = _typed(state.space, algorithm.batch_size, given, foreign)
+    children = _typed(state.space, algorithm.batch_size, given)
     if children.f.shape[1] != state.f.shape[1]:
         raise ValueError(f"f has shape {children.f.shape}; the population's is {state.f.shape}")
-    population, memory = algorithm._survive(key, state, children, jacobian)
-    return state._replace(population=population, steps=state.steps + 1, memory=memory)
+    verdict = verdict_of(algorithm._judge, key, algorithm._contest(state, children))
+    return algorithm._next_state(key, state, children, verdict, jacobian)[0]

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax._backend.loops import select, update_if
-from moeahv_jax._util import random
+from moeahv_jax._backend import random
+from moeahv_jax._backend.control import select, update_if
+from moeahv_jax._backend.random import Key
 from moeahv_jax._util.arrays import is_traced
 from moeahv_jax._util.checks import LARGEST_COUNT, check_count
 from moeahv_jax._util.pytree import replace
-from moeahv_jax._util.random import Key
-from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
+from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State, Verdict
 from moeahv_jax.algorithms.genetic import GeneticAlgorithm
-from moeahv_jax.operators._parts.variation import Breeding
 from moeahv_jax.operators.population import Population
+from moeahv_jax.operators.variation import Breeding
 from moeahv_jax.problems.spaces import Space
 
 T = TypeVar("T")
@@ -36,6 +36,11 @@ class Chain(LowLevelAlgorithm):
     @property
     def needs_jacobian(self) -> bool:  # type: ignore[override]
         return any(stage.needs_jacobian for stage in self.stages)
+
+    @property
+    def _judge(self) -> Algorithm | None:
+        alike = all(isinstance(s, GeneticAlgorithm) and s._judge is not None for s in self.stages)
+        return self._without_breeding() if alike else None
 
     def _spans(self) -> Iterator[tuple[int, Algorithm, Any, Any]]:
         """Each stage with its number, its first step and the step after its last."""
@@ -74,12 +79,12 @@ class Chain(LowLevelAlgorithm):
         return blank, tuple(memory)
 
     def _start_next_stage(self, key: Key, state: State, population: Population, memory: Any) -> Any:
-        """The population and memory, with the stage begun whose first step comes next."""
+        """The memory, with the stage started whose first step comes next."""
         memory = list(memory)
         for k, stage, start, _ in list(self._spans())[1:]:
             begin = functools.partial(stage._begin, random.derive(key, k), state.space, population)
             memory[k] = update_if(state.steps + 1 == start, _ignoring_old_value(begin), memory[k])
-        return population, tuple(memory)
+        return tuple(memory)
 
     def _shared_breeding(self, state: State) -> Breeding | None:
         """The current stage's breeding, if the stages differ only in its numbers.
@@ -109,14 +114,16 @@ class Chain(LowLevelAlgorithm):
         """For stages that flag their survivors, and begin no stages of their own."""
         return self._outcome("_survivors", state, everyone.feasible, key, everyone)
 
-    def _survive(
-        self, key: Key, state: State, children: Population, jacobian: Any
-    ) -> tuple[Population, Any]:
-        if all(isinstance(stage, GeneticAlgorithm) for stage in self.stages):
-            outcome = Algorithm._survive(self, key, state, children, None)
-        else:
-            outcome = self._outcome("_survive", state, state.population, key, children, jacobian)
-        return self._start_next_stage(key, state, *outcome)
+    def _conclude(
+        self, key: Key, state: State, everyone: Population, verdict: Verdict, jacobian: Any
+    ) -> tuple[Array, Any]:
+        _, rows, memory = verdict
+        if rows is None:
+            blank = jnp.zeros(self.pop_size, jnp.int32)
+            rows, memory = self._outcome(
+                "_conclude", state, blank, key, everyone, verdict, jacobian
+            )
+        return rows, self._start_next_stage(key, state, everyone.take(rows), memory)
 
 
 def _ignoring_old_value(call: Callable[[], T]) -> Callable[[T], T]:

@@ -5,18 +5,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from moeahv_jax import operators as op
-from moeahv_jax._backend.loops import select, update_if
+from moeahv_jax._backend import random
+from moeahv_jax._backend.control import select, update_if
+from moeahv_jax._backend.random import Key
 from moeahv_jax._geometry.dominance import beats, no_worse
-from moeahv_jax._util import random
 from moeahv_jax._util.arrays import PyTree, Scalar
-from moeahv_jax._util.random import Key
 from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
-from moeahv_jax.operators._parts.variation import POLYNOMIAL, Breeding, MutationLike, as_breeding
 from moeahv_jax.operators.selection import distinct_others
+from moeahv_jax.operators.variation import POLYNOMIAL, Breeding, MutationLike, as_breeding
 
 
 class Gde3(LowLevelAlgorithm):
     breeding: Breeding
+
+    @property
+    def _judge(self) -> Algorithm:
+        return self._without_breeding()
 
     def propose(self, key: Key, state: State) -> PyTree:
         (mating, varying), n, space = random.split(key), self.pop_size, state.space

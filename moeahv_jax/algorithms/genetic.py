@@ -6,12 +6,12 @@ from collections.abc import Callable
 from jax import Array
 
 from moeahv_jax import operators as op
-from moeahv_jax._util import random
+from moeahv_jax._backend import random
+from moeahv_jax._backend.random import Key
 from moeahv_jax._util.arrays import PyTree
-from moeahv_jax._util.random import Key
 from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
-from moeahv_jax.operators._parts.users import as_operator
-from moeahv_jax.operators._parts.variation import (
+from moeahv_jax.operators.users import UsersSurvival, as_operator
+from moeahv_jax.operators.variation import (
     POLYNOMIAL,
     SBX,
     Breeding,
@@ -39,6 +39,10 @@ class GeneticAlgorithm(LowLevelAlgorithm):
     @property
     def _breeding(self) -> Breeding:
         return Breeding(self.crossover, self.mutation)
+
+    @property
+    def _judge(self) -> Algorithm | None:
+        return None if isinstance(self.survival, UsersSurvival) else self._without_breeding()
 
     def start(self, key: Key, space: Space, population: op.Population) -> PyTree:
         return self.survival._start(population)

@@ -1,4 +1,4 @@
-"""MO-CMA-ES."""
+"""MO-CMA-ES: each individual has a (1+1)-CMA strategy, on a Cholesky factor."""
 
 from typing import Any, NamedTuple
 
@@ -6,30 +6,94 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from moeahv_jax._backend.barriers import materialise
+from moeahv_jax._backend import random
 from moeahv_jax._backend.common import SUM
-from moeahv_jax._backend.draws import as_matrix
+from moeahv_jax._backend.control import materialise
 from moeahv_jax._backend.pairs import reduce_pairs
-from moeahv_jax._backend.scans import positions
-from moeahv_jax._util import random
-from moeahv_jax._util.random import Key
+from moeahv_jax._backend.random import Key, as_matrix
+from moeahv_jax._backend.scans import positions, scan_rows
 from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
-from moeahv_jax.operators._parts import covariance
-from moeahv_jax.operators._parts.contribution import contributions_are_costly, survival_rank
+from moeahv_jax.operators.contribution import contributions_are_costly, survival_rank
 from moeahv_jax.operators.population import Population, merge, pick, rescale
 from moeahv_jax.problems.spaces import Mixed, Space, check_real
+
+_TARGET_SUCCESS = 2 / 11
+_STALL_SUCCESS = 0.44
+_FIRST_STEP_SIZE = 0.6
+
+
+class Strategies(NamedTuple):
+    """One search distribution a row, in units of each variable's range."""
+
+    step_size: Array  # (n,)
+    success: Array  # (n,) the smoothed rate of success
+    path: Array  # (n, d) the evolution path
+    factor: Array  # (n, d, d); entry [i, k] is column k of the lower Cholesky factor
+
+    def deviations(self) -> Array:
+        """The standard deviation of each row's steps in each variable."""
+        columns = self.factor.swapaxes(0, 1)
+        squares = reduce_pairs(SUM, lambda c: c * c, 0 * self.path, columns, unroll=False)
+        return self.step_size[:, None] * jnp.sqrt(squares)
+
+    def shape(self, normal: Array) -> Array:
+        """Standard normal rows, given each row's covariance."""
+        columns = self.factor.swapaxes(0, 1), normal.T
+        return reduce_pairs(SUM, lambda c: c[0] * c[1][:, None], 0 * normal, columns, unroll=False)
+
+
+def first_strategies(n: int, d: int) -> Strategies:
+    """Round distributions, 60% of the range wide."""
+    rates = jnp.full(n, _FIRST_STEP_SIZE, float), jnp.full(n, _TARGET_SUCCESS, float)
+    return Strategies(*rates, jnp.zeros((n, d)), jnp.tile(jnp.eye(d), (n, 1, 1)))
+
+
+def adapt_step_size(strategies: Strategies, succeeded: Array, d: Array) -> Strategies:
+    """Widen the search while more than 2 in 11 steps succeed, and narrow it otherwise."""
+    rate = _TARGET_SUCCESS / (2 + _TARGET_SUCCESS)
+    success = (1 - rate) * strategies.success + rate * succeeded
+    change = jnp.exp((success - _TARGET_SUCCESS) / ((1 + d / 2) * (1 - _TARGET_SUCCESS)))
+    return strategies._replace(
+        success=success, step_size=jnp.clip(strategies.step_size * change, 1e-20, 1e6)
+    )
+
+
+def cholesky_update(factor: Array, vector: Array) -> Array:
+    """The factors of L L' + v v', by one rotation for each column."""
+    index = jnp.arange(vector.shape[1])
+
+    def rotate(v: Array, entry: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, column = entry
+        a, b = column[:, k, None], v[:, k, None]
+        length = jnp.hypot(a, b)
+        cos, sin = jnp.where(length > 0, a / length, 1), jnp.where(length > 0, b / length, 0)
+        return jnp.where(index[None] > k, cos * v - sin * column, 0), cos * column + sin * v
+
+    return scan_rows(rotate, vector, (index, factor.swapaxes(0, 1)))[1].swapaxes(0, 1)
+
+
+def adapt_covariance(strategies: Strategies, steps: Array, d: Array) -> Strategies:
+    """Stretch each distribution along its path. That stalls while most steps succeed."""
+    path_rate, rate = 2 / (d + 2), 2 / (d * d + 6)
+    gain = path_rate * (2 - path_rate)
+    moving = (strategies.success < _STALL_SUCCESS)[:, None]
+    path = (1 - path_rate) * strategies.path + jnp.where(moving, jnp.sqrt(gain) * steps, 0)
+    decay = jnp.sqrt(1 - rate + jnp.where(moving, 0, rate * gain))[..., None]
+    factor = cholesky_update(decay * strategies.factor, jnp.sqrt(rate) * path)
+    return strategies._replace(path=path, factor=factor)
+
 
 _PENALTY = 1e-6
 _MOST_ENTRIES = 10**8
 
 
 class Memory(NamedTuple):
-    strategies: covariance.Strategies
+    strategies: Strategies
     outside: Array  # How far each individual lies beyond the box; the population holds it clipped.
     steps: Array  # The next mutations, drawn ahead since `tell` sees only clipped children.
 
 
-def _draw(key: Key, space: Any, strategies: covariance.Strategies) -> Array:
+def _draw(key: Key, space: Any, strategies: Strategies) -> Array:
     n, d = strategies.path.shape
     normal = as_matrix(ndtri(random.uniform(key, n * d)), n)
     return strategies.shape(jnp.where((space.upper > space.lower).reshape(1, d), normal, 0))
@@ -68,7 +132,7 @@ class MoCmaEs(LowLevelAlgorithm):
         return contributions_are_costly(n_obj)
 
     def start(self, key: Key, space: Space, population: Population) -> Memory:
-        strategies = covariance.first_strategies(self.pop_size, space.n_var)
+        strategies = first_strategies(self.pop_size, space.n_var)
         return Memory(strategies, jnp.zeros_like(strategies.path), _draw(key, space, strategies))
 
     def propose(self, key: Key, state: State) -> Array:
@@ -84,8 +148,8 @@ class MoCmaEs(LowLevelAlgorithm):
         )
         place = survival_rank(ranking, penalised, n, self.exact)
 
-        of_parents = covariance.adapt_step_size(state.memory.strategies, place[n:] < place[:n], d)
-        of_children = covariance.adapt_covariance(of_parents, state.memory.steps, d)
+        of_parents = adapt_step_size(state.memory.strategies, place[n:] < place[:n], d)
+        of_children = adapt_covariance(of_parents, state.memory.steps, d)
         rows = positions(place < n, n)
         strategies, outside = pick((merge(of_parents, of_children), outside), rows)
         # Beyond the box the objectives are flat, and no fixed penalty suits every scale. Within one

@@ -1,30 +1,67 @@
-"""MOEA-HV-ES."""
+"""MOEA-HV-ES, and the children that spread its population over the front."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from moeahv_jax import operators as op
-from moeahv_jax._backend.barriers import materialise
-from moeahv_jax._backend.loops import select
+from moeahv_jax._backend import random
+from moeahv_jax._backend.control import fusion_barrier, materialise, select
+from moeahv_jax._backend.indexing import take
 from moeahv_jax._backend.pairs import sum_of_rows
-from moeahv_jax._backend.scans import positions
-from moeahv_jax._util import random
+from moeahv_jax._backend.random import Key
 from moeahv_jax._util.arrays import PyTree
-from moeahv_jax._util.random import Key
 from moeahv_jax._util.stacks import rows_of
-from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
-from moeahv_jax.operators._parts import strategy as es
-from moeahv_jax.operators._parts.contribution import contributions_are_costly
-from moeahv_jax.operators._parts.scalarisation import Scalarisation
-from moeahv_jax.operators._parts.shares import AdaptiveShares, update_credit
-from moeahv_jax.operators._parts.spreading import OPERATORS, spreading_children
-from moeahv_jax.operators._parts.swaps import swap_survival
-from moeahv_jax.operators.population import pick, without_demotions
+from moeahv_jax.algorithms import evolution_strategy as es
+from moeahv_jax.algorithms.base import (
+    Algorithm,
+    JudgingAlgorithm,
+    State,
+    Verdict,
+)
+from moeahv_jax.algorithms.evolution_strategy import Scalarisation
+from moeahv_jax.operators.contribution import contributions_are_costly
+from moeahv_jax.operators.population import Population, pick, without_demotions
+from moeahv_jax.operators.selection import Mates
+from moeahv_jax.operators.swaps import swap_survival
+from moeahv_jax.operators.variation import POLYNOMIAL, SBX, AdaptiveShares, Breeding, update_credit
 from moeahv_jax.problems.spaces import Space, check_real
 from moeahv_jax.problems.spaces.units import folded, from_units, to_units, unfolded
+
+# Crossover and mutation; a step by the difference of two neighbours; a step along the line to
+# another individual; and that step in only the variables in which the two differ most.
+OPERATORS = CROSSED, LOCAL, LINE, LARGEST_GAPS = range(4)
+
+
+def spreading_children(
+    key: Key, space: Space, population: Population, means: Array, operator_ids: Array
+) -> Array:
+    """Children in units of the ranges. Half of the steps towards an individual start at a mean."""
+    basing, pairing, drawing, breeding, leading, scaling = random.split(key, 6)
+    n, mates = len(operator_ids), Mates.of(population, None, by_dominance=False)
+    source = jnp.zeros(n, bool)
+    base, other = mates.chosen(basing, source), mates.anyone(drawing, source)
+    parents = jnp.stack([base, other, *mates.near(pairing, jnp.tile(base, 2)).reshape(2, n)])
+    u, v, coin = random.uniform(scaling, 3 * n).reshape(3, n, 1)
+    # Cauchy's long tails let some steps cross the local optima that lie between them and a bound.
+    along_line = jnp.where(v < 0.5, 1.5 * u - 0.5, jnp.tan(jnp.pi * (u - 0.5)))
+    across_gaps, leader = jnp.tan(jnp.pi * u / 2), random.below(leading, n, len(means))
+    # XLA would otherwise draw these anew for each variable.
+    parents, leader, u, v, coin, along_line, across_gaps, operator_ids = fusion_barrier(
+        (parents, leader, u, v, coin, along_line, across_gaps, operator_ids[:, None])
+    )
+    families = parents[:2, : -(-n // 2)]
+    crossed = Breeding(SBX, POLYNOMIAL).breed(breeding, space, population.x, families, n)
+    base, other, first, second = (to_units(space, pick(population.x, rows)) for rows in parents)
+    start = jnp.where(coin < 0.5, take(means, leader), base)
+    gaps = other - start
+    is_large = jnp.abs(gaps) >= (0.2 + 0.8 * v) * jnp.abs(gaps).max(axis=1, keepdims=True)
+    share = jnp.where(operator_ids == LINE, along_line, jnp.where(is_large, across_gaps, 0))
+    moved = jnp.where(operator_ids == LOCAL, base + u * (first - second), start + share * gaps)
+    return jnp.where(operator_ids == CROSSED, to_units(space, crossed), moved)
+
 
 # In generations: a strategy's turn, and how long the inner one keeps a direction.
 _TURN, _SAME_DIRECTION = 4, 48
@@ -74,11 +111,11 @@ def _with_best_start(space: Space, population: op.Population, memory: Memory) ->
     is_better = values[best] < goal.values(strategy.f[None])[0] - strategy.spread - margin
     there = unfolded(space, to_units(space, pick(population.x, best[None])))[0]
     moves = jnp.where(strategy.violation == least, is_better, least < strategy.violation)
-    strategy = select(moves, es.restarted(strategy, there), strategy)
+    strategy = select(moves, es.restart_strategy(strategy, there), strategy)
     return memory._replace(strategies=_replaced(memory.strategies, memory.active, strategy))
 
 
-class MoeaHvEs(LowLevelAlgorithm):
+class MoeaHvEs(JudgingAlgorithm):
     """The children of the active strategy come first, and then those that spread."""
 
     exact: bool | None
@@ -125,35 +162,43 @@ class MoeaHvEs(LowLevelAlgorithm):
             rows = jnp.concatenate([folded(space, own), rows])
         return from_units(space, rows)
 
-    def survive(self, key: Key, state: State, everyone: op.Population) -> tuple[Array, Memory]:
-        thinning, turning, sampling = random.split(key, 3)
-        n, memory, (samples, count) = self.pop_size, state.memory, self._sizes(state.space)
-        # Under noise, lucky values would stay for good, and samples are far from their mean.
+    def _memory_for_choice(self, state: State) -> Array:
+        """A handicap. Under noise, lucky values would stay, and samples are far from their mean."""
+        n, memory, count = self.pop_size, state.memory, self._sizes(state.space)[1]
         ages, place = jnp.pad(memory.ages + 1, (0, n)), jnp.arange(-n, n)
         is_sample = (place >= es.FIRST_SAMPLE) & (place < count)
-        handicap = (_AGEING * ages + _SAMPLES_HANDICAP * is_sample)[:, None] * memory.noise[None]
-        judged = everyone._replace(f=materialise(everyone.f + handicap))
-        flags, rewards = swap_survival(thinning, judged, n, self.exact)
-        rows, everyone = positions(flags, n), without_demotions(everyone)
+        return (_AGEING * ages + _SAMPLES_HANDICAP * is_sample)[:, None] * memory.noise[None]
+
+    def _choose(self, key: Key, state: State, everyone: op.Population) -> tuple[Array, Array]:
+        judged = everyone._replace(f=materialise(everyone.f + state.memory))
+        return swap_survival(random.split(key, 3)[0], judged, self.pop_size, self.exact)
+
+    def _next_memory(
+        self, key: Key, state: State, everyone: op.Population, verdict: Verdict, jacobian: PyTree
+    ) -> Memory:
+        _, turning, sampling = random.split(key, 3)
+        n, memory, (samples, count) = self.pop_size, state.memory, self._sizes(state.space)
+        rows, rewards = cast(Array, verdict.rows), verdict.notes
+        ages, everyone = jnp.pad(memory.ages + 1, (0, n)), without_demotions(everyone)
         credit = update_credit(memory.operator_credit, self._operator_ids(state), rewards[count:])
         memory = memory._replace(ages=pick(ages, rows), operator_credit=credit)
         if not samples:
-            return rows, memory
+            return memory
 
         population, own = everyone.take(rows), rows_of(everyone, slice(n, n + count))
         strategy = rows_of(memory.strategies, memory.active)
         is_repeated, error = es.repetition_error(strategy, own)
         noise = memory.noise + _NOISE_RATE * is_repeated * (error - memory.noise)
         goal = Scalarisation.of(memory.active, memory.direction, population)
-        strategy = es.stepped(strategy, memory.seed, own, goal, noise)
+        strategy = es.step_strategy(strategy, memory.seed, own, goal, noise)
         memory = memory._replace(
             strategies=_replaced(memory.strategies, memory.active, strategy),
             waited=(memory.waited + 1).at[memory.active].set(0),
             seed=random.bits(sampling, 2),
             noise=noise,
         )
-        turned = _with_best_start(state.space, population, _next_turn(turning, memory))
-        return rows, select((state.steps + 1) % _TURN == 0, turned, memory)
+        next_turn = _with_best_start(state.space, population, _next_turn(turning, memory))
+        return select((state.steps + 1) % _TURN == 0, next_turn, memory)
 
 
 def moea_hv_es(pop_size: int = 100, *, exact: bool | None = None) -> Algorithm:

@@ -1,39 +1,150 @@
-"""MOEA-HV+."""
+"""MOEA-HV+, with its differential steps and jumps, and its relaxed population."""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from moeahv_jax import operators as op
-from moeahv_jax._util import random
+from moeahv_jax._backend import random
+from moeahv_jax._backend.control import fusion_barrier
+from moeahv_jax._backend.indexing import take
+from moeahv_jax._backend.random import Key
+from moeahv_jax._backend.scans import positions
 from moeahv_jax._util.arrays import PyTree, Scalar
 from moeahv_jax._util.pytree import pytree, replace, saved_as, static
-from moeahv_jax._util.random import Key
-from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
-from moeahv_jax.operators._parts.contribution import contributions_are_costly
-from moeahv_jax.operators._parts.relaxed import relaxed_survival
-from moeahv_jax.operators._parts.shares import AdaptiveShares, update_credit
-from moeahv_jax.operators._parts.steps import (
-    LOCAL,
-    StepLengths,
-    with_exchanges,
-    with_jumps,
-    with_steps,
+from moeahv_jax._util.stacks import rows_of
+from moeahv_jax.algorithms.base import (
+    Algorithm,
+    JudgingAlgorithm,
+    State,
+    Verdict,
 )
-from moeahv_jax.operators._parts.swaps import swap_survival
-from moeahv_jax.operators._parts.variation import (
+from moeahv_jax.operators.contribution import contributions_are_costly
+from moeahv_jax.operators.crossover import some_variables
+from moeahv_jax.operators.far_points import with_demotions
+from moeahv_jax.operators.population import (
+    hashed,
+    hashes_of,
+    is_copy,
+    merge,
+    pick,
+    without_constraints,
+)
+from moeahv_jax.operators.selection import Mates
+from moeahv_jax.operators.swaps import swap_survival
+from moeahv_jax.operators.variation import (
     POLYNOMIAL,
     SBX,
+    AdaptiveShares,
     Breeding,
     CrossoverLike,
     MutationLike,
     Variation,
     as_breeding,
-    wider_and_rarer,
+    update_credit,
+    widen_mutation,
 )
-from moeahv_jax.operators.population import is_copy, merge, pick
-from moeahv_jax.operators.selection import Mates
-from moeahv_jax.problems.spaces import Real, Space
+from moeahv_jax.problems.spaces import Binary, Bounded, Mixed, Real, Space
+
+# The operators that make a child. A step is by the difference of two neighbours, of any two
+# individuals, or of any two in a few variables only.
+CROSSED, LOCAL, GLOBAL, SPARSE = range(4)
+
+_LONGEST_BURST, _SPARSE_SHARE = 8, 0.2
+
+
+class StepLengths(NamedTuple):
+    longest: Scalar  # Of the global steps, as a multiple of a difference.
+    # The part of the way to a bound that a step makes if it would pass that. With all of it, steps
+    # gather on the bounds, which finds an optimum there, and traps runs on WFG9.
+    to_bound: Scalar
+
+
+def _by_row(values: Array, like: Array) -> Array:
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def with_exchanges(key: Key, space: Space, x: Any, parents: Any, flags: Array) -> Any:
+    """Flagged children get a parent's bits, in which a set and a clear one change places.
+
+    That is the local step of bits: it keeps a count or a load about as it is.
+    """
+    if isinstance(space, Mixed):
+        return {
+            k: with_exchanges(s, part, x[k], parents[k], flags) for k, part, s in space.keyed(key)
+        }
+    if not isinstance(space, Binary):
+        return x
+    draws, place = space._shares(key, len(x)), jnp.arange(space.n_var)[None]
+    first, second = (
+        jnp.where(among, draws, 0).argmax(axis=1)[:, None]
+        for among in (parents, ~parents & (place < space.size))
+    )
+    return jnp.where(flags[:, None], parents ^ (place == first) ^ (place == second), x)
+
+
+def with_steps(
+    key: Key,
+    space: Space,
+    x: Any,
+    mates: Mates,
+    operator_ids: Array,
+    source: Array,
+    lengths: StepLengths,
+) -> Any:
+    """The children, whose real variables make a step unless their operator is `CROSSED`."""
+    basing, pairing, drawing, scaling, crossing = random.split(key, 5)
+    n, base = len(operator_ids), mates.chosen(basing, source)
+    near = mates.near(pairing, jnp.tile(base, 2)).reshape(2, n)
+    first, second, third = mates.anyone(drawing, jnp.tile(source, 3)).reshape(3, n)
+    u, local, sparse = random.uniform(scaling, n), operator_ids == LOCAL, operator_ids == SPARSE
+    start = jnp.where(sparse, third, base)
+    ends = jnp.where(local[None], near, jnp.stack([first, second]))
+    # A whole difference leads from one local optimum to another. Half of it draws a population
+    # together, and more than all of it carries one past its own extent, over infeasible gaps.
+    scale = jnp.where(local, u, jnp.where(sparse, 1, 0.4 + (lengths.longest - 0.4) * u))
+    # XLA would otherwise choose the rows anew for each of their variables.
+    rows = fusion_barrier((base, start, ends, scale, sparse, operator_ids == CROSSED))
+    base, start, ends, scale, sparse, crossed = rows
+
+    def stepped(key: Key, space: Space, x: Any, parents: Any) -> Any:
+        if isinstance(space, Mixed):
+            return {k: stepped(own, part, x[k], parents[k]) for k, part, own in space.keyed(key)}
+        if not isinstance(space, Real):
+            return x
+        difference = jnp.subtract(*(space._to_scale(take(parents, end)) for end in ends))
+        origin, step = take(parents, start), _by_row(scale, x) * difference
+        low, high = (limit - space._to_scale(origin) for limit in space._scaled_limits())
+        within = jnp.clip(step, low, high)
+        moved = space._moved(origin, jnp.where(within == step, step, lengths.to_bound * within))
+        taken = ~_by_row(sparse, x) | some_variables(key, space, n, _SPARSE_SHARE)
+        return jnp.where(_by_row(crossed, x), x, jnp.where(taken, moved, take(parents, base)))
+
+    return stepped(crossing, space, x, mates.x)
+
+
+def with_jumps(key: Key, space: Space, x: Any, chances: Array, whole: Any = None) -> Any:
+    """Each row, with its chance, has a variable drawn afresh, or a run of bits flipped.
+
+    The parts of a space of `whole` variables share that chance by their sizes.
+    """
+    whole = space.size if whole is None else whole
+    if isinstance(space, Mixed):
+        return {k: with_jumps(own, part, x[k], chances, whole) for k, part, own in space.keyed(key)}
+    if not isinstance(space, Binary | Bounded):
+        return x
+    choosing, placing, drawing = random.split(key, 3)
+    rows, place = len(x), jnp.arange(space.n_var)[None]
+    chosen = (random.uniform(choosing, rows) * whole < chances * space.size)[:, None]
+    start = random.below(placing, rows, space.size)[:, None]
+    if isinstance(space, Binary):
+        end = jnp.minimum(
+            start + 1 + random.below(drawing, rows, _LONGEST_BURST)[:, None], space.size
+        )
+        return x ^ (chosen & (place >= start) & (place < end))
+    return jnp.where((chosen & (place == start)).reshape(x.shape), space.sample(drawing, rows), x)
 
 
 @pytree
@@ -62,10 +173,17 @@ def setting_for(space: Space, n_obj: int, constrained: bool) -> Setting:
 class Memory:
     operator_credit: Array = saved_as("ways")  # Of crossover, and of each differential step.
     source_credit: Array = saved_as("sources")  # Of the population and the relaxed one, as parents.
+    # It survives as if there were no constraints, and so crosses them.
     relaxed: op.Population | None = None
 
 
-class MoeaHvPlus(LowLevelAlgorithm):
+class Notes(NamedTuple):
+    operator_credit: Array
+    source_credit: Array
+    relaxed_rows: Array | None  # Of the relaxed population and the children, those that stay in it.
+
+
+class MoeaHvPlus(JudgingAlgorithm):
     breeding: Breeding
     exact: bool | None
     constrained: bool = True
@@ -96,7 +214,7 @@ class MoeaHvPlus(LowLevelAlgorithm):
         (setting, operator_ids, source), space, n = self._origins(state), state.space, self.pop_size
         mates = Mates.of(state.population, state.memory.relaxed, setting.by_dominance)
         parents = mates.families(mating, source, *self.breeding.families(n))
-        breeding = wider_and_rarer(self.breeding, space, setting.mutation_rate)
+        breeding = widen_mutation(self.breeding, space, setting.mutation_rate)
         x = jax.tree.map(lambda rows: rows[:n], breeding.cross(varying, space, mates.x, parents))
         if breeding.mutation is None:
             return x
@@ -104,12 +222,19 @@ class MoeaHvPlus(LowLevelAlgorithm):
         x = breeding.mutate(varying, space, x)
         bases = pick(mates.x, jnp.resize(parents.ravel(), (n,)))
         x = with_exchanges(exchanging, space, x, bases, operator_ids == LOCAL)
-        copies = is_copy(merge(mates.x, x))[-n:]
+        copies = is_copy(hashes_of(merge(mates.x, x)))[-n:]
         return with_jumps(jumping, space, x, jnp.where(copies, 1, setting.jumps))
 
-    def survive(self, key: Key, state: State, everyone: op.Population) -> tuple[Array, Memory]:
+    def _memory_for_choice(self, state: State) -> Memory:
+        relaxed = state.memory.relaxed
+        return replace(state.memory, relaxed=relaxed and hashed(state.space, relaxed))
+
+    def _choose(self, key: Key, state: State, everyone: op.Population) -> tuple[Array, Notes]:
         flags, rewards = swap_survival(key, everyone, self.pop_size, self.exact)
         return flags, self.learn(key, state, everyone, rewards)
+
+    def _with_children(self, relaxed: op.Population, everyone: op.Population) -> op.Population:
+        return merge(relaxed, rows_of(everyone, slice(self.pop_size, None)))
 
     def learn(
         self,
@@ -118,22 +243,28 @@ class MoeaHvPlus(LowLevelAlgorithm):
         everyone: op.Population,
         rewards: Array,
         own: Array | None = None,
-    ) -> Memory:
-        """The next memory. If only some children are its `own`, the others earn no credit."""
-        (_, operator_ids, source), memory = self._origins(state), state.memory
-        source_ids = source
+    ) -> Notes:
+        """What follows from survival. If only some children are its `own`, only they earn."""
+        (_, operator_ids, source), memory, n = self._origins(state), state.memory, self.pop_size
+        source_ids, source_credit, relaxed_rows = source, memory.source_credit, None
         if own is not None:
             operator_ids, source_ids = (jnp.where(own, ids, -1) for ids in (operator_ids, source))
         if memory.relaxed is not None:
-            relaxed, more = relaxed_survival(
-                key, state.space, memory.relaxed, everyone, state.first_ranges, self.exact
-            )
-            rewards += source * more
-            credit = update_credit(memory.source_credit, source_ids, rewards)
-            credit = jnp.where(everyone.feasible.any(), credit, jnp.array([0.0, 1.0]))
-            memory = replace(memory, source_credit=credit, relaxed=relaxed)
+            free = without_constraints(self._with_children(memory.relaxed, everyone))
+            free = with_demotions(free, n, state.first_ranges)
+            kept, more = swap_survival(key, free, n, self.exact)
+            rewards, relaxed_rows = rewards + source * more, positions(kept, n)
+            credit = update_credit(source_credit, source_ids, rewards)
+            source_credit = jnp.where(everyone.feasible.any(), credit, jnp.array([0.0, 1.0]))
         credit = update_credit(memory.operator_credit, operator_ids, rewards)
-        return replace(memory, operator_credit=credit)
+        return Notes(credit, source_credit, relaxed_rows)
+
+    def _next_memory(
+        self, key: Key, state: State, everyone: op.Population, verdict: Verdict, jacobian: PyTree
+    ) -> Memory:
+        (operator_credit, source_credit, rows), relaxed = verdict.notes, state.memory.relaxed
+        relaxed = relaxed and self._with_children(relaxed, everyone).take(rows)
+        return Memory(operator_credit, source_credit, relaxed)
 
 
 def moea_hv_plus(

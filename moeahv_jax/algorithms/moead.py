@@ -9,18 +9,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from moeahv_jax import operators as op
-from moeahv_jax._backend.barriers import materialise
+from moeahv_jax._backend import random
+from moeahv_jax._backend.control import materialise
 from moeahv_jax._backend.indexing import invert, min_at, take
+from moeahv_jax._backend.random import Key
 from moeahv_jax._backend.scans import count_set_before, positions
 from moeahv_jax._backend.sorting import stable_rank
-from moeahv_jax._util import random
 from moeahv_jax._util.arrays import PyTree, Scalar, Values
 from moeahv_jax._util.checks import check_count, check_within
-from moeahv_jax._util.random import Key
 from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
-from moeahv_jax.operators._parts.directions import as_directions, check_directions, even_directions
-from moeahv_jax.operators._parts.niching import associate
-from moeahv_jax.operators._parts.variation import (
+from moeahv_jax.operators.niching import as_directions, associate, check_directions, even_directions
+from moeahv_jax.operators.population import extent, merge
+from moeahv_jax.operators.variation import (
     POLYNOMIAL,
     SBX,
     Breeding,
@@ -29,7 +29,6 @@ from moeahv_jax.operators._parts.variation import (
     Variation,
     as_breeding,
 )
-from moeahv_jax.operators.population import extent, merge
 from moeahv_jax.problems.spaces import Space
 
 _LEAST_WEIGHT, _ROWS_AT_ONCE = 1e-4, 256

@@ -8,17 +8,17 @@ import numpy as np
 from jax import Array
 
 from moeahv_jax import operators as op
-from moeahv_jax._backend.loops import select
+from moeahv_jax._backend import random
+from moeahv_jax._backend.control import select
+from moeahv_jax._backend.random import Key
 from moeahv_jax._geometry.dominance import beats
-from moeahv_jax._util import random
 from moeahv_jax._util.arrays import PyTree, Scalar
 from moeahv_jax._util.checks import check_within
-from moeahv_jax._util.random import Key
 from moeahv_jax._util.stacks import rows_of
 from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
-from moeahv_jax.operators._parts.users import as_operator
-from moeahv_jax.operators._parts.variation import POLYNOMIAL, MutationLike
 from moeahv_jax.operators.selection import least_crowded_leaders
+from moeahv_jax.operators.users import as_operator
+from moeahv_jax.operators.variation import POLYNOMIAL, MutationLike
 from moeahv_jax.problems.spaces import Real, Space, check_real, map_spaces
 
 _MUTATED_EVERY = 6

@@ -10,16 +10,13 @@ from typing import Annotated
 import typer
 
 from moeahv_jax import __version__
-from moeahv_jax.cli.compare import compare
-from moeahv_jax.cli.epsilon import epsilon
+from moeahv_jax.cli.distances import epsilon, igd
+from moeahv_jax.cli.fronts import nondominated, rank
 from moeahv_jax.cli.hv import hv
-from moeahv_jax.cli.igd import igd
-from moeahv_jax.cli.nondominated import nondominated
+from moeahv_jax.cli.options import ran_users_code, where_in_users_code
 from moeahv_jax.cli.plot import plot
-from moeahv_jax.cli.problems import ran_users_code, where_in_users_code
-from moeahv_jax.cli.rank import rank
-from moeahv_jax.cli.reproduce import reproduce
 from moeahv_jax.cli.run import run
+from moeahv_jax.cli.studies import compare, reproduce
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (run, hv, nondominated, rank, igd, epsilon, compare, reproduce, plot):

@@ -9,7 +9,7 @@ import typer
 
 import moeahv_jax as mo
 from moeahv_jax._util.checks import check_choice
-from moeahv_jax.io.atomic import check_writable, replacing
+from moeahv_jax.io.files import check_writable, replacing
 
 _KINDS, _FORMATS = ("front", "parallel", "attainment", "history", "igd"), (".png", ".svg", ".pdf")
 

@@ -11,10 +11,10 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 import typer
 
-from moeahv_jax._util.notices import note
+from moeahv_jax._util.checks import note
 from moeahv_jax.cli import options
-from moeahv_jax.indicators._dispatch.apply import called_once
-from moeahv_jax.io.points import read_table
+from moeahv_jax.indicators._call import called_once
+from moeahv_jax.io.read import read_table
 from moeahv_jax.io.tables import Reading, Table, positions_of
 
 Files = Annotated[

@@ -11,8 +11,8 @@ import typer
 import moeahv_jax as mo
 from moeahv_jax._util.names import ALGORITHM_NAMES, AUTOMATIC, DEFAULT_GENERATIONS, algorithm_name
 from moeahv_jax.cli import options
-from moeahv_jax.cli.problems import find_problem
-from moeahv_jax.io.atomic import check_writable
+from moeahv_jax.cli.options import find_problem
+from moeahv_jax.io.files import check_writable
 from moeahv_jax.io.npz import check_no_checkpoint
 
 

@@ -12,8 +12,8 @@ from moeahv_jax._geometry.volume import volume_bytes, volume_of_set
 from moeahv_jax._geometry.work import volume_seconds
 from moeahv_jax._util.arrays import Array, Flags, Values, xp
 from moeahv_jax._util.checks import check_positive
-from moeahv_jax.indicators._dispatch.apply import apply
-from moeahv_jax.indicators._dispatch.inputs import Kernel, Operand
+from moeahv_jax.indicators._call import apply
+from moeahv_jax.indicators._inputs import Kernel, Operand
 from moeahv_jax.indicators.improvement import free_corners, gains_seconds
 from moeahv_jax.operators.population import extent, span_of
 
@@ -81,7 +81,6 @@ _LOSS = Kernel(
     _loss,
     lambda n, m, k: volume_seconds(n, m) + gains_seconds(n, m, n),
     volume_bytes,
-    scalar=True,
     measures="volume",
 )
 

@@ -8,28 +8,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax._backend.chunks import lanes_for, map_in_chunks
-from moeahv_jax._backend.scope import scoped
-from moeahv_jax._cache.jit import scoped_jit
+from moeahv_jax._backend.chunks import chunk_width, map_in_chunks
+from moeahv_jax._backend.scope import with_backend
+from moeahv_jax._cache.programs import backend_jit
 from moeahv_jax._geometry.boxtree import walk_bytes
 from moeahv_jax._geometry.volume import volume_bytes
 from moeahv_jax._geometry.work import linear_bytes
 from moeahv_jax._util.arrays import Candidates, PyTree, Values, is_traced
-from moeahv_jax._util.checks import LARGEST_COUNT, check_count
+from moeahv_jax._util.checks import LARGEST_COUNT, check_count, check_type
 from moeahv_jax._util.optimizers import check_optimizer
 from moeahv_jax._util.pytree import replace
-from moeahv_jax.gradient.ascent import ascend, default_optimizer, widths_of
-from moeahv_jax.gradient.newton import newton
+from moeahv_jax.gradient.steps import ascend, default_optimizer, newton, widths_of
 from moeahv_jax.metrics import Reference, reference_point
 from moeahv_jax.operators.population import evaluated
 from moeahv_jax.problems.identity import identity_of
 from moeahv_jax.problems.precision import check_bounds
 from moeahv_jax.problems.problem import Problem, as_stack
-from moeahv_jax.problems.scratch import chunk_size
 from moeahv_jax.problems.spaces import check_real
+from moeahv_jax.problems.traced import chunk_size
 from moeahv_jax.result import Result, archive_of
-from moeahv_jax.runner.arguments import check_type
-from moeahv_jax.runner.initial import check_members
+from moeahv_jax.runner.warm_start import check_members
 
 if TYPE_CHECKING:
     from optax import GradientTransformation as Optax
@@ -43,17 +41,17 @@ def _set_size(sets: PyTree) -> int:
     return jax.tree.leaves(sets)[0].shape[1]
 
 
-@scoped_jit
+@backend_jit
 def _ascend_sets(
     problem: Problem, sets: PyTree, ref: Array, *, steps: int, optimizer: Any
 ) -> PyTree:
     optimizer, n = optimizer or default_optimizer(widths_of(problem), steps), _set_size(sets)
-    lanes = lanes_for(n, volume_bytes(n, len(ref)) + _BYTES_A_VARIABLE * n * problem.n_var)
+    lanes = chunk_width(n, volume_bytes(n, len(ref)) + _BYTES_A_VARIABLE * n * problem.n_var)
     lanes = min(lanes, chunk_size(n * problem._scratch))
     return map_in_chunks(lambda x: ascend(problem, x, ref, steps, optimizer), [sets], lanes)
 
 
-@scoped_jit
+@backend_jit
 def _newton_sets(problem: Problem, sets: PyTree, ref: Array, steps: int) -> PyTree:
     n = _set_size(sets)
     if (size := n * problem.n_var) > MOST_NEWTON_VARIABLES:
@@ -63,18 +61,18 @@ def _newton_sets(problem: Problem, sets: PyTree, ref: Array, steps: int) -> PyTr
         )
     # The Hessian is a gradient for each variable.
     each = linear_bytes(n, len(ref)) + _BYTES_A_VARIABLE * size
-    lanes = lanes_for(8 * size, size * each + walk_bytes(n, len(ref)))
+    lanes = chunk_width(8 * size, size * each + walk_bytes(n, len(ref)))
     return map_in_chunks(lambda x: newton(problem, x, ref, steps), [sets], lanes)
 
 
-@scoped_jit
+@backend_jit
 def _values(problem: Problem, x: PyTree) -> tuple[PyTree, Array, Array, PyTree]:
     x, f, violation, *_ = values = problem._values(x)
     rows = evaluated(None, f.reshape(-1, f.shape[-1]), violation.reshape(-1))
     return x, f, rows.violation.reshape(violation.shape), values.aux
 
 
-@scoped
+@with_backend
 def _move(method: Callable[..., Any], problem: Problem, x: Any, ref: Any, gradients: int) -> Any:
     """Apply a method to sets of candidates, or to the populations of a result."""
     check_type(problem, Problem)

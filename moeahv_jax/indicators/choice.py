@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from moeahv_jax._util.arrays import Flags, Values, as_array, is_traced, numpy_form, xp
-from moeahv_jax._util.objective_names import (
+from moeahv_jax._util.arrays import Flags, Values, as_array, in_numpy_backend, is_traced, xp
+from moeahv_jax._util.objectives import (
     Names,
+    as_maximize,
     check_names,
     flags_of,
+    flip,
     labels_of,
     maximized_names,
     names_in,
 )
-from moeahv_jax._util.signs import as_maximize, flip
-from moeahv_jax.indicators._dispatch.apply import called_once
-from moeahv_jax.indicators._dispatch.inputs import Kernel, checked_call
+from moeahv_jax.indicators._call import called_once
+from moeahv_jax.indicators._inputs import Kernel, checked_call
 from moeahv_jax.indicators.dominance import is_nondominated
 
 Preference = Values | Mapping[str, float]
@@ -182,7 +183,7 @@ def choose(
     with called_once():
         front = is_nondominated(points, mask=usable)
     target = None if target is None else flip(target, flags)
-    with contextlib.nullcontext() if traced else numpy_form():
+    with contextlib.nullcontext() if traced else in_numpy_backend():
         rows = _chosen(points, front, weights, target)
     if traced:
         return rows

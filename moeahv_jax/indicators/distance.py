@@ -11,8 +11,8 @@ from moeahv_jax._geometry.gaps import (
 )
 from moeahv_jax._geometry.work import distance_seconds
 from moeahv_jax._util.arrays import Array, Flags, Values, in_numpy, xp
-from moeahv_jax.indicators._dispatch.apply import apply
-from moeahv_jax.indicators._dispatch.inputs import Kernel, Operand
+from moeahv_jax.indicators._call import apply
+from moeahv_jax.indicators._inputs import Kernel, Operand
 
 
 def _measure(points: Array, front: Array, mask: Array, *, gap: Gap, power: float = 1) -> Array:
@@ -32,7 +32,7 @@ def _measure(points: Array, front: Array, mask: Array, *, gap: Gap, power: float
     return gaps.max() if gap is largest else root(gaps).mean()
 
 
-_DISTANCE = Kernel(_measure, distance_seconds, scalar=True, measures="distance")
+_DISTANCE = Kernel(_measure, distance_seconds, measures="distance")
 
 
 def _indicator(gap: Gap, points: Values, front: Values, mask: Values | None, flags: Flags) -> Array:

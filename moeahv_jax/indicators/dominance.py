@@ -6,8 +6,8 @@ from moeahv_jax._backend.primitives import without_subnormals
 from moeahv_jax._geometry.dominance import beats, front_of_set, rank_of_set
 from moeahv_jax._geometry.work import pairs_seconds
 from moeahv_jax._util.arrays import Array, Flags, Values, as_array, xp
-from moeahv_jax.indicators._dispatch.apply import apply
-from moeahv_jax.indicators._dispatch.inputs import Kernel, Operand, first_rows
+from moeahv_jax.indicators._call import apply
+from moeahv_jax.indicators._inputs import Kernel, Operand, first_rows
 
 
 def _dominates(a: Array, b: Array, _mask: Array) -> Array:

@@ -17,22 +17,22 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from moeahv_jax._backend.chunks import inner_lanes, map_in_chunks
+from moeahv_jax._backend import random
+from moeahv_jax._backend.chunks import inner_width, map_in_chunks
 from moeahv_jax._backend.common import ARGMIN, MAX, MIN, SUM
 from moeahv_jax._backend.device import per_backend
 from moeahv_jax._backend.indexing import take
 from moeahv_jax._backend.pairs import reduce_pairs
-from moeahv_jax._backend.scope import scoped_rule
+from moeahv_jax._backend.random import Key
+from moeahv_jax._backend.scope import backend_rule
 from moeahv_jax._backend.sorting import count_below
 from moeahv_jax._geometry.dominance import no_worse
 from moeahv_jax._geometry.rows import inside, propagate_nan
 from moeahv_jax._geometry.work import linear_bytes
-from moeahv_jax._util import random
 from moeahv_jax._util.arrays import Flags, Values
 from moeahv_jax._util.checks import check_choice, check_count, check_key
-from moeahv_jax._util.random import Key
-from moeahv_jax.indicators._dispatch.apply import apply
-from moeahv_jax.indicators._dispatch.inputs import Kernel, Operand, first_rows
+from moeahv_jax.indicators._call import apply
+from moeahv_jax.indicators._inputs import Kernel, Operand, first_rows
 
 # Independent shifts of one Sobol set. Their spread is the standard error.
 _REPLICATES = 32
@@ -107,7 +107,7 @@ def _largest_and_all_cones(sides: Array, inverse_directions: Array) -> tuple[Arr
 
 
 @_largest_and_all_cones.defjvp
-@scoped_rule
+@backend_rule
 def _largest_and_all_cones_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """Differentiate each ray's largest cone only. The sum is a density, and is held constant."""
     sides, inverse_directions = map(lax.stop_gradient, primals)
@@ -149,7 +149,7 @@ def _boxes(points: Array, ref: Array, mask: Array) -> tuple[Array, Array, Array]
 
 def _at_once(samples: int) -> int:
     """How many replicates of so many samples are drawn together."""
-    return per_backend(cpu=1, accelerator=min(inner_lanes(samples), _REPLICATES))
+    return per_backend(cpu=1, accelerator=min(inner_width(samples), _REPLICATES))
 
 
 def estimate_bytes(n: int, m: int, samples: int) -> int:
@@ -286,7 +286,7 @@ def exclusive_volumes(sides: Array, among: Array, inverse_directions: Array) -> 
     one = functools.partial(
         _exclusive_volume, sides, others=among, inverse_directions=inverse_directions
     )
-    return map_in_chunks(one, [jnp.arange(len(sides))], inner_lanes(inverse_directions.shape[1]))
+    return map_in_chunks(one, [jnp.arange(len(sides))], inner_width(inverse_directions.shape[1]))
 
 
 def _contributions(points: Array, ref: Array, mask: Array, key: Key, samples: int) -> Array:
@@ -349,7 +349,7 @@ def hv_contributions_estimate(
     samples = _checked_samples(samples, 1)
 
     def scratch(n: int, m: int, _: int) -> int:
-        return linear_bytes(n + min(n, inner_lanes(samples)) * samples // 8, m)
+        return linear_bytes(n + min(n, inner_width(samples)) * samples // 8, m)
 
     return apply(
         Kernel(_contributions, scratch=scratch, unpad=first_rows, measures="volume"),

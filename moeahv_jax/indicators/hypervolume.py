@@ -8,12 +8,10 @@ from moeahv_jax._geometry.volume import (
 )
 from moeahv_jax._geometry.work import MAX_WORK, volume_seconds
 from moeahv_jax._util.arrays import Array, Flags, Values
-from moeahv_jax.indicators._dispatch.apply import apply
-from moeahv_jax.indicators._dispatch.inputs import Kernel, Operand, first_rows
+from moeahv_jax.indicators._call import apply
+from moeahv_jax.indicators._inputs import Kernel, Operand, first_rows
 
-_VOLUME = Kernel(
-    volume_of_set, volume_seconds, shared_volume_bytes, depth=1, scalar=True, measures="volume"
-)
+_VOLUME = Kernel(volume_of_set, volume_seconds, shared_volume_bytes, depth=1, measures="volume")
 _CONTRIBUTIONS = Kernel(
     contributions_of_set,
     lambda n, m, k: 1.9 * volume_seconds(n, m),

@@ -16,8 +16,8 @@ from moeahv_jax._geometry.work import (
     volume_seconds,
 )
 from moeahv_jax._util.arrays import Array, Flags, Values, xp
-from moeahv_jax.indicators._dispatch.apply import apply
-from moeahv_jax.indicators._dispatch.inputs import Kernel, Operand
+from moeahv_jax.indicators._call import apply
+from moeahv_jax.indicators._inputs import Kernel, Operand
 
 
 def _gains(lower: list[Array], upper: list[Array], candidates: Array) -> Array:

@@ -25,8 +25,8 @@ from moeahv_jax._geometry.work import (
 )
 from moeahv_jax._util.arrays import Array, Flags, Values, as_array, xp
 from moeahv_jax._util.checks import check_count
-from moeahv_jax.indicators._dispatch.apply import apply
-from moeahv_jax.indicators._dispatch.inputs import Kernel, Operand
+from moeahv_jax.indicators._call import apply
+from moeahv_jax.indicators._inputs import Kernel, Operand
 from moeahv_jax.indicators.improvement import gains_bytes, gains_of, gains_seconds
 
 # Pairs of rows that take about as long as one box of the tree.

@@ -12,11 +12,10 @@ from urllib.parse import quote
 
 import numpy as np
 
-from moeahv_jax.io.atomic import PathLike, replacing
-from moeahv_jax.io.decoding import Source, name_of
+from moeahv_jax.io.files import PathLike, Source, name_of, replacing
 
 RESULT_FORMAT, CHECKPOINT_FORMAT = "moeahv_jax.result", "moeahv_jax.checkpoint"
-VERSIONS = {RESULT_FORMAT: 3, CHECKPOINT_FORMAT: 5}
+VERSIONS = {RESULT_FORMAT: 4, CHECKPOINT_FORMAT: 6}
 
 # In a layout, a list or a tuple is a JSON list that begins with the name of its type.
 _SEQUENCES = {"list": list, "tuple": tuple}

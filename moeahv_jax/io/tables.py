@@ -11,10 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moeahv_jax.io.decoding import readings
-from moeahv_jax.io.listing import LineNumbers, Listing
 from moeahv_jax.io.numbers import CellError, is_number, parse_numbers
-from moeahv_jax.io.rows import SAMPLE_LINES, SPACE, Row, Sheet
+from moeahv_jax.io.rows import SAMPLE_LINES, SPACE, LineNumbers, Listing, Row, Sheet
 
 _INDEX_NAME = re.compile(r"|#|id|idx|index|no\.?|nr\.?|row|point|unnamed: ?0")
 _COUNTER_NAME = re.compile(r"i|k|n|num|number")
@@ -102,14 +100,14 @@ def find_column(column: int | str, names: Sequence[str] | None, width: int) -> i
     if names is None:
         raise ValueError(f"there is no header in which to find the column {column!r}")
     matches = [k for k, name in enumerate(names) if name == column]
-    matches = matches or [
-        k for k, n in enumerate(names) if _plain(column) in map(_plain, readings(n))
-    ]
+    matches = matches or [k for k, name in enumerate(names) if _plain(name) == _plain(column)]
     if len(matches) > 1:
         raise ValueError(f"{len(matches)} columns are called {column!r}; choose by number")
     if not matches:
         nearest = difflib.get_close_matches(column, names, n=1)
         hint = f"did you mean {nearest[0]!r}?" if nearest else f"there are {', '.join(names)}"
+        if not column.isascii():
+            hint += " (names in a code page other than Western European need a file in UTF-8)"
         raise ValueError(f"no column is called {column!r}; {hint}")
     return matches[0]
 
@@ -118,11 +116,9 @@ def positions_of(wanted: Sequence[str], names: Sequence[str]) -> list[int | None
     """Where each wanted name stands among some others; None if it is not there exactly once."""
     positions: list[int | None] = []
     for name in wanted:
-        spellings = [name, *readings(name)]
         positions.append(None)
-        for spelling in filter(None, reversed(spellings)):
-            with contextlib.suppress(ValueError):
-                positions[-1] = find_column(spelling, names, len(names))
+        with contextlib.suppress(ValueError):
+            positions[-1] = find_column(name, names, len(names)) if name else None
     return positions
 
 

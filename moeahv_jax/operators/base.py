@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from moeahv_jax._backend.random import Key, Stream
 from moeahv_jax._backend.scans import positions
-from moeahv_jax._cache.jit import scoped_jit
+from moeahv_jax._cache.programs import backend_jit
 from moeahv_jax._util.arrays import Candidates, PyTree
 from moeahv_jax._util.checks import check_count, check_key
-from moeahv_jax._util.module import Module
-from moeahv_jax._util.random import Key, Stream
+from moeahv_jax._util.pytree import Module
 from moeahv_jax.operators.population import Population, as_population, evaluated
 from moeahv_jax.problems.problem import as_stack
 from moeahv_jax.problems.spaces import Space, SpaceLike, as_space, candidate_like
@@ -172,18 +172,18 @@ class Mutation(Operator):
         return self._mutants(key, space, *parents)
 
 
-@scoped_jit
+@backend_jit
 def _select(selection: Selection, key: Key, population: Population, *, count: int) -> Array:
     return selection._rows(key, evaluated(*population), count)
 
 
-@scoped_jit
+@backend_jit
 def _survive(survival: Survival, key: Key, population: Population, *, count: int) -> Array:
     everyone = evaluated(*population)
     return positions(survival._flags(key, everyone, count, survival._start(everyone))[0], count)
 
 
-@scoped_jit
+@backend_jit
 def _vary(
     operator: Crossover | Mutation,
     key: Key,

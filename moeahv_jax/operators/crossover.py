@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax._backend.loops import select, update_if
-from moeahv_jax._util import random
+from moeahv_jax._backend import random
+from moeahv_jax._backend.control import select, update_if
+from moeahv_jax._backend.indexing import invert, take
+from moeahv_jax._backend.random import Key, as_matrix
+from moeahv_jax._backend.scans import positions
 from moeahv_jax._util.arrays import PyTree, Scalar
 from moeahv_jax._util.checks import check_positive, check_within
-from moeahv_jax._util.random import Key
-from moeahv_jax.operators._parts import genetic
 from moeahv_jax.operators.base import Crossover
 from moeahv_jax.operators.population import merge
 from moeahv_jax.problems.spaces import (
@@ -42,7 +43,7 @@ def _cross(space: Space, key: Key, a: PyTree, b: PyTree, eta: Scalar) -> PyTree:
 
 def _sbx_shares(key: Key, like: Array, eta: Scalar) -> Array:
     """For each variable, the part of the way to the other parent that a child makes."""
-    shares = genetic.sbx_shares(random.split(key)[0], len(like), like[0].size, eta)
+    shares = sbx_shares(random.split(key)[0], len(like), like[0].size, eta)
     return shares.reshape(like.shape)
 
 
@@ -56,7 +57,7 @@ def _real(space: Real, key: Key, a: Array, b: Array, eta: Scalar) -> Array:
 @_cross.register
 def _integer(space: Integer, key: Key, a: Array, b: Array, eta: Scalar) -> Array:
     move, x = _sbx_shares(key, a, eta) * space._distance(a, b), merge(a, b)
-    return genetic.moved_whole(x, space._change(x, merge(move, -move)), *space._limits())
+    return moved_whole(x, space._change(x, merge(move, -move)), *space._limits())
 
 
 @_cross.register
@@ -67,7 +68,7 @@ def _choice(space: Choice, key: Key, a: Array, b: Array, eta: Scalar) -> Array:
 
 @_cross.register
 def _binary(space: Binary, key: Key, a: Array, b: Array, eta: Scalar) -> Array:
-    return jnp.concatenate(genetic.one_point(random.split(key)[0], a, b, space.size))
+    return jnp.concatenate(one_point(random.split(key)[0], a, b, space.size))
 
 
 @_cross.register
@@ -88,8 +89,8 @@ def _subset(space: Subset, key: Key, a: Array, b: Array, eta: Scalar) -> Array:
 @_cross.register
 def _permutation(space: Permutation, key: Key, a: Array, b: Array, eta: Scalar) -> Array:
     x, size = merge(a, b), space.size.astype(jnp.int32)
-    crossed = genetic.order_crossover(random.split(key)[1], x, merge(b, a), size)
-    return jnp.where(genetic.crossed_orders(key, len(x)), crossed, x)
+    crossed = order_crossover(random.split(key)[1], x, merge(b, a), size)
+    return jnp.where(crossed_orders(key, len(x)), crossed, x)
 
 
 @_cross.register
@@ -207,3 +208,55 @@ def differential(scale: Scalar = 0.5, prob: Scalar = 0.5) -> Crossover:
     """
     scale, prob = check_positive("scale", scale), check_within("prob", prob, 0, 1)
     return Differential(name="differential", scale=scale, prob=prob)
+
+
+# The formulas of crossovers and mutations.
+#
+# Operators see candidates as rows of a matrix, and draw their random numbers by position, so unused
+# variables at the end of a row change nothing.
+def sbx_shares(key: Key, rows: int, width: int, eta: Scalar) -> Array:
+    """How far SBX moves each variable towards the other parent; exactly 0 if it is not crossed."""
+    words = random.bits(key, rows * width)
+    crossed, swapped, expands = (words & bit != 0 for bit in (1, 2, 4))
+    exponent = jnp.log(random.to_unit(words)) * (1 / (eta + 1))
+    spread = jnp.exp(jnp.where(expands, -exponent, exponent))
+    return as_matrix(jnp.where(crossed, (1 - jnp.where(swapped, -spread, spread)) / 2, 0), rows)
+
+
+def moved_whole(value: Array, by: Array, low: Array, high: Array) -> Array:
+    """Integers after a rounded move. That alone is a float, so large values stay exact."""
+    by = jnp.clip(jnp.round(by), low - value, high - value).astype(jnp.int32)
+    return jnp.clip(value + by, low, high)
+
+
+def one_point(key: Key, a: Array, b: Array, size: Array) -> tuple[Array, Array]:
+    """Exchange what follows a random cut between two of the `size` variables."""
+    cut = 1 + random.below(key, len(a), jnp.maximum(size - 1, 1))[:, None]
+    head = jnp.arange(a.shape[1])[None] < cut
+    return jnp.where(head, a, b), jnp.where(head, b, a)
+
+
+def random_stretch(key: Key, rows: int, size: Array) -> tuple[Array, Array]:
+    """The first and the last place of a random stretch in each row, distinct if there is room."""
+    one, other = random.split(key)
+    first = random.below(one, rows, size)
+    second = (first + 1 + random.below(other, rows, jnp.maximum(size - 1, 1))) % size
+    return jnp.minimum(first, second)[:, None], jnp.maximum(first, second)[:, None]
+
+
+def crossed_orders(key: Key, rows: int) -> Array:
+    """Which permutations are crossed. Their mutation, with the same key, finds the same."""
+    return random.uniform(random.split(key)[0], rows)[:, None] < 0.5
+
+
+def order_crossover(key: Key, a: Array, b: Array, size: Array) -> Array:
+    """Keep a stretch of each permutation in `a`, and fill the rest in the order of `b`."""
+    place = jnp.arange(a.shape[1], dtype=jnp.int32)
+
+    def child(a: Array, b: Array, first: Array, last: Array) -> Array:
+        stood = take(invert(a), b)
+        others = take(b, positions((stood < first) | (stood > last), len(a)))
+        rest = take(others, jnp.where(place > last, place - (last - first + 1), place))
+        return jnp.where((place >= first) & (place <= last), a, rest)
+
+    return jax.vmap(child)(a, b, *random_stretch(key, len(a), size))

@@ -1,19 +1,23 @@
 """Mutation, for each kind of variable. It draws from the second stream of its key."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from moeahv_jax._backend import random
+from moeahv_jax._backend.control import while_loop
 from moeahv_jax._backend.indexing import take
-from moeahv_jax._util import random
+from moeahv_jax._backend.random import Key
+from moeahv_jax._backend.scans import prefix_min, prefix_sum
 from moeahv_jax._util.arrays import PyTree, Scalar
 from moeahv_jax._util.checks import check_within
-from moeahv_jax._util.random import Key
-from moeahv_jax.operators._parts import genetic
 from moeahv_jax.operators.base import Mutation
+from moeahv_jax.operators.crossover import crossed_orders, moved_whole, random_stretch
 from moeahv_jax.problems.spaces import (
     ArraySpace,
     Binary,
@@ -50,7 +54,7 @@ def _by_variable(
     space: ArraySpace, key: Key, x: Array, strength: Strength, change: Callable[..., Array]
 ) -> Array:
     rows, stream = x.reshape(len(x), -1), random.split(key)[1]
-    mutants = genetic.mutate(stream, rows, space.size, strength.rate, change, strength.usual)
+    mutants = mutate(stream, rows, space.size, strength.rate, change, strength.usual)
     return mutants.reshape(x.shape)
 
 
@@ -64,7 +68,7 @@ def _real(space: Real, key: Key, x: Array, strength: Strength) -> Array:
         u = random.uniform(key, len(value))
         low, high = _bounds_at(space, column)
         now, least, most = map(space._to_scale, (value, low, high))
-        moved = genetic.polynomial_step(u, now, least, most, strength.eta)
+        moved = polynomial_step(u, now, least, most, strength.eta)
         return jnp.clip(jnp.exp(moved), low, high) if space.log else moved
 
     return _by_variable(space, key, space._clip(x), strength, change)
@@ -74,7 +78,7 @@ def _real(space: Real, key: Key, x: Array, strength: Strength) -> Array:
 def _weights(space: Weights, key: Key, x: Array, strength: Strength) -> Array:
     def change(key: Key, value: Array, column: Array) -> Array:
         width, u = take(space._widths()[0], column), random.uniform(key, len(value))
-        return value + genetic.polynomial_step(u, 0 * u, -width / 2, width / 2, strength.eta)
+        return value + polynomial_step(u, 0 * u, -width / 2, width / 2, strength.eta)
 
     return _by_variable(space, key, x, strength, change)
 
@@ -84,12 +88,12 @@ def _integer(space: Integer, key: Key, x: Array, strength: Strength) -> Array:
     def change(key: Key, value: Array, column: Array) -> Array:
         (low, high), u = _bounds_at(space, column), random.uniform(key, len(value))
         below, above = (1.0 * space._distance(value, bound) for bound in (low, high))
-        step = genetic.polynomial_step(u, jnp.zeros_like(u), below, above, strength.eta)
+        step = polynomial_step(u, jnp.zeros_like(u), below, above, strength.eta)
         step = space._change(value, step)
         # A mutation that rounded to no move would leave a narrow range stuck.
         down = ((u < 0.5) & (value > low)) | (value == high)
         move = jnp.maximum(jnp.abs(step), 1) * jnp.where(down, -1, 1)
-        return genetic.moved_whole(value, move, low, high)
+        return moved_whole(value, move, low, high)
 
     return _by_variable(space, key, x, strength, change)
 
@@ -137,9 +141,9 @@ def _permutation(space: Permutation, key: Key, x: Array, strength: Strength) -> 
     chance = size * strength.rate
     if strength.usual and strength.after_crossover:
         # Crossing disturbs much already, so the half that it takes mutate a third as often.
-        chance /= jnp.where(genetic.crossed_orders(key, len(x)), 3, 1)
+        chance /= jnp.where(crossed_orders(key, len(x)), 3, 1)
     mutates = random.uniform(deciding, len(x))[:, None] < chance
-    return jnp.where(mutates, genetic.rearrange(mutating, x, size), x)
+    return jnp.where(mutates, rearrange(mutating, x, size), x)
 
 
 @_mutate.register
@@ -192,3 +196,61 @@ def polynomial_mutation(eta: Scalar = 20.0, prob: Scalar | None = None) -> Mutat
         eta=check_within("eta", eta, 0),
         prob=None if prob is None else check_within("prob", prob, 0, 1),
     )
+
+
+def polynomial_step(u: Array, x: Array, lower: Array, upper: Array, eta: Scalar) -> Array:
+    """Where bounded polynomial mutation moves `x` for the uniform number `u`."""
+    span = upper - lower
+    down = u < 0.5
+    # On a GPU a quotient or an exponential can pass its limit, and `log1p` would then give NaN.
+    room = jnp.minimum(jnp.where(down, x - lower, upper - x) / jnp.where(span > 0, span, 1), 1)
+    # Through log1p and expm1, since the plain powers cannot move a float32 that is near a bound.
+    reach = jnp.maximum(jnp.expm1((eta + 1) * jnp.log1p(-room)), -1)
+    step = span * jnp.expm1(jnp.log1p(jnp.abs(1 - 2 * u) * reach) / (eta + 1))
+    return jnp.clip(jnp.where(down, x + step, x - step), lower, upper)
+
+
+def mutate(
+    key: Key,
+    x: Array,
+    size: Array,
+    rate: Array,
+    change: Callable[[Key, Array, Array], Array],
+    usual: bool = True,
+) -> Array:
+    """With chance `rate`, replace each of `size` variables by `change(key, value, column)`.
+
+    About one variable a row mutates, so this draws the geometric gaps between those that do
+    instead of a number for every variable. At the `usual` rate one round nearly always reaches the
+    end; at another, gaps may be so long that their sum wraps around.
+    """
+    (rows, width), size = x.shape, size.astype(jnp.int32)
+    draws, end = 8 * math.ceil((rows + 5 * math.sqrt(rows)) / 8), rows * size
+
+    def one_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        flat, last = state
+        skipping, changing = random.split(random.derive(key, last + 1))
+        gaps = jnp.log(random.uniform(skipping, draws).astype(rate.dtype)) / jnp.log1p(-rate)
+        places = last + prefix_sum(
+            1 + (gaps if usual else jnp.minimum(gaps, 2.0 * end)).astype(jnp.int32)
+        )
+        if not usual:
+            places = jnp.minimum(-prefix_min(-places), end)
+        row, column = lax.div(places, size), lax.rem(places, size)
+        index = jnp.minimum(row, rows) * width + column
+        changed = change(changing, flat.at[index].get(mode="clip"), column)
+        flat = flat.at[index].set(changed, mode="drop")
+        return flat, jnp.minimum(places[-1], end)
+
+    start = x.reshape(-1), jnp.int32(-1)
+    return while_loop(lambda state: state[1] < end - 1, one_round, start)[0].reshape(x.shape)
+
+
+def rearrange(key: Key, x: Array, size: Array) -> Array:
+    """In each permutation, reverse a stretch, or move one of its ends to the other."""
+    choosing, cutting = random.split(key)
+    first, last = random_stretch(cutting, len(x), size)
+    kind, place = random.below(choosing, len(x), 4)[:, None], jnp.arange(x.shape[1])[None]
+    rotated = first + (place - first + jnp.where(kind == 0, 1, -1)) % (last - first + 1)
+    source = jnp.where(kind < 2, rotated, first + last - place)
+    return jax.vmap(take)(x, jnp.where((place >= first) & (place <= last), source, place))

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moeahv_jax._backend.barriers import materialise
+from moeahv_jax._backend import random
 from moeahv_jax._backend.common import MIN, SUM
+from moeahv_jax._backend.control import materialise, update_if
 from moeahv_jax._backend.device import on_accelerator
 from moeahv_jax._backend.indexing import take
-from moeahv_jax._backend.loops import update_if
 from moeahv_jax._backend.pairs import count_of, reduce_pairs
 from moeahv_jax._backend.sorting import count_ahead, sorts_population
-from moeahv_jax._util import random
 from moeahv_jax._util.arrays import PyTree, as_array
 from moeahv_jax._util.checks import MOST_OBJECTIVES, check_count
 from moeahv_jax.problems.problem import SKIPPED
+from moeahv_jax.problems.spaces import Space
 
 # The reference point, in every objective, for objectives that `rescale` has brought to [0, 1].
 REFERENCE = 2.0
@@ -115,7 +115,7 @@ def without_demotions(population: Population) -> Population:
     return population._replace(violation=jnp.where(demoted, 0, population.violation))
 
 
-def _hashes(x: PyTree) -> list[Array]:
+def hashes_of(x: PyTree) -> list[Array]:
     """Two numbers that stand in for each candidate. Zeros add nothing, so neither does padding."""
     n = len(jax.tree.leaves(x)[0])
     hashes = [jnp.zeros(n, jnp.uint32)] * 2
@@ -127,29 +127,14 @@ def _hashes(x: PyTree) -> list[Array]:
     return hashes
 
 
-def is_copy(x: PyTree, *outcomes: Array) -> Array:
-    """For each candidate, whether an earlier one is the same, and has the same `outcomes`."""
-    hashes = _hashes(x)
+def hashed(space: Space, population: Population) -> Population:
+    """The population with hashes for its candidates, or with none if the space is continuous."""
+    return population._replace(x=hashes_of(population.x) if space._discrete else None)
+
+
+def is_copy(hashes: list[Array], *outcomes: Array) -> Array:
+    """For each candidate, whether an earlier one has the same hashes and `outcomes`."""
     return count_ahead(jnp.arange(len(hashes[0]), dtype=jnp.int32), *hashes, *outcomes) > 0
-
-
-def origins(chosen: Population, among: Population) -> Array:
-    """For each chosen individual, the first row of `among` with the same candidate and values.
-
-    An individual that is not there gets any row.
-    """
-    x, f, violation = merge(among, chosen)
-    hashes, count = _hashes((x, f, jnp.abs(violation))), len(among.f)  # Zero has two signs.
-    places = jnp.arange(len(f), dtype=jnp.int32)
-    *keys, rows = lax.sort((*hashes, places), num_keys=3)
-    begins = functools.reduce(jnp.logical_or, [key != jnp.roll(key, 1) for key in keys])
-    first = take(rows, lax.cummax(jnp.where(begins, places, 0)))
-    return jnp.minimum(places.at[rows].set(first)[count:], count - 1)
-
-
-def demote_copies(population: Population) -> Population:
-    """Demote the copies. Of two that differ in violation, both stay."""
-    return demote(population, is_copy(population.x, population.violation))
 
 
 def merge(*parts: Any) -> Any:

@@ -6,22 +6,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from moeahv_jax._backend import random
 from moeahv_jax._backend.indexing import take
 from moeahv_jax._backend.pairs import count_of
+from moeahv_jax._backend.random import Key
 from moeahv_jax._backend.scans import positions
 from moeahv_jax._backend.scope import on_users_mesh
 from moeahv_jax._backend.sorting import precedes
 from moeahv_jax._geometry.dominance import count_dominators, front_by_pairs
 from moeahv_jax._geometry.gaps import squared
-from moeahv_jax._util import random
 from moeahv_jax._util.arrays import PyTree, Scalar
 from moeahv_jax._util.checks import check_choice, check_count, check_within
-from moeahv_jax._util.random import Key
-from moeahv_jax.operators._parts.crowding import crowding
-from moeahv_jax.operators._parts.fronts import leading_fronts
-from moeahv_jax.operators._parts.users import check_users_code, penalised
 from moeahv_jax.operators.base import Selection, Survival
+from moeahv_jax.operators.fronts import crowding, leading_fronts
 from moeahv_jax.operators.population import Population, merge, rescale, without_constraints
+from moeahv_jax.operators.users import check_users_code, penalised
 
 _LARGEST_TOURNAMENT, _NEIGHBOUR_DRAWS = 64, 12
 

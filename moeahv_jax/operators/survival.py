@@ -5,43 +5,60 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
+from moeahv_jax._backend import random
+from moeahv_jax._backend.control import update_if
 from moeahv_jax._backend.indexing import take
 from moeahv_jax._backend.pairs import count_of
 from moeahv_jax._backend.primitives import flagged_first
-from moeahv_jax._geometry.dominance import rank_of_set
+from moeahv_jax._backend.random import Key
+from moeahv_jax._backend.scans import positions
+from moeahv_jax._backend.sorting import count_ahead
+from moeahv_jax._geometry.dominance import front_by_pairs, rank_of_set
 from moeahv_jax._geometry.greedy import Layout
-from moeahv_jax._util import random
 from moeahv_jax._util.arrays import PyTree, Scalar, Values
 from moeahv_jax._util.checks import check_choice, check_count, check_positive, check_within
-from moeahv_jax._util.random import Key
-from moeahv_jax.operators._parts.contribution import (
+from moeahv_jax.operators.base import Survival
+from moeahv_jax.operators.contribution import (
     contributions_are_costly,
     drop_least_contributor,
     survival_rank,
     thin_by_contribution,
 )
-from moeahv_jax.operators._parts.crowding import crowding, thin_by_crowding
-from moeahv_jax.operators._parts.directions import as_directions, check_directions
-from moeahv_jax.operators._parts.fitness import INDICATORS, penalties, remove_least_fit
-from moeahv_jax.operators._parts.fronts import admit_in_groups, leading_fronts, split
-from moeahv_jax.operators._parts.hype_fitness import mating_fitness, remove_least_shared
-from moeahv_jax.operators._parts.niching import (
+from moeahv_jax.operators.far_points import demote_far_points
+from moeahv_jax.operators.fitness import INDICATORS, penalties, remove_least_fit
+from moeahv_jax.operators.fronts import (
+    Split,
+    admit_in_groups,
+    crowding,
+    leading_fronts,
+    split,
+    thin_by_crowding,
+)
+from moeahv_jax.operators.hype_fitness import mating_fitness, remove_least_shared
+from moeahv_jax.operators.niching import (
+    as_directions,
     associate,
     associate_with_lattice,
+    check_directions,
     fill_niches,
     normalise,
     prefer_directions,
 )
-from moeahv_jax.operators.base import Survival
-from moeahv_jax.operators.population import REFERENCE, Population, extent, rescale_robustly
+from moeahv_jax.operators.population import (
+    REFERENCE,
+    Population,
+    extent,
+    merge,
+    rescale_robustly,
+)
 
-Outcome = tuple[Array, PyTree]
+Survivors = tuple[Array, PyTree]
 
 _MOST_SAMPLES, _MOST_RIVALS = 10**8, 1024
 
 
 class CrowdingSurvival(Survival):
-    def _flags(self, key: Key, everyone: Population, count: int, memory: PyTree) -> Outcome:
+    def _flags(self, key: Key, everyone: Population, count: int, memory: PyTree) -> Survivors:
         return thin_by_crowding(everyone.f, split(everyone, count)), memory
 
     def _costs(self, key: Key, population: Population) -> tuple[Array, ...]:
@@ -85,7 +102,7 @@ class HvSurvival(Survival):
     def has_costly_step(self, n_obj: int) -> bool:
         return contributions_are_costly(n_obj)
 
-    def _flags(self, key: Key, everyone: Population, count: int, memory: PyTree) -> Outcome:
+    def _flags(self, key: Key, everyone: Population, count: int, memory: PyTree) -> Survivors:
         thin = functools.partial(
             thin_by_contribution, key, exact=self.exact, reference=self.reference
         )
@@ -165,7 +182,7 @@ class FitnessSurvival(Survival):
     indicator: str
     dominance_sort: bool
 
-    def _flags(self, key: Key, everyone: Population, count: int, memory: PyTree) -> Outcome:
+    def _flags(self, key: Key, everyone: Population, count: int, memory: PyTree) -> Survivors:
         kept, last_front, excess = split(everyone, count, by_dominance=self.dominance_sort)
         f, indicator = rescale_robustly(everyone.f, last_front), INDICATORS[self.indicator]
         return kept | remove_least_fit(f, last_front, excess, indicator, self.kappa), memory
@@ -229,7 +246,7 @@ class HypeSurvival(Survival):
     def has_costly_step(self, n_obj: int) -> bool:
         return n_obj > 2  # It then draws its samples.
 
-    def _flags(self, key: Key, everyone: Population, count: int, memory: PyTree) -> Outcome:
+    def _flags(self, key: Key, everyone: Population, count: int, memory: PyTree) -> Survivors:
         kept, last_front, excess = split(everyone, count)
         f = rescale_robustly(everyone.f, last_front)
         return kept | remove_least_shared(key, f, last_front, excess, self.samples), memory
@@ -283,7 +300,7 @@ class NichingSurvival(Survival):
         check_directions(self.directions, population.f.shape[1])
         return extent(population.f, population.feasible)[0]
 
-    def _flags(self, key: Key, everyone: Population, count: int, memory: PyTree) -> Outcome:
+    def _flags(self, key: Key, everyone: Population, count: int, memory: PyTree) -> Survivors:
         ideal = jnp.minimum(memory, extent(everyone.f, everyone.feasible)[0])
         fronts = split(everyone, count)
         among = (fronts.kept | fronts.last_front) & everyone.feasible
@@ -327,3 +344,28 @@ def niching_survival(directions: Values | None = None) -> Survival:
         As cited by the MOEA-HV paper.
     """
     return NichingSurvival(name="niching_survival", directions=as_directions(directions))
+
+
+def archive_rows(
+    key: Key, archive: Population, new: Population, parents: Population, ranges: Array
+) -> tuple[Array, Array]:
+    """The rows of an archive and of new individuals that it keeps, and which places are in use.
+
+    It keeps the feasible, non-dominated, distinct points, and of too many the top contributors. Far
+    points are judged against the `parents`, as in survival.
+    """
+    size, everyone = len(archive.f), merge(archive, new)
+    near = demote_far_points(merge(parents, everyone), len(parents.f), ranges).feasible
+    best = front_by_pairs(everyone.f, near[len(parents.f) :])
+    index = jnp.arange(len(best), dtype=jnp.int32)
+    best &= count_ahead(jnp.where(best, index, len(best)), *everyone.f.T) == 0
+    crowd = Split(jnp.zeros_like(best), best, count_of(best) - size)
+    best = update_if(
+        crowd.excess > 0, lambda _: thin_by_contribution(key, everyone.f, crowd, None), best
+    )
+    return positions(best, size), jnp.arange(size) < count_of(best)
+
+
+def best_rows(population: Population, size: int) -> Array:
+    """The best `size` by feasibility, front and crowding."""
+    return positions(thin_by_crowding(population.f, split(population, size)), size)

@@ -3,7 +3,7 @@
 import functools
 import importlib
 
-from moeahv_jax._cache.own_code import OwnFunction
+from moeahv_jax._cache.users_code import OwnFunction
 from moeahv_jax._util.checks import MOST_OBJECTIVES, MOST_VARIABLES, check_count
 from moeahv_jax._util.names import SUITE_OF, problem_name
 from moeahv_jax._util.pytree import replace

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moeahv_jax._backend.scope import scoped
-from moeahv_jax._cache.jit import scoped_jit
-from moeahv_jax._util import random
+from moeahv_jax._backend import random
+from moeahv_jax._backend.scope import with_backend
+from moeahv_jax._cache.programs import backend_jit
 from moeahv_jax._util.arrays import PyTree
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.problems.spaces import Mixed, Real, Space, parts_of
@@ -27,7 +27,7 @@ def _slopes_at_random(problem: Problem) -> Array:
     return (jnp.isfinite(slopes) & (slopes != 0)).any(axis=(0, 2))[: problem.n_obj]
 
 
-@scoped
+@with_backend
 def why_not_differentiable(problem: Problem) -> str | None:
     """The reason why JAX cannot give a problem's Jacobians, if there is one. Nothing is run."""
     if problem.host:
@@ -47,7 +47,7 @@ def has_slopes(problem: Problem) -> bool:
     """Whether each objective has gradients of any use. A count of errors, say, has none."""
     if why_not_differentiable(problem):
         return False
-    return problem._trace().calls_host or bool(np.all(scoped_jit(_slopes_at_random)(problem)))
+    return problem._trace().calls_host or bool(np.all(backend_jit(_slopes_at_random)(problem)))
 
 
 def as_jacobian(name: str, space: Space, given: Any, shape: tuple[int, ...]) -> PyTree:

@@ -14,11 +14,15 @@ import jax
 import numpy as np
 
 from moeahv_jax._util.arrays import PyTree
-from moeahv_jax._util.objective_names import Names, flags_of, in_order, needs_names, were_sorted
-from moeahv_jax.problems.auxiliary import AuxForm, stacked_aux
-from moeahv_jax.problems.evaluation import Evaluation, StaticNames
-from moeahv_jax.problems.functions import Call, Function, Functions, Simulation
-from moeahv_jax.problems.mistakes import check_objectives_shape
+from moeahv_jax._util.objectives import Names, flags_of, in_order, needs_names, were_sorted
+from moeahv_jax.problems.evaluation import AuxForm, Evaluation, StaticNames, stacked_aux
+from moeahv_jax.problems.functions import (
+    Function,
+    Functions,
+    Invocation,
+    Simulation,
+    check_objectives_shape,
+)
 from moeahv_jax.problems.spaces import Mixed, Real, Space, candidate_like
 
 _MOST_REMEMBERED = 10**6
@@ -94,7 +98,7 @@ def repaired(repair: Function, space: Space, params: PyTree, x: PyTree) -> PyTre
     """A stack of candidates, each repaired and clipped, as they are stored."""
     like = candidate_like(space)
     rows = [
-        Call(np, space._for_users(one), params, None, ()).of("repair", repair)
+        Invocation(np, space._for_users(one), params, None, ()).of("repair", repair)
         for one in _one_by_one(_widened(space, x))
     ]
     try:
@@ -119,7 +123,7 @@ class Simulator(NamedTuple):
     unchecked_flags: bool  # Whether `maximize` goes by position, and the names are not known yet.
     n_obj: int | None
 
-    def _simulate(self, call: Call) -> Simulation:
+    def _simulate(self, call: Invocation) -> Simulation:
         simulation = self.functions.simulate(call)
         if self.maximized and not np.isnan(simulation.f).all():
             flags_of(self.maximized, simulation.names)  # A misspelt name costs one evaluation.
@@ -128,7 +132,7 @@ class Simulator(NamedTuple):
         return simulation
 
     def _one(self, task: tuple[PyTree, np.ndarray | None]) -> Outcome:
-        call = Call(np, task[0], self.params, task[1], ())
+        call = Invocation(np, task[0], self.params, task[1], ())
         early = self.functions.separate_violation(call) if self.skip_infeasible else None
         if early is not None and early != 0:
             return Outcome(np.array(np.nan), float(early), False)
@@ -165,7 +169,7 @@ class Simulator(NamedTuple):
         )
         return (answer.result() if hasattr(answer, "result") else answer for answer in answers)
 
-    def _of_stack(self, space: Space, call: Call, rows: np.ndarray) -> Simulation:
+    def _of_stack(self, space: Space, call: Invocation, rows: np.ndarray) -> Simulation:
         """Some rows of a stack. A square result could hold columns, which one row alone shows."""
         some = call._replace(
             x=space._for_users(_rows(call.x, rows)), stack=rows.shape, shapes=set()
@@ -178,7 +182,7 @@ class Simulator(NamedTuple):
 
     def at_once(self, space: Space, x: PyTree, keys: Any) -> Iterator[Outcome]:
         count = len(jax.tree.leaves(x)[0])
-        whole, early = Call(np, x, self.params, _rows(keys, 0), (count,)), np.zeros(count)
+        whole, early = Invocation(np, x, self.params, _rows(keys, 0), (count,)), np.zeros(count)
         if self.skip_infeasible:
             early = self.functions.separate_violation(whole._replace(x=space._for_users(x)))
         outcomes = [Outcome(np.array(np.nan), violation, False) for violation in early]
@@ -272,7 +276,7 @@ def stacked(x: PyTree, done: list[Outcome], known: Outputs) -> Evaluation:
     )
 
 
-def remember(memo: Memo, names: Iterable[bytes], values: Evaluation) -> None:
+def add_to_memo(memo: Memo, names: Iterable[bytes], values: Evaluation) -> None:
     """Put a stack of values into a memo, as outcomes that were not simulated here."""
     own = values.names and tuple(values.names)
     for k, name in enumerate(names):

@@ -1,4 +1,4 @@
-"""Telling whether saved values belong to a problem, or to an algorithm."""
+"""Telling whether saved values belong to a problem: by its fingerprint, or by evaluating again."""
 
 import dataclasses
 import functools
@@ -12,9 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from moeahv_jax._cache.programs import backend_jit
 from moeahv_jax._util.hashing import hash_of
-from moeahv_jax._util.random import is_key
-from moeahv_jax.problems.auxiliary import in_plain_containers
+from moeahv_jax._util.pytree import is_key, replace
+from moeahv_jax.problems.evaluation import Evaluation, in_plain_containers
+from moeahv_jax.problems.functions import host_precision
+from moeahv_jax.problems.host import Memo, repaired
 from moeahv_jax.problems.problem import Problem
 
 _LISTED_VALUES = 16
@@ -94,8 +97,12 @@ def identity_of(problem: Problem) -> Identity:
         if trace is None or trace.opaque:
             return Identity(None, pure, calls_host)
         code = trace.digest()
-    data = hash_of(outline(problem), *conventions(problem), problem.params)
-    return Identity(digest([data, code]), pure, calls_host)
+    try:
+        params = hash_of(problem.params)
+    except Exception:  # A user's object that cannot be pickled may raise anything.
+        return Identity(None, pure, calls_host)
+    parts = [outline(problem), conventions(problem), params, code]
+    return Identity(digest(parts), pure, calls_host)
 
 
 def ambiguous_fingerprints(
@@ -109,3 +116,71 @@ def ambiguous_fingerprints(
         if problem.version is not None
         and first.setdefault(fingerprint, own := (problem._functions, problem.repair)) != own
     }
+
+
+Values = tuple[np.ndarray, np.ndarray]  # Objectives and violation.
+
+_values = backend_jit(Problem._values)
+
+
+def _rounding(*arrays: Any) -> float:
+    """The relative error by which two programs may differ in values of these types."""
+    return 16 * max(float(np.finfo(a.dtype).eps) if a.dtype.kind == "f" else 0 for a in arrays)
+
+
+def values_of(problem: Problem, x: Any, keys: Any, memo: Memo | None) -> Evaluation:
+    """The values of candidates, in the user's signs, as NumPy arrays."""
+    return (
+        problem._values(x, keys, memo)
+        if problem.host
+        else jax.device_get(_values(problem, x, keys))
+    )
+
+
+@backend_jit
+def _repaired_in_jax(problem: Problem, x: Any) -> tuple[Any, Any]:
+    return problem._in_jax.repaired(x, problem.params)
+
+
+def _needs_repair(problem: Problem, x: Any) -> bool:
+    """Whether a stored stack was made with another repair than the problem's.
+
+    Repairing it again is not harmless: that rounds anew, and a repair whose output was clipped
+    moves a candidate every time.
+    """
+
+    def alike(first: Any, second: Any) -> bool:
+        pairs = zip(*map(jax.tree.leaves, (first, second)), strict=True)
+        return all(
+            np.allclose(a, b, _rounding(np.float32(0)) * (a.dtype.kind == "f"), 0) for a, b in pairs
+        )
+
+    def repair(x: Any) -> tuple[Any, Any]:
+        if problem.host and problem.repair is not None:
+            with host_precision():
+                return repaired(problem.repair, problem.space, problem.params, x), True
+        return jax.device_get(_repaired_in_jax(problem, x))
+
+    once, valid = repair(x)
+    return not np.all(valid) or (not alike(x, once) and alike(once, repair(once)[0]))
+
+
+def values_again(problem: Problem, x: Any, keys: Any, memo: Memo | None) -> Evaluation:
+    """`values_of` a stack of individuals from an earlier run."""
+    if problem.repair is not None and not _needs_repair(problem, x):
+        problem = replace(problem, repair=None)
+    return values_of(problem, x, keys, memo)
+
+
+def agree(stored: Values, fresh: Values, tolerance: float = 0.0) -> np.ndarray:
+    """The rows that are alike in feasibility, and equal but for rounding or a relative error."""
+    tolerance = max(tolerance, _rounding(stored[0], fresh[0]))
+
+    def close(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        # A value near 0 may be a difference of larger ones, and is as inexact as those.
+        usual = np.median(np.where(np.isfinite(new), np.abs(new), 0), axis=range(stored[1].ndim))
+        return np.isclose(old, new, tolerance, tolerance * usual, equal_nan=True)
+
+    failed = np.isinf(stored[1]) & ~(np.isfinite(fresh[0]).all(axis=-1) & np.isfinite(fresh[1]))
+    alike = close(stored[1], fresh[1]) & ((stored[1] == 0) == (fresh[1] == 0))
+    return close(stored[0], fresh[0]).all(axis=-1) & (failed | alike)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from moeahv_jax._cache.jit import scoped_jit
+from moeahv_jax._cache.programs import backend_jit
 from moeahv_jax._util.arrays import is_floating, is_traced, own_transfers
 from moeahv_jax._util.reachable import reachable
 from moeahv_jax.indicators.dominance import is_nondominated
@@ -95,17 +95,17 @@ def check_front(owner: str, f: np.ndarray, ranges: Any) -> None:
             raise _refusal(f"on the front, objective {k} of {owner}", low[k], high[k])
 
 
-@scoped_jit
+@backend_jit
 def _values_at(problem: "Problem", x: Any) -> Any:
     return problem._minimised_values(x)
 
 
-@scoped_jit
+@backend_jit
 def _values_at_random(problem: "Problem") -> Any:
     return _values_at(problem, problem.space.sample(jax.random.key(0), _PROBES))
 
 
-@scoped_jit
+@backend_jit
 def _values_around(problem: "Problem", x: Any) -> Any:
     """Objectives of random candidates, of `x`, and of neighbours with one variable drawn afresh.
 

@@ -11,24 +11,24 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr
 
-from moeahv_jax._cache.repeatable import check_repeatable
+from moeahv_jax._backend import random
 from moeahv_jax._cache.traces import Trace, trace_of
-from moeahv_jax._util import random
+from moeahv_jax._cache.users_code import check_repeatable
 from moeahv_jax._util.arrays import Candidates, Flags, Numbers, PyTree, is_traced
 from moeahv_jax._util.checks import MOST_OBJECTIVES, check_count, check_key, check_within
-from moeahv_jax._util.objective_names import (
+from moeahv_jax._util.objectives import (
     Names,
+    as_maximize,
     check_position_is_clear,
     flags_of,
+    flip,
     maximized_names,
     were_sorted,
 )
 from moeahv_jax._util.pytree import as_static, pytree, replace, static
-from moeahv_jax._util.signs import as_maximize, flip
+from moeahv_jax.problems import functions
 from moeahv_jax.problems import host as on_host
-from moeahv_jax.problems import mistakes
-from moeahv_jax.problems.auxiliary import AuxForm, form_of
-from moeahv_jax.problems.evaluation import Evaluation
+from moeahv_jax.problems.evaluation import AuxForm, Evaluation, form_of
 from moeahv_jax.problems.functions import Function, Functions, host_precision, takes_key
 from moeahv_jax.problems.overflow import check_overflow
 from moeahv_jax.problems.precision import check_data
@@ -134,7 +134,7 @@ class Problem:
     memoize: bool = static()  # Whether that applies.
     version: str | None = static()
     has_aux: bool = static()
-    # A problem on the host learns the next two from its first evaluation; see `_settled`.
+    # A problem on the host learns the next two from its first evaluation.
     objective_names: Names | None = static()
     _aux_form: AuxForm | None = static()
     _maximized: Names | None = static()  # If `maximize` was given as names.
@@ -193,7 +193,7 @@ class Problem:
         flags: Any = maximize if maximized_names(maximize) is None else False
         jaxpr = None if host else self._first_trace()
         if jaxpr is not None:
-            m = mistakes.check_objectives_shape(jaxpr.out_avals[0].shape[self.vectorized :], m)
+            m = functions.check_objectives_shape(jaxpr.out_avals[0].shape[self.vectorized :], m)
         m = m or np.size(flags)
         if self._maximized and not host:
             flags = flags_of(self._maximized, self.objective_names)
@@ -213,11 +213,11 @@ class Problem:
         if self.skip_infeasible and self.constraints is None and self.equalities is None:
             raise ValueError("skip_infeasible needs constraints= or equalities= to decide by")
         if self.noisy:
-            mistakes.check_takes_key(self.objectives)
+            functions.check_takes_key(self.objectives)
 
     def _first_trace(self) -> Jaxpr:
         """Trace the functions, and note what they return."""
-        mistakes.check_params(self.params)
+        functions.check_params(self.params)
         roles, traces = ("objectives", "constraints", "equalities", "repair"), list[Jaxpr]()
 
         def outcome(*functions: Function | None) -> str:
@@ -341,7 +341,7 @@ class Problem:
         """This problem with its number of objectives settled."""
         return self if self.n_obj else replace(self, maximize=self.maximize * n_obj)
 
-    def _settled(self, f: Any, names: Names | None, aux: PyTree) -> "Problem":
+    def _with_inferred_outputs(self, f: Any, names: Names | None, aux: PyTree) -> "Problem":
         """A problem on the host, with what a stack of its values shows of its outputs."""
         if not self.host:
             return self

@@ -1,21 +1,23 @@
-"""Evaluation of functions that are written in JAX."""
+"""Evaluation of functions that are written in JAX, in chunks that fit the memory."""
 
 import inspect
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, Literal
 
-from moeahv_jax._backend.chunks import in_chunks
-from moeahv_jax._backend.loops import select
+from moeahv_jax._backend.chunks import in_chunks, scratch_budget
+from moeahv_jax._backend.control import select
+from moeahv_jax._backend.device import capacity, per_backend
 from moeahv_jax._backend.scope import on_users_mesh
 from moeahv_jax._util.arrays import PyTree
-from moeahv_jax._util.objective_names import Names, in_order
-from moeahv_jax.problems.auxiliary import AuxForm, form_of
-from moeahv_jax.problems.functions import Call, Function, Functions, Simulation
-from moeahv_jax.problems.scratch import check_one_fits, chunk_size, live_bytes
+from moeahv_jax._util.objectives import Names, in_order
+from moeahv_jax.problems.evaluation import AuxForm, form_of
+from moeahv_jax.problems.functions import Function, Functions, Invocation, Simulation
 from moeahv_jax.problems.spaces import Space, candidate_like, real_parts
 
 # Stacks of these lengths are traced. The second serves where the first could be taken for a width.
@@ -35,7 +37,7 @@ class Traced(NamedTuple):
 
     def _repair_one(self, x: PyTree, params: PyTree) -> PyTree:
         assert self.repair is not None
-        new = Call(jnp, self.space._for_users(x), params, None, ()).of("repair", self.repair)
+        new = Invocation(jnp, self.space._for_users(x), params, None, ()).of("repair", self.repair)
         try:
             new = self.space._from_users("repair's result", new)
             new = jax.tree.map(lambda _, part: jnp.asarray(part), x, new)
@@ -52,12 +54,12 @@ class Traced(NamedTuple):
         typed = jax.tree.map(lambda part, old: part.astype(old.dtype), new, x)
         return jax.vmap(select)(valid, typed, x), valid
 
-    def _call(self, x: PyTree, words: Any, params: PyTree) -> Call:
+    def _call(self, x: PyTree, words: Any, params: PyTree) -> Invocation:
         stack = jax.tree.leaves(x)[0].shape[:1] if self.vectorized else ()
         key = None
         if words is not None:
             key = jax.random.wrap_key_data(words[0] if stack else words, impl="threefry2x32")
-        return Call(jnp, self.space._for_users(x), params, key, stack)
+        return Invocation(jnp, self.space._for_users(x), params, key, stack)
 
     def _of_call(self, x: PyTree, words: Any, params: PyTree, objectives: bool = True) -> list[Any]:
         """The objectives, the violation and the aux."""
@@ -161,3 +163,58 @@ class Traced(NamedTuple):
         jaxpr = for_stack(STACK_LENGTHS[0])
         square = jaxpr.out_avals[0].shape[1] == STACK_LENGTHS[0]
         return for_stack(STACK_LENGTHS[1]) if square else jaxpr
+
+
+# What the arrays of a chunk of candidates may take on a CPU, where more is only slower.
+_CPU_BYTES = 64 << 20
+
+
+def _bytes(variable: Any) -> int:
+    itemsize = getattr(getattr(variable.aval, "dtype", None), "itemsize", 0)
+    return math.prod(getattr(variable.aval, "shape", ())) * itemsize
+
+
+def _nested_bytes(value: Any) -> int:
+    if isinstance(value, list | tuple):
+        return max(map(_nested_bytes, value), default=0)
+    return live_bytes(value) if hasattr(value, "eqns") else 0
+
+
+def live_bytes(jaxpr: Any, own_inputs: int | None = None) -> int:
+    """The most bytes at one time in arrays that are computed from the first inputs, or from any.
+
+    It is as if the compiler fused nothing. Data that all candidates share does not count.
+    """
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    inputs = [[v for v in one.invars if not isinstance(v, Literal)] for one in jaxpr.eqns]
+    last_use = {variable: k for k, used in enumerate(inputs) for variable in used}
+    live, total, peak = dict.fromkeys(jaxpr.invars[:own_inputs], 0), 0, 0
+    for k, (equation, used) in enumerate(zip(jaxpr.eqns, inputs, strict=True)):
+        if not any(variable in live for variable in used):
+            continue
+        live |= (new := {variable: _bytes(variable) for variable in equation.outvars})
+        made = sum(new.values())
+        peak = max(peak, total + max(made, _nested_bytes(list(equation.params.values()))))
+        total += made - sum(live.pop(v, 0) for v in used if last_use[v] == k)
+    return peak
+
+
+def chunk_size(scratch: int) -> int:
+    """How many candidates are evaluated at once, if each takes so many bytes."""
+    return max(1, per_backend(cpu=_CPU_BYTES, accelerator=scratch_budget()) // max(scratch, 1))
+
+
+def check_one_fits(scratch: int, evaluate: Callable[..., Any], stacks: Any, params: Any) -> None:
+    """Refuse `evaluate(*stacks, params)` if even stacks of one row are beyond the device."""
+    if scratch <= (memory := capacity()) or not jax.sharding.get_abstract_mesh().empty:
+        return
+    # The estimate knows nothing of fusion, so the compiler has the last word.
+    one = jax.tree.map(lambda a: jax.ShapeDtypeStruct((1, *a.shape[1:]), a.dtype), stacks)
+    shared = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), params)
+    sizes = jax.jit(evaluate).lower(*one, shared).compile().memory_analysis()
+    if sizes is not None and sizes.temp_size_in_bytes > memory:
+        raise ValueError(
+            f"evaluating one candidate needs {sizes.temp_size_in_bytes / 1e9:,.1f} GB of memory, "
+            f"and the device has {memory / 1e9:,.1f} GB; make the objectives' arrays smaller, "
+            "as by minibatches or jax.lax.map"
+        )

@@ -1,9 +1,7 @@
 """The outcome of runs: the class, its parts, and its files."""
 
-from moeahv_jax.result.loading import load, unpack
-from moeahv_jax.result.packing import pack
 from moeahv_jax.result.parts import Archive, Evaluated, Front, History, Individual, archive_of
-from moeahv_jax.result.result import Result, Results
+from moeahv_jax.result.result import Result, Results, load, pack, unpack
 
 __all__ = [
     "Archive",

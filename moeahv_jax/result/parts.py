@@ -1,12 +1,15 @@
-"""The records that a result holds or gives."""
+"""The records and tables that a result holds or gives."""
 
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
 
 from moeahv_jax._util.arrays import Numbers, PyTree, is_traced
-from moeahv_jax._util.objective_names import Names, by_name
+from moeahv_jax._util.objectives import Names, by_name
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 T = TypeVar("T", bound=type)
 
@@ -97,3 +100,16 @@ def archive_of(x: PyTree, f: Numbers, used: Numbers, aux: PyTree, names: Names |
     numpy = jax.numpy if is_traced(f, used) else np
     f = numpy.where(numpy.asarray(used)[..., None], f, np.nan)
     return Archive(x, f, used).described(aux, names)
+
+
+Table = list[tuple[str, np.ndarray]]
+
+
+def data_frame(tables: list[Table]) -> "DataFrame":
+    """Tables of the same columns, one below the other."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("to_pandas needs pandas: pip install pandas") from error
+    columns = [np.concatenate([values for _, values in c]) for c in zip(*tables, strict=True)]
+    return pandas.DataFrame(dict(enumerate(columns))).set_axis([n for n, _ in tables[0]], axis=1)

@@ -1,30 +1,43 @@
-"""The outcome of runs."""
+"""The outcome of runs, with its text and its files."""
 
 import math
 import os
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from moeahv_jax._util.arrays import Numbers, PyTree, is_traced
-from moeahv_jax._util.objective_names import Names, by_name, check_position_is_clear
+from moeahv_jax._util.objectives import Names, by_name, check_position_is_clear, labels_of
 from moeahv_jax._util.pytree import pytree, replace, static
 from moeahv_jax._util.stacks import concatenate, rows_of
-from moeahv_jax.indicators._dispatch.apply import called_once
+from moeahv_jax.indicators._call import called_once
 from moeahv_jax.indicators.choice import Preference, choose
 from moeahv_jax.indicators.dominance import is_nondominated
 from moeahv_jax.io import npz
-from moeahv_jax.io.csv_export import write_csv
-from moeahv_jax.result.packing import ARRAYS, pack
-from moeahv_jax.result.parts import Archive, Evaluated, Front, History, Individual
-from moeahv_jax.result.summary import as_html, as_text
-from moeahv_jax.result.tables import data_frame, tables_of
+from moeahv_jax.io.export import columns_of, html_table, write_csv
+from moeahv_jax.io.files import Source, name_of
+from moeahv_jax.io.npz import CHECKPOINT_FORMAT, RESULT_FORMAT
+from moeahv_jax.problems.evaluation import in_plain_containers
+from moeahv_jax.result.parts import (
+    Archive,
+    Evaluated,
+    Front,
+    History,
+    Individual,
+    Table,
+    data_frame,
+)
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 RunIndex = int | tuple[int, ...] | None
+_TIMES = "compile_seconds", "run_seconds"
+_LABELS = "problem", "algorithm", "maximize", "noisy", "objective_names", "final_draws", *_TIMES
+_COUNTS = "evaluations", "failures", "gradient_evaluations", "objective_calls"
+_ARRAYS = "x", "f", "violation", "aux", "history", "archive", "evaluated", "seeds", *_COUNTS
 
 
 @pytree
@@ -115,7 +128,7 @@ class Result:
             raise IndexError(f"there is no run {index} among runs of shape {runs}") from error
         if not positions.size:
             raise IndexError(f"the index {index} selects none of the runs of shape {runs}")
-        parts = {name: getattr(self, name) for name in ARRAYS}
+        parts = {name: getattr(self, name) for name in _ARRAYS}
         parts = jax.tree.map(numpy.asarray, parts) if is_traced(index) else parts
         taken = replace(self, **rows_of(parts, numpy.unravel_index(positions, runs)))
         if taken.evaluated is None or is_traced(taken):
@@ -250,7 +263,7 @@ class Result:
             (40, 2)
         """
         npz.check_no_checkpoint(path)
-        write_csv(path, tables_of(self, front, evaluated))
+        write_csv(path, _tables_of(self, front, evaluated))
 
     def to_pandas(self, *, front: bool = False, evaluated: bool = False) -> "DataFrame":
         """Return the table that `to_csv` writes as a data frame. This needs pandas.
@@ -270,13 +283,196 @@ class Result:
             >>> list(result.to_pandas().columns[-3:])
             ['f1', 'f2', 'violation']
         """
-        return data_frame(tables_of(self, front, evaluated))
+        return data_frame(_tables_of(self, front, evaluated))
 
     def __repr__(self) -> str:
-        return as_text(self)
+        return _as_text(self)
 
     def _repr_html_(self) -> str | None:
-        return as_html(self)
+        return _as_html(self)
 
 
 Results = Result | list[Result] | list[list[Result]]
+
+
+_SHOWN = 10
+
+
+def _spread(counts: Any) -> str:
+    low, high = int(np.min(counts)), int(np.max(counts))
+    return f"{low:,}" if low == high else f"{low:,} to {high:,}"
+
+
+def _flat_runs(result: Result) -> tuple[np.ndarray, np.ndarray] | None:
+    """The objectives and the violation along one axis of runs; None if they have no values."""
+    if is_traced(result) or not isinstance(result.f, jax.Array | np.ndarray):
+        return None
+    *_, size, m = result.f.shape
+    return np.asarray(result.f).reshape(-1, size, m), np.asarray(result.violation).reshape(-1, size)
+
+
+def _best(result: Result, f: np.ndarray) -> list[str]:
+    return [f"{value:.6g}" for value in np.where(result.maximize, f.max(axis=0), f.min(axis=0))]
+
+
+def _summary(result: Result) -> list[str]:
+    """A title, and then a fact on each line."""
+    title = f"Result of {result.algorithm} on {result.problem}"
+    if (runs := _flat_runs(result)) is None:
+        return [title]
+    f, violation = runs
+    (_, size, m), feasible = f.shape, violation == 0
+    named = f" ({', '.join(result.objective_names)})" if result.objective_names else ""
+    lines = [
+        f"{title}: {len(f)} run{'s' * (len(f) != 1)} of {size} individuals, {m} objectives{named}",
+        f"evaluations: {_spread(result.evaluations)} a run",
+    ]
+    if result.objective_calls is not None:
+        lines.append(f"calls of the objectives: {_spread(result.objective_calls)} a run")
+    if result.gradient_evaluations is not None:
+        lines.append(f"gradient evaluations: {_spread(result.gradient_evaluations)} a run")
+    if np.any(result.failures):
+        lines.append(f"failed (NaN or infinite): {_spread(result.failures)} a run")
+    if feasible.any():
+        lines.append(f"feasible individuals: {_spread(feasible.sum(axis=1))} a run")
+        best = _best(result, f[feasible])
+        if result.objective_names:
+            best = [f"{n} {value}" for n, value in zip(result.objective_names, best, strict=True)]
+        lines.append(f"best of each objective: {', '.join(best)}")
+    if (stuck := ~feasible.any(axis=1)).any():
+        least = violation[stuck].min()
+        why = f"the least violation is {least:.6g}" if least < np.inf else "all evaluations failed"
+        lines.append(f"no feasible individual, so an empty front, in {stuck.sum()} run(s): {why}")
+    if result.final_draws:
+        lines.append(f"noisy: each value is the mean of {result.final_draws:,} fresh draw(s)")
+    elif result.noisy:
+        lines += [
+            "noisy: the values are single draws, and lucky ones are the likeliest to survive",
+            "evaluate them again with problem.evaluate(result.x, key=key), for several keys",
+        ]
+    if result.run_seconds is not None:
+        lines.append(f"compile {result.compile_seconds:.2f} s, run {result.run_seconds:.2f} s")
+    return lines
+
+
+def _as_text(result: Result) -> str:
+    """What `print` shows."""
+    return "\n  ".join(_summary(result))
+
+
+def _as_html(result: Result) -> str | None:
+    """What a notebook shows; None for a result without values."""
+    if (runs := _flat_runs(result)) is None:
+        return None
+    title, *notes = _summary(result)
+    count, shown = len(runs[0]), result.maximize[:_SHOWN]
+    seeds = range(count) if result.seeds is None else np.ravel(result.seeds)
+    labels = zip(labels_of(result.objective_names, len(shown)), shown, strict=False)
+    names = [f"{'largest' if up else 'least'} {name}" for name, up in labels]
+    rows = [["run" if result.seeds is None else "seed", "feasible", *names]]
+    for seed, f, violation in zip(seeds[:_SHOWN], *runs, strict=False):
+        feasible = f[violation == 0]
+        best = _best(result, feasible)[:_SHOWN] if len(feasible) else [""] * len(shown)
+        rows.append([str(seed), f"{len(feasible):,}", *best])
+    if max(count, len(result.maximize)) > _SHOWN:
+        notes.append(f"the table ends after {_SHOWN} runs and {_SHOWN} objectives")
+    return html_table(title, rows, notes)
+
+
+def _rows_by_run(result: Result, front: bool, evaluated: bool) -> Iterator[Evaluated]:
+    if front and evaluated:
+        raise ValueError("give either front=True or evaluated=True, not both")
+    if evaluated and result.evaluated is None:
+        raise ValueError("the result has no record of its evaluations; run with record=True")
+    population = jax.device_get(Evaluated(result.x, result.f, result.violation, result.aux))
+    for run in np.ndindex(np.shape(result.f)[:-2]):
+        if front:
+            best = result.front(run or 0)
+            yield Evaluated(best.x, best.f, np.zeros(len(best.f)), best.aux)
+        elif evaluated:
+            yield rows_of(result.evaluated, (*run, slice(result.evaluations[run])))
+        else:
+            yield rows_of(population, run)
+
+
+def _tables_of(result: Result, front: bool, evaluated: bool) -> list[Table]:
+    """A table for each run."""
+    tables, seeds = [], None if result.seeds is None else np.ravel(result.seeds).tolist()
+    for k, (x, f, violation, aux) in enumerate(_rows_by_run(result, front, evaluated)):
+        before = columns_of(seed=np.full(len(f), k if seeds is None else seeds[k]), x=x)
+        after = columns_of(violation=violation, aux=in_plain_containers(aux))
+        objectives = by_name(f, result.objective_names)
+        prefix = "f." if any(name in objectives for name, _ in before + after) else ""
+        tables.append([*before, *((prefix + n, c) for n, c in objectives.items()), *after])
+    return tables
+
+
+def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """A result as what JSON can hold, and named arrays."""
+    parts = {name: getattr(result, name) for name in _ARRAYS}
+    parts["aux"] = in_plain_containers(result.aux)
+    for name in ("archive", "evaluated"):
+        if (part := parts[name]) is not None:
+            parts[name] = part._asdict() | {"aux": in_plain_containers(part.aux)}
+    arrays, layout = npz.flatten(parts)
+    about = {name: getattr(result, name) for name in _LABELS}
+    about["keys_were_sorted"] = result._keys_were_sorted
+    return about | {"problem_hash": result._fingerprint, "layout": layout}, arrays
+
+
+def unpack(about: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
+    """The inverse of `pack`. What an earlier format lacks is None."""
+    parts, m = npz.unflatten(about["layout"], arrays), len(about["maximize"])
+    names = tuple(about.get("objective_names") or ()) or None
+    if parts["f"].shape != (*parts["violation"].shape, m) or len(names or range(m)) != m:
+        raise KeyError("arrays of matching shapes")
+    for name, kind in (("history", History), ("evaluated", Evaluated)):
+        parts[name] = parts.get(name) and kind(**parts[name])
+    if archive := parts["archive"]:
+        aux = archive.pop("aux", None)
+        parts["archive"] = Archive(**archive).described(aux, names)
+    return Result(
+        **parts,
+        **{name: about[name] for name in ("problem", "algorithm", *_TIMES)},
+        noisy=bool(about.get("noisy")),
+        final_draws=about.get("final_draws", 0),
+        _keys_were_sorted=about.get("keys_were_sorted", False),
+        maximize=tuple(about["maximize"]),
+        objective_names=names,
+        _fingerprint=about.get("problem_hash"),  # Before version 4, it was made in another way.
+    )
+
+
+def load(path: Source) -> Result | Any:
+    """Read a file that `Result.save` wrote, or a checkpoint.
+
+    Args:
+        path: a path or an open file.
+
+    Returns:
+        The `Result`. A checkpoint gives its results so far, nested as `minimize` would return them.
+
+    Raises:
+        ValueError: if the file is damaged, foreign, or from a newer release.
+
+    Examples:
+        >>> import moeahv_jax as mo
+        >>> problem = mo.get_problem("zdt1")
+        >>> result = mo.minimize(problem, mo.nsga3(20), generations=5, seeds=range(2))
+        >>> result.save("result.npz")
+        >>> load("result.npz").algorithm
+        'nsga3'
+    """
+    kind, about, arrays = npz.read(path, (RESULT_FORMAT, CHECKPOINT_FORMAT))
+    if "unstarted" in about:
+        raise ValueError(f"{name_of(path)} has no result yet; resume the call that has written it")
+
+    def one(entry: Any) -> Any:
+        if isinstance(entry, list):
+            return [one(part) for part in entry]
+        return unpack(entry, npz.under(entry["prefix"], arrays))
+
+    try:
+        return unpack(about, arrays) if kind == RESULT_FORMAT else one(about["results"])
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"{name_of(path)} is damaged: it lacks {error}") from None

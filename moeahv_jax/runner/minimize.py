@@ -1,27 +1,58 @@
-"""`minimize`: check the arguments, make the batches, step them, and build the results."""
+"""`minimize`: check the arguments, make the batches, drive them, and build the results."""
 
 import contextlib
+import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypedDict, Unpack, overload
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypedDict, TypeVar, Unpack, overload
 
+import jax
+import numpy as np
+from jax import Array
+
+from moeahv_jax._backend.scope import with_backend
+from moeahv_jax._cache.programs import prepare
+from moeahv_jax._util.checks import (
+    LARGEST_COUNT,
+    check_count,
+    check_positive,
+    check_type,
+    note,
+    quoted,
+    warn,
+)
+from moeahv_jax._util.names import DEFAULT_GENERATIONS
 from moeahv_jax._util.progress import ProgressBar
+from moeahv_jax._util.pytree import replace
+from moeahv_jax._util.stacks import concatenate, on_host, rows_of
 from moeahv_jax.algorithms.base import Algorithm
-from moeahv_jax.io.atomic import PathLike
+from moeahv_jax.algorithms.catalog import recommend
+from moeahv_jax.io.files import PathLike
 from moeahv_jax.metrics import Reference
+from moeahv_jax.operators.population import violation_or_failure
+from moeahv_jax.problems.evaluation import Evaluation
+from moeahv_jax.problems.functions import host_precision
+from moeahv_jax.problems.host import Memo
+from moeahv_jax.problems.identity import identity_of
+from moeahv_jax.problems.precision import check_bounds, check_population
 from moeahv_jax.problems.problem import Problem
-from moeahv_jax.result import Result, Results
-from moeahv_jax.runner.arguments import as_list, as_plan
-from moeahv_jax.runner.batch import Batch
-from moeahv_jax.runner.callback import Callback, as_callback
-from moeahv_jax.runner.checkpoint.file import Checkpoint
-from moeahv_jax.runner.checkpoint.settings import saved_settings
-from moeahv_jax.runner.initial import Initial, seeds_of
-from moeahv_jax.runner.jobs import make_jobs
-from moeahv_jax.runner.recommendation import default_algorithms
-from moeahv_jax.runner.results import results_of
-from moeahv_jax.runner.schedule import compile_all, drive, spend_rest
-from moeahv_jax.runner.start import start_batches
+from moeahv_jax.result import Result, Results, archive_of
+from moeahv_jax.runner import step
+from moeahv_jax.runner.batch import Batch, Job, Plan, check_records_fit, make_batches
+from moeahv_jax.runner.checkpoint import FIRST_CHECKED, Checkpoint, saved_algorithms, saved_settings
+from moeahv_jax.runner.drive import Driver, compile_all, drive, run_partial_generation
+from moeahv_jax.runner.warm_start import (
+    Initial,
+    InitialPopulation,
+    as_initial,
+    first_candidates,
+    first_values,
+    seeds_of,
+)
+
+T = TypeVar("T")
+
+_MOST_SEEDS, _MOST_ARCHIVED = 1_000_000, 20_000
 
 
 class _DefaultSeeds(tuple[int, ...]):
@@ -151,44 +182,94 @@ def minimize(
         >>> mo.minimize(mo.get_problem("zdt1"), mo.nsga3(20), generations=5, seeds=range(2)).f.shape
         (2, 20, 2)
     """
-    # Check the arguments.
-    problems = as_list(problem, Problem)
-    if algorithm is None:
-        algorithms = [[one] for one in default_algorithms(problems, evaluations, checkpoint)]
+    problems = _as_list(problem, Problem)
+    if algorithm is None:  # A checkpoint keeps its own, whatever the budget is now.
+        saved = [] if checkpoint is None else saved_algorithms(checkpoint)
+        own = (
+            saved if len(saved) == len(problems) else (recommend(p, evaluations) for p in problems)
+        )
+        algorithms = [[one] for one in own]
     else:
-        algorithms = [as_list(algorithm, Algorithm)] * len(problems)
-    plan = as_plan(
-        [one for own in algorithms for one in own],
-        _default_seeds(initial, checkpoint) if seeds is _DEFAULT_SEEDS else seeds,
+        algorithms = [_as_list(algorithm, Algorithm)] * len(problems)
+    seeds = _default_seeds(initial, checkpoint) if seeds is _DEFAULT_SEEDS else seeds
+    if generations is None and evaluations is None and time_limit is None:
+        generations = DEFAULT_GENERATIONS
+    for one in itertools.chain(*algorithms) if generations is not None else ():
+        generations = step.check_generations(generations, one)
+    plan = Plan(
+        seeds=as_seeds(seeds),
         generations=generations,
-        evaluations=evaluations,
-        time_limit=time_limit,
-        archive=archive,
-        patience=patience,
-        tolerance=tolerance,
-        history=history,
+        evaluations=None if evaluations is None else check_evaluations(evaluations),
+        archive=check_count("archive", archive, 0, _MOST_ARCHIVED),
+        patience=None if patience is None else check_count("patience", patience, 1),
+        tolerance=tolerance and check_positive("tolerance", tolerance),
+        time_limit=math.inf if time_limit is None else check_positive("time_limit", time_limit),
+        history=bool(history),
         ref=ref,
-        fuse=fuse,
-        record=record,
+        fuse=None if fuse is None else _check_flag("fuse", fuse, "True, False or None"),
+        record=_check_flag("record", record, "True or False"),
         final_draws=final_draws,
     )
-    report = as_callback(callback, callback_every)
+    every = check_count("callback_every", callback_every, 1)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
     jobs = make_jobs(problems, algorithms, plan, initial)
-    store = None
-    if checkpoint is not None:
-        store = Checkpoint(checkpoint, checkpoint_every, problems, jobs, plan)
 
-    # Make the batches.
+    store = (
+        None
+        if checkpoint is None
+        else Checkpoint(checkpoint, checkpoint_every, problems, jobs, plan)
+    )
     if store is not None and store.resumes:
-        batches = store.resume()
+        drivers = [Driver(batch) for batch in store.resume()]
     else:
         with store.keeping_outcomes() if store else contextlib.nullcontext():
-            batches = start_batches(jobs, plan)
+            drivers = start_drivers(jobs, plan)
 
-    # Step them, and build the results.
-    return _run(
-        batches, lambda results: _nested(results, problem, algorithm), store, report, progress
-    )
+    def nested(results: list[Any]) -> Any:
+        """The results of all jobs, with a level of lists for each argument that was a list."""
+        if isinstance(algorithm, Sequence):
+            results = [results[k : k + len(algorithm)] for k in range(0, len(jobs), len(algorithm))]
+        return results if isinstance(problem, Sequence) else results[0]
+
+    return _run(drivers, nested, store, callback, every if callback else LARGEST_COUNT, progress)
+
+
+def _as_list(values: Any, kind: type[T]) -> list[T]:
+    """One or several problems, or algorithms, as a list."""
+    several = isinstance(values, Sequence) and not isinstance(values, str)
+    if several and not values:
+        raise ValueError(f"the list of {kind.__name__.lower()}s is empty")
+    return [check_type(value, kind) for value in (values if several else [values])]
+
+
+def _check_flag(name: str, value: Any, wanted: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be {wanted}, got {value!r}")
+    return bool(value)
+
+
+def check_evaluations(evaluations: Any) -> int:
+    """The budget of a run as an int."""
+    if (count := check_count("evaluations", evaluations, 0)) > LARGEST_COUNT:
+        raise ValueError(f"evaluations is past a run's limit of {LARGEST_COUNT:,}")
+    return count
+
+
+def as_seeds(seeds: Iterable[int]) -> np.ndarray:
+    """`seeds` as an array."""
+    if not isinstance(seeds, Iterable) or getattr(seeds, "ndim", 1) == 0:
+        raise TypeError(f"seeds must be a sequence, such as range({seeds}) or [{seeds}]")
+    whole = hasattr(seeds, "tolist") and np.size(seeds) <= _MOST_SEEDS  # type: ignore[arg-type]
+    listed = list(itertools.islice(seeds.tolist() if whole else seeds, _MOST_SEEDS + 1))  # type: ignore[attr-defined]
+    if len(listed) > _MOST_SEEDS:
+        raise ValueError(f"one call is limited to {_MOST_SEEDS:,} seeds")
+    values = [check_count("a seed", seed, 0) for seed in listed]
+    if not values:
+        raise ValueError("seeds is empty, so there is nothing to run")
+    if max(values) >= 2**32:
+        raise ValueError(f"a seed must be below 2**32, got {max(values)}")
+    return np.array(values, np.uint32)
 
 
 def _default_seeds(initial: Initial | None, checkpoint: PathLike | None) -> Iterable[int]:
@@ -199,52 +280,222 @@ def _default_seeds(initial: Initial | None, checkpoint: PathLike | None) -> Iter
     return own
 
 
+def _first_cost(given: InitialPopulation | None, is_result: bool, size: int, plan: Plan) -> int:
+    cost = size if given is None else given.cost(size)
+    if given is not None and is_result and plan.evaluations is not None and cost > plan.evaluations:
+        # Evaluating a result again is our precaution, and must not fail the call.
+        cost = given._replace(free=True).cost(size)
+    generations, rest = plan.budget(cost, size)  # It refuses a budget that is too small.
+    if given is None and generations == 0 and plan.generations != 0 and 2 * rest < size:
+        warn(
+            f"the first population takes {cost:,} of the {plan.evaluations:,} evaluations, so this "
+            "is a random search; give the algorithm a smaller pop_size, or raise evaluations"
+        )
+    return cost
+
+
+def _check_host_problem(problem: Problem, plan: Plan) -> None:
+    if jax.process_count() > 1:
+        raise ValueError(
+            "a host problem cannot run under jax.distributed; give it an executor instead"
+        )
+    if plan.fuse:
+        raise ValueError(
+            f"fuse=True compiles the objectives into the loop, but {problem.name!r} runs on the "
+            "host; leave fuse out"
+        )
+    if plan.history and step.draws_for(problem, plan.final_draws):
+        raise ValueError(
+            f"a true history of the noisy {problem.name!r} would call it again for each "
+            "generation; leave history out, or pass final_draws=0 to measure the survivors' own "
+            "values, which are the lucky ones"
+        )
+
+
+def make_jobs(
+    problems: Sequence[Problem],
+    algorithms: Sequence[Sequence[Algorithm]],
+    plan: Plan,
+    initial: Initial | None = None,
+) -> list[Job]:
+    """Check that each problem's own list of algorithms can run on it. This runs no host code."""
+    jobs: list[Job] = []
+    for problem, own in zip(problems, algorithms, strict=True):
+        step.draws_for(problem, plan.final_draws)  # It checks the argument.
+        if problem.host:
+            _check_host_problem(problem, plan)
+        identity, seeds = identity_of(problem), len(plan.seeds)
+        with host_precision(problem.host):
+            check_bounds(problem.space)
+            given = None if initial is None else as_initial(initial, problem, identity, seeds)
+            if given is not None and given.f is not None:
+                problem = problem._with_n_obj(given.f.shape[-1])
+            if given is not None and given.is_own:
+                problem = problem._with_inferred_outputs(given.f, given.names, given.aux)
+        if plan.history and (isinstance(plan.ref, Mapping) or np.ndim(plan.ref)):
+            problem = problem._with_n_obj(len(plan.ref))
+        plan.metrics(problem)  # It checks `ref`.
+        kept = problem.memoize or (problem.host and problem.version is not None)
+        memo = Memo(lasting=problem.memoize) if kept else None
+        for algorithm in own:
+            step.check_fit(problem, algorithm)
+            cost = _first_cost(given, isinstance(initial, Result), algorithm.pop_size, plan)
+            jobs.append(Job(len(jobs), problem, algorithm, given, cost, identity, memo))
+    return jobs
+
+
+def _first_population(job: Job, plan: Plan) -> tuple[Job, Evaluation | None]:
+    """The job as it runs, and its minimised first values; None if its driver draws them."""
+    problem, given = job.problem, job.initial
+    if given is None and not problem.host:
+        return job, None
+    with host_precision(problem.host):
+        drawn = first_candidates(problem.space, given, plan.seeds, job.algorithm.pop_size)
+        first = first_values(problem, given, job.identity.pure, job.memo, drawn)
+        unnamed = problem._maximized and problem.objective_names is None
+        unknown = problem.host and (unnamed or (problem.has_aux and first.aux is None))
+        if unknown and first.names is None and not np.isfinite(first.f).any():
+            raise ValueError(
+                "every evaluation of the first population has failed or was skipped, so the "
+                f"{'names of the objectives are' if unnamed else 'shapes of the aux are'} not "
+                "known; put a candidate that works into initial="
+            )
+        job = job.with_inferred_outputs(first.f, first.names, first.aux)
+        with np.errstate(over="ignore"):
+            first = on_host(job.problem._minimised(first))
+    if problem.host and problem.noisy and not (given and given.known):
+        # The noise of a stack may depend on its length.
+        some = 0, slice(None if problem.vectorized else FIRST_CHECKED)
+        job = job._replace(first_draws=rows_of((Evaluation(*first[:3]), drawn.keys), some))
+    return job, first
+
+
+def start_drivers(jobs: Sequence[Job], plan: Plan, in_turn: bool = False) -> list[Driver]:
+    """The drivers of a call that has no checkpoint to go on from."""
+    if unknown := quoted(job.problem.name for job in jobs if job.initial and job.initial.free):
+        note(
+            f"{unknown} may have changed since the result in initial, so its individuals are "
+            "evaluated again, outside the budget; a version= in the Problem avoids that"
+        )
+    check_records_fit(jobs, plan)
+    jobs, firsts = zip(*(_first_population(job, plan) for job in jobs), strict=True)
+    drivers = [Driver(batch, in_turn) for batch in make_batches(jobs, plan)]
+    for driver in drivers:
+        for k, job in enumerate(driver.batch.jobs):
+            if (first := firsts[job.number]) is not None:
+                driver.start_from(k, first)
+    return drivers
+
+
+def _asks_to_stop(answer: Any) -> bool:
+    """What a callback's answer means."""
+    if getattr(answer, "dtype", None) != bool:  # noqa: E721
+        return answer is True  # Anything else may be an accident, such as `file.write`'s count.
+    if np.size(answer) != 1:
+        raise ValueError(
+            f"the callback returned an array of shape {np.shape(answer)}. All runs stop "
+            "together, so return one flag, such as any(flags) or all(flags)"
+        )
+    return bool(answer)
+
+
 def _run(
-    batches: Sequence[Batch],
+    drivers: Sequence[Driver],
     nested: Callable[[list[Result]], Results],
     store: Checkpoint | None,
-    callback: Callback | None,
+    callback: Callable[..., object] | None,
+    every: int,
     progress: bool | None,
 ) -> Results:
     """Compile and run the batches. An exception on the way loses none of their progress."""
+    batches = [driver.batch for driver in drivers]
+    places = {job.number: (batch, k) for batch in batches for k, job in enumerate(batch.jobs)}
 
-    def so_far() -> Results:
-        return nested(results_of(batches))
+    def results(of_job: Callable[[Batch, int], Result] = Batch.result) -> Results:
+        return nested([of_job(*places[number]) for number in range(len(places))])
 
     def save(now: bool = False) -> None:
         if store is not None and (now or store.due):
-            store.save(batches, so_far())
+            store.save(batches, results())
 
     try:
         with ProgressBar(progress) as bar:
             bar.describe("compiling")
-            compile_all(batches)
+            compile_all(drivers)
             timed = math.isfinite(batches[0].plan.time_limit)
-            work = None if timed else sum(batch.work_left for batch in batches)
+            work = None if timed else sum(driver.work_left for driver in drivers)
             bar.begin(f"{sum(batch.size for batch in batches):,} runs", work)
-            finished = drive(batches, bar.advance, save, callback, so_far)
+            stops = None if callback is None else lambda: _asks_to_stop(callback(results()))
+            finished = drive(drivers, bar.advance, save, stops, every)
             save(now=True)
-            if finished and any(batch.rest for batch in batches):
+            if finished and any(batch.budget[1] for batch in batches):
                 # A checkpoint stays at the last whole generation, from which a longer run goes on.
                 rest, store = store.keeping_outcomes() if store else contextlib.nullcontext(), None
                 with rest:
-                    spend_rest(batches, bar.advance)
-        results = results_of(batches, final=True)
-        if store is not None and any(result.final_draws for result in results):
-            store.save(batches, nested(results))
-        return nested(results)
+                    run_partial_generation(drivers, bar.advance)
+        final = results(final_result)
+        if store is not None and any(job.problem.noisy for b in batches for job in b.jobs):
+            store.save(batches, final)
+        return final
     except BaseException as error:
-        if all(batch.n_evals.min() >= 0 for batch in batches):  # Every run has a population.
+        if all(batch.progress.min() >= 0 for batch in batches):  # Every run has a population.
             with contextlib.suppress(AttributeError):
-                error.partial_result = so_far()  # type: ignore[attr-defined]
+                error.partial_result = results()  # type: ignore[attr-defined]
                 error.add_note("The runs so far are in this exception's partial_result.")
             save(now=True)
         raise
 
 
-def _nested(results: list[Result], problem: object, algorithm: object) -> Any:
-    """The results of all jobs, with a level of lists for each argument that was a list."""
-    rows: list[Any] = results
-    if isinstance(algorithm, Sequence):
-        rows = [results[k : k + len(algorithm)] for k in range(0, len(results), len(algorithm))]
-    return rows if isinstance(problem, Sequence) else rows[0]
+def final_result(batch: Batch, k: int) -> Result:
+    """The result of a job whose runs have ended. It is refused if float32 has spoilt the first."""
+    job, result = batch.jobs[k], batch.result(k)
+    if job.identity.pure:
+        check_population(job.problem, *rows_of((result.x, result.f), 0))
+    if not (draws := step.draws_for(job.problem, batch.plan.final_draws)):
+        return result
+    with host_precision(job.problem.host):
+        return _with_fresh_draws(replace(job.problem, repair=None), result, draws)
+
+
+def _draws_in_jax(problem: Problem, x: Any, keys: Array) -> Evaluation:
+    return step.fresh_draws(problem._values, x, keys)
+
+
+def _draws_on_host(problem: Problem, x: Any, keys: np.ndarray) -> Evaluation:
+    def one(keys: np.ndarray) -> Evaluation:
+        values = problem._values(x, keys)
+        violation = violation_or_failure(np, *problem._minimised(values)[1:3])  # Or was skipped.
+        return Evaluation(None, values.f, violation, aux=values.aux)
+
+    return jax.tree.map(lambda *each: np.stack(each), *map(one, keys))
+
+
+def _with_fresh_draws(problem: Problem, result: Result, draws: int) -> Result:
+    """Stacked runs, whose populations and archives have the means of so many fresh draws."""
+    archive, size = result.archive, result.f.shape[1]
+    parts = [Evaluation(result.x, result.f, np.zeros_like(result.violation), aux=result.aux)]
+    if archive is not None:
+        unused = np.where(archive.used, 0, np.inf).astype(result.f.dtype)
+        parts.append(Evaluation(archive.x, archive.f, unused, aux=archive.aux))
+    own = concatenate(parts, axis=1)
+    used, starts = own.violation == 0, (step.key_of_seed(result.seeds), result.evaluations)
+    sizes, drawn = {"draws": draws, "count": used.shape[1]}, _draws_on_host
+    keys_of = with_backend(prepare)(step.fresh_keys, rows_of(starts, 0), sizes)()
+    for run, rows in enumerate(map(np.flatnonzero, used)):
+        # An unused row need not be in the space. In JAX, the first stands in for it.
+        places = rows if problem.host else np.arange(used.shape[1]) * used[run]
+        keys = jax.device_get(keys_of(*rows_of(starts, run)))[:, places]
+        arguments = problem, rows_of(own.x, (run, places)), keys
+        if run == 0 and not problem.host:
+            drawn = with_backend(prepare)(_draws_in_jax, arguments, {})()
+        means = step.average_draws(np, jax.device_get(drawn(*arguments)))
+        for old, new in zip(*map(jax.tree.leaves, (own[1:], means)), strict=True):
+            old[run, rows] = new if problem.host else new[rows]
+    first, rest = rows_of(own, np.s_[:, :size]), rows_of(own, np.s_[:, size:])
+    archive = archive and archive_of(
+        *rest[:2], rest.violation == 0, rest.aux, result.objective_names
+    )
+    calls = result.evaluations if result.objective_calls is None else result.objective_calls
+    calls = calls + draws * (used.sum(axis=1) if problem.host else used.shape[1])
+    values = {"f": first.f, "violation": first.violation, "aux": first.aux, "archive": archive}
+    return replace(result, **values, objective_calls=calls, final_draws=draws)

@@ -1,5 +1,13 @@
-"""The one step of a run: propose, evaluate, survive. Everything here is pure JAX."""
+"""The step of a run, the loop around it, and `run`. Everything here is pure JAX.
 
+    propose -> evaluate -> contest -> decide -> conclude -> rate_archive -> fill_archive
+
+Each phase is a function of one run. `start` and `survive` get `each`, which applies a phase:
+directly in `run`, under vmap in a compiled loop, and as a program of its own step by step. `decide`
+and `rate_archive` are most of the work, and see no candidate, so every problem shares them.
+"""
+
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -8,21 +16,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moeahv_jax._backend.loops import branch, repeat
+from moeahv_jax._backend import random
+from moeahv_jax._backend.control import branch, repeat
 from moeahv_jax._backend.pairs import count_of
-from moeahv_jax._util import random
-from moeahv_jax._util.random import Key, Stream
-from moeahv_jax.algorithms.base import Algorithm, State
-from moeahv_jax.operators._parts.archive import empty_archive, select_down, update_archive
-from moeahv_jax.operators.population import Population, evaluated, merge, origins, pick
+from moeahv_jax._backend.random import Key, Stream
+from moeahv_jax._cache.programs import backend_jit
+from moeahv_jax._util.arrays import is_floating, is_traced
+from moeahv_jax._util.checks import LARGEST_COUNT, check_count, check_key, check_type
+from moeahv_jax._util.objectives import flip
+from moeahv_jax._util.pytree import replace
+from moeahv_jax.algorithms.base import Algorithm, Contest, State, Verdict, verdict_of
+from moeahv_jax.metrics import Metrics, Reading, Reference, metrics_for
+from moeahv_jax.operators.population import Population, evaluated, merge, pick, violation_or_failure
+from moeahv_jax.operators.survival import archive_rows, best_rows
+from moeahv_jax.problems.differentiability import why_not_differentiable
 from moeahv_jax.problems.evaluation import Evaluation
+from moeahv_jax.problems.precision import check_bounds
+from moeahv_jax.problems.problem import Problem
 from moeahv_jax.problems.spaces import Space
+from moeahv_jax.result import History, Result, archive_of
 
-# A problem's minimised values, from candidates and the data of a key for each.
+T = TypeVar("T")
+
+# A problem's values, from candidates and the data of a key for each.
 Objectives = Callable[[Any, Array], Evaluation]
+Each = Callable[..., Any]
 
-
-R = TypeVar("R")
+_DRAWS_IN_JAX, _DRAWS_ON_HOST, _MOST_DRAWS = 32, 1, 10_000
 
 
 class Run(NamedTuple):
@@ -32,17 +52,21 @@ class Run(NamedTuple):
     state: State
     evaluations: Any
     failures: Any
-    archive: Population | None
-    aux: Any = None  # Of the `individuals`, if the problem has any.
+    aux: Any  # Of the population, if the problem has any.
+    archive: Evaluation | None = None  # Its unused rows have infinite violation.
 
-    @property
-    def population(self) -> Population:
-        return self.state.population
 
-    @property
-    def individuals(self) -> Population:
-        """The population and then the archive."""
-        return self.population if self.archive is None else merge(self.population, self.archive)
+class Roles(NamedTuple):
+    """An algorithm as each phase needs it. A phase without a user's code may go to disk."""
+
+    breeder: Algorithm
+    keeper: Algorithm
+    judge: Algorithm | None
+
+    @classmethod
+    def of(cls, algorithm: Algorithm, problem: Problem) -> "Roles":
+        own = algorithm if problem._is_constrained else algorithm.without_constraints()
+        return cls(own._without_survival(), own._without_breeding(), own._judge)
 
 
 class Proposal(NamedTuple):
@@ -50,6 +74,13 @@ class Proposal(NamedTuple):
 
     x: Any
     keys: Any
+
+
+class Decision(NamedTuple):
+    children: Population  # Without their candidates, and with their failures marked.
+    evaluations: Array
+    failures: Array
+    verdict: Verdict
 
 
 def key_of_seed(seed: Any) -> Stream:
@@ -62,51 +93,29 @@ def _keys(key: Key, step: Array | int) -> list[Stream]:
     return random.split(random.derive(key, step), 4)
 
 
-def noise_keys(key: Key, step: Array | int, count: int) -> Array:
-    """The data of a key for each evaluation of a step."""
-    return random.key_words(_keys(key, step)[3], count)
-
-
-def draw(key: Key, space: Space, count: int) -> Proposal:
+@backend_jit
+def draw(space: Space, key: Key, *, count: int) -> Proposal:
     """The random candidates that a run starts from."""
-    return Proposal(space.sample(_keys(key, 0)[0], count), noise_keys(key, 0, count))
+    drawing, *_, noise = _keys(key, 0)
+    return Proposal(space.sample(drawing, count), random.key_words(noise, count))
 
 
-def _archived(key: Key, archive: Population | None, new: Population, state: State) -> Any:
-    return archive and update_archive(key, archive, new, state.population, state.first_ranges)
-
-
-def _with_aux(run: Run, rivals: Callable[[], Population], *aux: Any) -> Run:
-    """The run with the aux of its individuals, which were chosen from rivals that had this aux.
-
-    They are found again by their values, so no algorithm and no archive needs to know of aux.
-    """
-    if aux[0] is None:
-        return run
-    return run._replace(aux=pick(merge(*aux), origins(run.individuals, rivals())))
-
-
-def begin(
-    key: Key, space: Space, algorithm: Algorithm, first: Evaluation, known: Any, archive: int
-) -> Run:
+@backend_jit
+def begin(keeper: Algorithm, space: Space, key: Key, first: Evaluation, known: Any) -> Run:
     """A run from `pop_size` or more evaluated candidates. The first `known` are not counted."""
-    _, beginning, archiving, _ = _keys(key, 0)
-    everyone = evaluated(*first[:3])
-    state = algorithm._first_state(beginning, space, select_down(everyone, algorithm.pop_size))
-    counted = jnp.arange(len(everyone.f)) >= known
-    kept = _archived(
-        archiving, empty_archive(everyone, archive) if archive else None, everyone, state
-    )
+    everyone, size = evaluated(*first[:3]), keeper.pop_size
+    counted, kept = jnp.arange(len(everyone.f)) >= known, (everyone, first.aux)
+    population, aux = kept if len(counted) == size else pick(kept, best_rows(everyone, size))
+    state = keeper._first_state(_keys(key, 0)[1], space, population)
     failures = count_of(counted & jnp.isinf(everyone.violation))
-    run = Run(random.as_stream(key), state, jnp.int32(len(counted) - known), failures, kept)
-    return _with_aux(run, lambda: everyone, first.aux)
+    return Run(random.as_stream(key), state, jnp.int32(len(counted) - known), failures, aux)
 
 
-def propose(run: Run, algorithm: Algorithm) -> Proposal:
+@backend_jit
+def propose(breeder: Algorithm, key: Key, state: State) -> Proposal:
     """The children of the next step."""
-    step = run.state.steps + 1
-    x = algorithm.ask(_keys(run.key, step)[0], run.state)
-    return Proposal(x, noise_keys(run.key, step, algorithm.batch_size))
+    asking, *_, noise = _keys(key, state.steps + 1)
+    return Proposal(breeder._propose(asking, state), random.key_words(noise, breeder.batch_size))
 
 
 def evaluate(objectives: Objectives, proposal: Proposal, count: Array | None = None) -> Evaluation:
@@ -128,54 +137,298 @@ def evaluate(objectives: Objectives, proposal: Proposal, count: Array | None = N
     return branch(count == len(proposal.keys), whole, one_by_one, proposal)
 
 
-def survive(run: Run, algorithm: Algorithm, values: Evaluation, count: Array | None = None) -> Run:
-    """The run after a step. With a `count`, only so many children have values; the others lose."""
-    _, telling, archiving, _ = _keys(run.key, run.state.steps + 1)
-    evaluations = algorithm.batch_size if count is None else count
-    counted = jnp.arange(algorithm.batch_size) < evaluations
-    children = evaluated(values.x, values.f, jnp.where(counted, values.violation, jnp.inf))
-    state = algorithm._next_state(telling, run.state, children, values.jacobian)
-    after = Run(
-        run.key,
-        state,
-        run.evaluations + jnp.int32(evaluations),
-        run.failures + count_of(counted & jnp.isinf(children.violation)),
-        _archived(archiving, run.archive, children, state),
+@backend_jit
+def contest(keeper: Algorithm, state: State, children: Population) -> Contest:
+    return keeper._contest(state, children)
+
+
+@backend_jit
+def decide(
+    judge: Algorithm | None, key: Key, rows: Contest, counts: tuple[Array, Array], count: Any
+) -> Decision:
+    """Who survives. Only the first `count` children have values, and the others lose."""
+    hashes, f, violation = rows.children
+    counted = jnp.arange(len(f)) < count
+    children = evaluated(hashes, f, jnp.where(counted, violation, jnp.inf))
+    telling = _keys(key, rows.state.steps + 1)[1]
+    verdict = verdict_of(judge, telling, rows._replace(children=children))
+    failures = counts[1] + count_of(counted & jnp.isinf(children.violation))
+    return Decision(children._replace(x=None), counts[0] + jnp.int32(count), failures, verdict)
+
+
+@backend_jit
+def conclude(keeper: Algorithm, run: Run, values: Evaluation, decision: Decision) -> Run:
+    """The run with the survivors' candidates and aux, and with the algorithm's next memory."""
+    telling, children = (
+        _keys(run.key, run.state.steps + 1)[1],
+        decision.children._replace(x=values.x),
     )
-    return _with_aux(after, lambda: merge(run.individuals, children), run.aux, values.aux)
+    state, rows = keeper._next_state(
+        telling, run.state, children, decision.verdict, values.jacobian
+    )
+    aux = pick(merge(run.aux, values.aux), rows)
+    return Run(run.key, state, decision.evaluations, decision.failures, aux)
+
+
+@backend_jit
+def rate_archive(
+    key: Key, steps: Array, ranges: Array, archive: Population, new: Population, own: Population
+) -> tuple[Array, Array]:
+    return archive_rows(_keys(key, steps)[2], archive, evaluated(*new), own, ranges)
+
+
+@backend_jit
+def fill_archive(archive: Evaluation, new: Evaluation, rows: Array, used: Array) -> Evaluation:
+    """Unused rows get objectives of 0, since a NaN would stop a user with `jax_debug_nans`."""
+    kept = pick(merge(archive, new), rows)
+    violation = jnp.where(used, 0, jnp.inf).astype(kept.f.dtype)
+    return kept._replace(f=jnp.where(used[:, None], kept.f, 0), violation=violation)
+
+
+def _with_archive(each: Each, run: Run, archive: Evaluation | None, new: Evaluation) -> Run:
+    if archive is None:
+        return run
+    values = (Population(None, rows.f, rows.violation) for rows in (archive, new, run.state))
+    chosen = each(rate_archive, run.key, run.state.steps, run.state.first_ranges, *values)
+    return run._replace(archive=each(fill_archive, archive, new.kept, *chosen))
+
+
+def start(
+    each: Each, roles: Roles, space: Space, key: Key, first: Evaluation, known: Any, archive: Any
+) -> Run:
+    """A run from evaluated candidates, which also enter an empty `archive` if there is one."""
+    return _with_archive(each, each(begin, roles.keeper, space, key, first, known), archive, first)
+
+
+def survive(each: Each, roles: Roles, run: Run, values: Evaluation, count: Any) -> Run:
+    """The run after a step, whose first `count` children have these values."""
+    rows = each(contest, roles.keeper, run.state, Population(*values[:3]))
+    decision = each(decide, roles.judge, run.key, rows, (run.evaluations, run.failures), count)
+    after = each(conclude, roles.keeper, run._replace(archive=None), values, decision)
+    new = values._replace(violation=decision.children.violation)
+    return _with_archive(each, after, run.archive, new)
 
 
 def loop(
-    step: Callable[[R, Array | None], R],
-    run: R,
+    step: Callable[[T, Any], T],
+    carry: T,
     algorithm: Algorithm,
     evaluations: Array | int,
-    record: Callable[[R], Any] | None = None,
+    observe: Callable[[T], Any] | None = None,
     capacity: int = 0,
-    partial: bool = False,
-) -> tuple[R, Any]:
-    """Repeat a step, of one run or of stacked ones, for a number of evaluations that may be traced.
+) -> tuple[T, Any]:
+    """Repeat `step(carry, count)` for a number of evaluations that may be traced.
 
-    The step gets the `count` of its children to evaluate if the last one may be `partial`, and else
-    None. The records have a last axis of `capacity + 1`, whose entry `g` is of the population after
-    `g` more generations.
+    The observations have a first axis of `capacity + 1`, whose entry `g` is after `g` generations.
     """
     size, batch = algorithm.pop_size, algorithm.batch_size
 
-    def spend(quota: Array | int, run: R) -> R:
-        def counted_step(k: Array, run: R) -> R:
-            return step(run, jnp.minimum(quota - k * batch, batch) if partial else None)
+    def spend(quota: Array | int, carry: T) -> T:
+        def counted_step(k: Array, carry: T) -> T:
+            return step(carry, jnp.minimum(quota - k * batch, batch))
 
-        return repeat(-(-quota // batch), counted_step, run)
+        return repeat(-(-quota // batch), counted_step, carry)
 
-    if record is None:
-        return spend(evaluations, run), None
+    if observe is None:
+        return spend(evaluations, carry), None
 
-    def recorded(g: Array, carry: tuple[R, Any]) -> tuple[R, Any]:
-        run = spend(jnp.where(g > 0, jnp.minimum(evaluations - (g - 1) * size, size), 0), carry[0])
-        new = record(run)
-        return run, jax.tree.map(lambda all_, one: all_.at[..., g].set(one), carry[1], new)
+    def generation(g: Array, both: tuple[T, Any]) -> tuple[T, Any]:
+        quota = jnp.where(g > 0, jnp.minimum(evaluations - (g - 1) * size, size), 0)
+        new = observe(carry := spend(quota, both[0]))
+        return carry, jax.tree.map(lambda all_, one: all_.at[g].set(one), both[1], new)
 
-    like = jax.eval_shape(record, run)
-    records = jax.tree.map(lambda one: jnp.zeros((*one.shape, capacity + 1), one.dtype), like)
-    return repeat(1 - (-evaluations // size), recorded, (run, records))
+    like = jax.eval_shape(observe, carry)
+    blank = jax.tree.map(lambda one: jnp.zeros((capacity + 1, *one.shape), one.dtype), like)
+    return repeat(1 - (-evaluations // size), generation, (carry, blank))
+
+
+def draws_for(problem: Problem, final_draws: Any) -> int:
+    """The fresh draws that each individual gets, since a noisy problem's survivors were lucky."""
+    if final_draws is None:
+        return (_DRAWS_ON_HOST if problem.host else _DRAWS_IN_JAX) * problem.noisy
+    return check_count("final_draws", final_draws, 0, _MOST_DRAWS) * problem.noisy
+
+
+def fresh_keys(key: Key, evaluations: Any, *, draws: int, count: int) -> Array:
+    """The data `(draws, count, 2)` of keys that no step has. A row's do not depend on `count`."""
+    own = random.derive(random.derive(key, LARGEST_COUNT), evaluations)
+    return random.key_words(own, count * draws).reshape(count, draws, 2).swapaxes(0, 1)
+
+
+def fresh_draws(objectives: Objectives, x: Any, keys: Array) -> Evaluation:
+    """The values of candidates for each row of keys, with their failures marked."""
+
+    def one(keys: Array) -> Evaluation:
+        values = objectives(x, keys)
+        violation = violation_or_failure(jnp, values.f, values.violation)
+        return Evaluation(None, values.f, violation, aux=values.aux)
+
+    return jax.lax.map(one, keys)
+
+
+def average_draws(numpy: Any, draws: Evaluation) -> Evaluation:
+    """The means along the first axis, of the draws that gave values.
+
+    The violation is the median. Its mean would be positive wherever a single draw is infeasible.
+    """
+    sound = numpy.isfinite(draws.f).all(axis=-1)
+    rows = numpy.arange(sound.shape[1])
+
+    def mean(values: Any) -> Any:
+        first = values[sound.argmax(axis=0), rows]
+        if not is_floating(values.dtype):
+            return first
+        flags = sound.reshape(*sound.shape, *[1] * (values.ndim - 2))
+        total = numpy.where(flags, values, 0).sum(axis=0)
+        return numpy.where(flags.any(axis=0), total / numpy.maximum(flags.sum(axis=0), 1), first)
+
+    middle = numpy.maximum(numpy.isfinite(draws.violation).sum(axis=0) - 1, 0) // 2
+    violation = numpy.sort(draws.violation, axis=0)[middle, rows]
+    return Evaluation(None, mean(draws.f), violation, aux=jax.tree.map(mean, draws.aux))
+
+
+def mean_values(objectives: Objectives, key: Key, made: Any, x: Any, draws: int) -> Evaluation:
+    """The means of fresh draws for the candidates of a run that has `made` so many evaluations."""
+    keys = fresh_keys(key, made, draws=draws, count=len(jax.tree.leaves(x)[0]))
+    return average_draws(jnp, fresh_draws(objectives, x, keys))
+
+
+def result_of(
+    run: Run, history: History | None, problem: Problem, algorithm: Algorithm, first_cost: int
+) -> Result:
+    """A run, or a stack of runs, as the user sees it. Its first population took `first_cost`."""
+    trim, archive, names = problem.space._trim, None, problem.objective_names
+    if (kept := run.archive) is not None:
+        f = flip(kept.f, problem.maximize)
+        archive = archive_of(trim(kept.x), f, kept.violation == 0, kept.aux, names)
+    return Result(
+        x=trim(run.state.x),
+        f=problem._in_users_signs(run.state.f),
+        violation=run.state.violation,
+        evaluations=run.evaluations,
+        failures=run.failures,
+        gradient_evaluations=run.evaluations - first_cost if algorithm.needs_jacobian else None,
+        history=history and (history if problem.has_front else history._replace(igd=None)),
+        archive=archive,
+        problem=problem.name,
+        algorithm=algorithm.name,
+        maximize=problem.maximize,
+        noisy=problem.noisy,
+        objective_names=names,
+        aux=run.aux,
+        _keys_were_sorted=problem._keys_were_sorted,
+    )
+
+
+def check_generations(generations: Any, algorithm: Algorithm) -> int:
+    """`generations` as an int whose evaluations can be counted."""
+    count = check_count("generations", generations, 0)
+    if (count + 1) * algorithm.pop_size > LARGEST_COUNT:
+        raise ValueError(f"{count:,} generations are past a run's {LARGEST_COUNT:,} evaluations")
+    return count
+
+
+def check_fit(problem: Problem, algorithm: Algorithm) -> None:
+    """Refuse an algorithm that cannot run on a problem."""
+    algorithm._check(problem.space)
+    if algorithm.needs_jacobian and (why := why_not_differentiable(problem)):
+        raise ValueError(
+            f"{algorithm.name} needs gradients, but {why}; moea_hv_plus and moea_hv_es need none"
+        )
+
+
+def _directly(phase: Callable[..., T], *arguments: Any) -> T:
+    return phase(*arguments)
+
+
+@backend_jit
+def _run(
+    key: Array,
+    problem: Problem,
+    roles: Roles,
+    generations: Any,
+    metrics: Metrics | None,
+    *,
+    capacity: int,
+    draws: int,
+) -> tuple[Result, Reading | None]:
+    algorithm, space = roles.keeper, jax.tree.map(jnp.asarray, problem.space)
+    objectives = functools.partial(problem._for_algorithm, jacobian=algorithm.needs_jacobian)
+
+    def step(run: Run, count: Array) -> Run:
+        children = evaluate(objectives, propose(roles.breeder, run.key, run.state))
+        return survive(_directly, roles, run, children, algorithm.batch_size)
+
+    def measure(run: Run) -> Reading:
+        values: Any = run.state
+        if draws:
+            values = mean_values(problem._minimised_values, key, run.evaluations, values.x, draws)
+        return metrics.reading(values.f, values.violation == 0)  # type: ignore[union-attr]
+
+    first = evaluate(problem._minimised_values, draw(space, key, count=algorithm.pop_size))
+    run = start(_directly, roles, space, key, first, 0, None)
+    evaluations = generations * algorithm.pop_size
+    run, readings = loop(step, run, algorithm, evaluations, metrics and measure, capacity)
+    result = result_of(run, None, problem, algorithm, algorithm.pop_size)
+    if not draws:
+        return result, readings
+    means = mean_values(
+        replace(problem, repair=None)._values, key, run.evaluations, result.x, draws
+    )
+    calls = run.evaluations + draws * algorithm.pop_size
+    values = {"f": means.f, "violation": means.violation, "aux": means.aux}
+    return replace(result, **values, objective_calls=calls, final_draws=draws), readings
+
+
+def run(
+    key: Array,
+    problem: Problem,
+    algorithm: Algorithm,
+    generations: int | Array,
+    *,
+    history: bool = False,
+    ref: Reference | None = None,
+    final_draws: int | None = None,
+) -> Result:
+    """Perform one run as a pure function, which you can use inside your own `jit` and `vmap`.
+
+    With `jax.random.key(s)` as the key, it draws the same random numbers as `minimize` with the
+    seed `s`.
+
+    Args:
+        key: a JAX random key.
+        problem: a problem written in JAX.
+        algorithm: the algorithm to run.
+        generations: the number of generations after the first population. It may be a traced value
+            unless `history` is on.
+        history: whether to record HV and IGD after each generation.
+        ref: the reference point for the recorded hypervolume, as in `score`.
+        final_draws: for a noisy problem, the fresh draws that are averaged, as in `minimize`.
+
+    Returns:
+        A `Result` without an axis of seeds. It is a pytree.
+
+    Examples:
+        >>> import jax, moeahv_jax as mo
+        >>> def final(kappa):
+        ...     return mo.run(jax.random.key(0), mo.get_problem("zdt1"), mo.ibea(20, kappa), 5).f
+        >>> jax.vmap(final)(jax.numpy.array([0.03, 0.06])).shape
+        (2, 20, 2)
+    """
+    check_fit(check_type(problem, Problem), check_type(algorithm, Algorithm))
+    check_key(key)
+    if problem.host:
+        raise TypeError(f"run is pure JAX, and {problem.name!r} runs on the host; use minimize")
+    count = (
+        check_generations(generations, algorithm) if history or not is_traced(generations) else 0
+    )
+    metrics = metrics_for(problem, ref) if history else None
+    check_bounds(problem.space)
+    sizes = {"capacity": count * history, "draws": draws_for(problem, final_draws)}
+    result, readings = _run(
+        key, problem, Roles.of(algorithm, problem), generations, metrics, **sizes
+    )
+    if readings is None:
+        return result
+    hv, igd = readings.as_history()
+    return replace(result, history=History(hv, igd if problem.has_front else None))

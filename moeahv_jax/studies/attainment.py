@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from moeahv_jax._util.arrays import Flags, Values, as_array, is_traced
-from moeahv_jax._util.signs import as_maximize, flip
+from moeahv_jax._util.objectives import as_maximize, flip
 from moeahv_jax.result import Result
 
 

@@ -8,21 +8,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from moeahv_jax._util.arrays import Numbers, Values
-from moeahv_jax._util.checks import check_choice
+from moeahv_jax._util.checks import check_choice, check_type
 from moeahv_jax._util.names import DEFAULT_EVALUATIONS
-from moeahv_jax._util.objective_names import by_name
-from moeahv_jax._util.signs import flip
+from moeahv_jax._util.objectives import by_name, flip
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.algorithms.catalog import factory_of
-from moeahv_jax.io.atomic import PathLike
-from moeahv_jax.io.csv_export import format_csv
-from moeahv_jax.io.html_tables import html_table
-from moeahv_jax.metrics import Reference, reference_point
+from moeahv_jax.io.export import format_csv, html_table
+from moeahv_jax.io.files import PathLike
+from moeahv_jax.metrics import Reference, Score, reference_point, score
 from moeahv_jax.problems.catalog import get_problem
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import Result
-from moeahv_jax.runner.arguments import as_plan, check_type
-from moeahv_jax.runner.score import Score, score
+from moeahv_jax.runner.minimize import as_seeds, check_evaluations
 from moeahv_jax.studies import statistics
 from moeahv_jax.studies.cells import Cell, run_cells
 from moeahv_jax.studies.tables import render
@@ -291,7 +288,7 @@ def compare(
     """
     tasks = _labelled(problems, Problem, get_problem)
     methods = _labelled(algorithms, Algorithm, lambda name: factory_of(name)())
-    plan = as_plan([], seeds, evaluations=evaluations)
+    numbers, evaluations = as_seeds(seeds), check_evaluations(evaluations)
     refs: dict[str, Any] = dict.fromkeys(tasks, ref)
     if isinstance(ref, Mapping) and not _names_objectives(ref, tasks):
         refs = dict.fromkeys(tasks) | {check_choice("problem", p, tasks): r for p, r in ref.items()}
@@ -305,7 +302,7 @@ def compare(
     runnable = {pair: cell for pair, cell in cells.items() if pair not in refused}
     if not runnable:
         raise ValueError(next(iter(refused.values())))
-    results = run_cells(runnable, plan.seeds, folder, progress)
+    results = run_cells(runnable, numbers, folder, progress)
     points = dict(refs)
     for label, problem in tasks.items():
         own = [result for (p, _), result in results.items() if p == label]

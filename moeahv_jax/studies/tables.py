@@ -10,7 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from moeahv_jax._util.checks import check_choice
-from moeahv_jax.io.csv_export import format_csv
+from moeahv_jax.io.export import format_csv
 
 Rows = Sequence[Sequence[str]]
 

@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 import moeahv_jax as mo
 from benchmarks.large import noisy_bowls, sphere, two_bowls
 from moeahv_jax._cache.traces import equations
-from moeahv_jax.operators._parts.chebyshev import multipliers
+from moeahv_jax.algorithms.evolution_strategy import multipliers
 from moeahv_jax.problems.spaces import as_space
 from moeahv_jax.problems.spaces.units import folded, from_units, to_units, unfolded
 

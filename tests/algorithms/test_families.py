@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
-from moeahv_jax.operators._parts.directions import even_directions
+from moeahv_jax.operators.niching import even_directions
 from tests import oracles
 from tests.algorithms.test_recipes import survivors
 

@@ -8,7 +8,8 @@ import pytest
 
 import moeahv_jax as mo
 from moeahv_jax import operators as op
-from moeahv_jax.operators._parts import shares, steps, swaps
+from moeahv_jax.algorithms import moea_hv_plus
+from moeahv_jax.operators import swaps, variation
 from moeahv_jax.operators.population import rescale_robustly
 from moeahv_jax.studies.paper import misses_part_of_front
 from tests import oracles
@@ -58,12 +59,12 @@ def test_a_front_in_ten_objectives_reaches_its_corners():
 
 
 def test_shares_follow_success_down_to_their_floors():
-    credit, choice = np.full(3, 1 / 3), shares.AdaptiveShares((0.2, 0.1, 0.1), 1, 0x6A09E667)
+    credit, choice = np.full(3, 1 / 3), variation.AdaptiveShares((0.2, 0.1, 0.1), 1, 0x6A09E667)
 
     @jax.jit
     def generation(credit, step):
         operator_ids = choice.choose(credit, step, 200)
-        return shares.update_credit(credit, operator_ids, operator_ids == 1), operator_ids
+        return variation.update_credit(credit, operator_ids, operator_ids == 1), operator_ids
 
     for step in np.arange(80):
         credit, operator_ids = generation(credit, step)
@@ -101,10 +102,12 @@ def test_a_penalty_spoils_neither_the_population_nor_the_archive(name):
 
 
 def test_a_jump_changes_one_variable_or_one_run_of_bits():
-    reals = np.asarray(steps.with_jumps(KEY, mo.Real([1] * 5, 2), np.zeros((2000, 5)), 0.3))
+    reals = np.asarray(moea_hv_plus.with_jumps(KEY, mo.Real([1] * 5, 2), np.zeros((2000, 5)), 0.3))
     assert (reals > 0).sum(axis=1).max() == 1
     np.testing.assert_allclose((reals > 0).mean(axis=0), 0.06, atol=0.02)
-    bits = np.asarray(steps.with_jumps(KEY, mo.Binary(20), np.zeros((500, 20), bool), 1.0), int)
+    bits = np.asarray(
+        moea_hv_plus.with_jumps(KEY, mo.Binary(20), np.zeros((500, 20), bool), 1.0), int
+    )
     assert set(bits.sum(axis=1)) == set(range(1, 9))
     assert (np.abs(np.diff(bits, prepend=0, append=0)).sum(axis=1) == 2).all()
 

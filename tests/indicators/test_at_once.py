@@ -7,7 +7,7 @@ import pytest
 
 import moeahv_jax as mo
 from moeahv_jax._geometry.work import most_boxes
-from moeahv_jax.indicators._dispatch import apply, dispatch, inputs
+from moeahv_jax.indicators import _call, _inputs, _launch
 from tests import oracles
 
 INDICATORS = {
@@ -48,7 +48,7 @@ def test_numpy_and_a_padded_size_give_what_tracing_gives(name, monkeypatch, comp
     sets[:, 4] = np.nan
     found = [function(sets, mask=mask)]
     assert not compiled
-    monkeypatch.setattr(inputs, "_SECONDS_FOR_FEW", 0)
+    monkeypatch.setattr(_inputs, "_SECONDS_FOR_FEW", 0)
     found.append(function(sets, mask=mask))
     function(np.concatenate([sets, sets[:, :2]], axis=1))
     assert len(compiled) == 1
@@ -71,8 +71,8 @@ def test_the_route_does_not_depend_on_earlier_calls(shape, programs, compiled):
 def test_a_small_cloud_stays_in_numpy_after_a_large_one_with_its_front(monkeypatch):
     front = oracles.sphere(np.random.default_rng(0), 140, 4)
     small, large = (np.concatenate([front, np.full((n, 4), 1.05)]) for n in (900, 9000))
-    calls, run = [], dispatch.run_in_numpy
-    monkeypatch.setattr(apply, "run_in_numpy", lambda call: calls.append(1) or run(call))
+    calls, run = [], _launch.run_in_numpy
+    monkeypatch.setattr(_call, "run_in_numpy", lambda call: calls.append(1) or run(call))
     for points, in_numpy in [(small, 1), (large, 1), (small, 2)]:
         volume = mo.hypervolume(points, 1.1)
         assert float(volume) == pytest.approx(moocore.hypervolume(front, ref=1.1), 1e-6)
@@ -80,14 +80,14 @@ def test_a_small_cloud_stays_in_numpy_after_a_large_one_with_its_front(monkeypat
 
 
 def test_there_are_few_padded_sizes_and_round_numbers_are_among_them():
-    sizes = [dispatch.padded_size(n) for n in range(1000, 10_001)]
+    sizes = [_launch.padded_size(n) for n in range(1000, 10_001)]
     assert all(n <= size <= 1.5 * n for n, size in enumerate(sizes, 1000))
     assert {1000, 2000, 4096, 5000, 10_000} < set(sizes)
     assert len(set(sizes)) < 12
 
 
 def test_padding_does_not_push_a_set_past_the_work_limit(monkeypatch):
-    monkeypatch.setattr(inputs, "_SECONDS_FOR_FEW", 0)
+    monkeypatch.setattr(_inputs, "_SECONDS_FOR_FEW", 0)
     points = oracles.sphere(np.random.default_rng(0), 11, 4)
     volume = mo.hypervolume(points, 1.1, max_work=most_boxes(11, 4))
     assert float(volume) == pytest.approx(moocore.hypervolume(points, ref=1.1), 1e-6)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
-from moeahv_jax.indicators._dispatch import cores, inputs
+from moeahv_jax.indicators import _inputs, _launch
 from tests import oracles
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -17,13 +17,13 @@ pytestmark = pytest.mark.usefixtures("x64")
 @pytest.fixture(autouse=True)
 def parts(monkeypatch):
     """Three cores, for work of any size. It lists the number of parts of each call."""
-    counts, at_once = [], cores.at_once
+    counts, at_once = [], _launch.at_once
     monkeypatch.delenv("MOEAHV_KERNELS", raising=False)
-    monkeypatch.setattr(inputs, "_SECONDS_FOR_FEW", 0)
-    monkeypatch.setattr(cores, "_LEAST_SECONDS", 1e-9)
-    monkeypatch.setattr(cores, "core_count", lambda: 3)
+    monkeypatch.setattr(_inputs, "_SECONDS_FOR_FEW", 0)
+    monkeypatch.setattr(_launch, "_LEAST_SECONDS", 1e-9)
+    monkeypatch.setattr(_launch, "core_count", lambda: 3)
     monkeypatch.setattr(
-        cores, "at_once", lambda f, each: counts.append(len(each)) or at_once(f, each)
+        _launch, "at_once", lambda f, each: counts.append(len(each)) or at_once(f, each)
     )
     return counts
 

@@ -8,8 +8,8 @@ from hypothesis import given
 from scipy import integrate, special, stats
 
 import moeahv_jax as mo
-from moeahv_jax._geometry.gaussian import log_shortfall
-from moeahv_jax._util.arrays import numpy_form
+from moeahv_jax._util.arrays import in_numpy_backend
+from moeahv_jax.indicators.expected import log_shortfall
 from tests import oracles
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -116,7 +116,7 @@ def test_the_logarithm_of_one_objective_is_precise_far_into_the_tail(dtype):
         return peak + np.log(ratio[0] / scale)
 
     z = np.array([9, 2, 0, -1, -2.9, -3.1, -5.9, -6.1, -20, -300], dtype)
-    with numpy_form():
+    with in_numpy_backend():
         found = log_shortfall(z, np.ones_like(z))
     tolerance = 2e-6 if dtype is np.float32 else 1e-12
     np.testing.assert_allclose(found, [log_integral(float(one)) for one in z], tolerance)

@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import moeahv_jax as mo
-from moeahv_jax._backend import numpy_forms, sweeps
+from moeahv_jax._backend import numpy_backend, sweeps
 from moeahv_jax._geometry.boxtree import walk
 from moeahv_jax._geometry.grid import make_grid
-from moeahv_jax._util.arrays import numpy_form
-from moeahv_jax.indicators._dispatch import apply, segmented_walk, work_limit
+from moeahv_jax._util.arrays import in_numpy_backend
+from moeahv_jax.indicators import _call, _segments, _work_limit
 from tests import oracles
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -34,7 +34,7 @@ def test_thinning_changes_no_result(seed, m, kind, masked):
     signs, ref, rows = np.where(flags, -1, 1), np.full(m, 1.1), points[mask]
     given = np.where(mask[:, None], points * signs, np.nan)
     options = {"mask": mask if masked else None, "maximize": flags}
-    with apply.called_once():
+    with _call.called_once():
         front = mo.is_nondominated(given, **options)
         volume = mo.hypervolume(given, ref * signs, **options)
         own = mo.hv_contributions(given, ref * signs, **options)
@@ -69,7 +69,7 @@ def test_the_sweep_finds_moocores_fronts(m):
     # moocore wants two objectives.
     expected = [moocore.pareto_rank(np.tile(points[mask], 1 + (m == 1))) for points in sets]
     compiled = jax.jit(jax.vmap(lambda points: mo.pareto_rank(points, mask=mask)))(sets)
-    with apply.called_once():
+    with _call.called_once():
         for ranks in (np.asarray(compiled), mo.pareto_rank(sets, mask=mask)):
             np.testing.assert_array_equal(ranks[:, mask], expected)
             assert (ranks[:, ~mask] == 2100).all()
@@ -100,7 +100,7 @@ def test_large_fronts_with_ties_in_many_objectives(form, monkeypatch):
     def both(points):
         return mo.hypervolume(points, ref, mask=mask), mo.hv_contributions(points, ref, mask=mask)
 
-    measure = apply.called_once()(both) if form == "numpy" else jax.jit(both)
+    measure = _call.called_once()(both) if form == "numpy" else jax.jit(both)
     for points in (lattice, 40 * oracles.sphere(rng, 1100, 4), np.round(lattice / 3) * 3):
         volume, own = map(np.asarray, measure(points))
         np.testing.assert_allclose(volume, moocore.hypervolume(points[mask], ref=ref), 1e-12)
@@ -156,7 +156,7 @@ def test_each_sweep_is_one_native_loop_and_right(n, tmp_path):
     assert 4 < operations < 1000
     # A row's answers depend only on the rows before it, so the first rows can be checked alone.
     first = [y[:3000], z[:3000]]
-    expected = [numpy_forms.fronts_in_sweep(ranks) for ranks in (first[:1], first)]
+    expected = [numpy_backend.fronts_in_sweep(ranks) for ranks in (first[:1], first)]
     np.testing.assert_array_equal(np.array(fronts)[:, :3000], expected)
     earlier = np.tri(3000, k=-1, dtype=bool) & (first[0] < x[:3000, None])
     seen = np.sort(np.where(earlier, first[1], n))
@@ -167,17 +167,17 @@ def test_each_sweep_is_one_native_loop_and_right(n, tmp_path):
 
 @pytest.mark.parametrize(("n", "m", "owners"), [(600, 5, False), (60, 9, False), (150, 6, True)])
 def test_the_number_of_boxes_is_estimated_well(n, m, owners):
-    with numpy_form():
+    with in_numpy_backend():
         points = oracles.sphere(np.random.default_rng(0), n, m)
         grid = make_grid(points, np.full(m, 1.1), np.ones(n, bool))
         boxes = walk(grid, lambda count, block: count + block.free.valid.sum(), 0, owners=owners)
         assert boxes > 20_000
-        assert 0.7 < work_limit.count_steps(grid, owners, np.inf) / boxes < 1.4
+        assert 0.7 < _work_limit.count_steps(grid, owners, np.inf) / boxes < 1.4
 
 
 def test_ordinary_sets_past_the_limit_of_their_shape_are_measured():
     points = np.random.default_rng(0).random((20_000, 5))
-    with apply.called_once():
+    with _call.called_once():
         volume = mo.hypervolume(points, 1)
     np.testing.assert_allclose(volume, moocore.hypervolume(points, ref=[1] * 5), 1e-12)
     with pytest.raises(ValueError, match="20,000 points in 5-D"):
@@ -186,7 +186,7 @@ def test_ordinary_sets_past_the_limit_of_their_shape_are_measured():
 
 @pytest.mark.parametrize("name", ["hypervolume", "hv_contributions"])
 def test_long_work_goes_in_segments_and_shows_a_bar(name, monkeypatch, capsys):
-    monkeypatch.setattr(segmented_walk, "_SEGMENT_BOXES", 5000)
+    monkeypatch.setattr(_segments, "_SEGMENT_BOXES", 5000)
     sets, ref = oracles.sphere(np.random.default_rng(0), 3, 280, 6), np.full(6, 1.1)
     sets[1, 0, 0] = np.nan
     found = getattr(mo, name)(sets, ref, max_work=2e6, progress=True)

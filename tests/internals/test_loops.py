@@ -4,7 +4,7 @@ import numpy as np
 from pymoo.util.ref_dirs import get_reference_directions
 
 from moeahv_jax._backend.chunks import map_in_chunks
-from moeahv_jax._backend.loops import update_if
+from moeahv_jax._backend.control import update_if
 from moeahv_jax._util.lattice import largest_lattice
 
 

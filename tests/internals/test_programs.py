@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
+from moeahv_jax.runner.placement import choose_placement
 
 import moeahv_jax as mo
-from moeahv_jax._cache import disk_cache, program_keys, programs, recent
-from moeahv_jax._cache.own_code import own_name
+from moeahv_jax._cache import disk, programs, recent
 from moeahv_jax._cache.programs import prepare
+from moeahv_jax._cache.users_code import own_name
 from moeahv_jax._util.names import SUITE_OF
-from moeahv_jax._util.processes import core_count
+from moeahv_jax._util.parallel import core_count
 from moeahv_jax.algorithms.catalog import ALGORITHMS
-from moeahv_jax.runner.placement import choose_placement
 from tests.test_in_users_programs import indicators, sets
 
 X = np.arange(3, dtype=np.float32)
@@ -41,7 +41,7 @@ LATE_FLAGS = """
 import os, sys, jax
 jax.numpy.ones(3) + 1
 os.environ["XLA_FLAGS"] = sys.argv[1]
-from moeahv_jax._cache.program_keys import disk_key
+from moeahv_jax._cache.disk import disk_key
 print(disk_key(jax.devices()[0]))
 """
 
@@ -146,7 +146,7 @@ def test_all_that_matters_is_in_the_key(folder, compiled, monkeypatch):
     monkeypatch.setattr(jax, "__version__", "9")
     assert count() == 3
     # Code that has changed since its import is not saved.
-    monkeypatch.setattr(program_keys, "IMPORTED_CODE", "edited")
+    monkeypatch.setattr(disk, "IMPORTED_CODE", "edited")
     assert (count(), len(compiled)) == (3, 4)
 
 
@@ -157,8 +157,8 @@ def test_the_key_holds_the_flags_that_xla_has_read_and_no_later_ones():
 
 
 def test_jax_has_the_settings_that_programs_are_kept_by():
-    assert program_keys.compiles_quickly()
-    assert {*program_keys._CHANGING_SETTINGS} <= jax.config.values.keys()
+    assert disk.compiles_quickly()
+    assert {*disk._CHANGING_SETTINGS} <= jax.config.values.keys()
 
 
 @pytest.mark.optimised
@@ -210,12 +210,12 @@ def test_without_a_usable_folder_nothing_is_saved(folder, fault, monkeypatch):
 
 
 def test_the_least_recently_used_files_go(folder, monkeypatch):
-    monkeypatch.setattr(disk_cache, "MOST_BYTES", 1000)
-    folder = disk_cache.cache_folder()
+    monkeypatch.setattr(disk, "MOST_BYTES", 1000)
+    folder = disk.cache_folder()
     for k in range(20):
-        disk_cache.write(folder, str(k), bytes(68))
+        disk.write(folder, str(k), bytes(68))
         os.utime(folder / f"{k}.program", (k, k))
-        assert disk_cache.read(folder, "0") == bytes(68)
+        assert disk.read(folder, "0") == bytes(68)
     assert sorted(int(path.stem) for path in folder.iterdir()) == [0, *range(11, 20)]
 
 

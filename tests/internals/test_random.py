@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from moeahv_jax._backend.draws import as_matrix
-from moeahv_jax._util import random
+from moeahv_jax._backend import random
+from moeahv_jax._backend.random import as_matrix
 
 KEY = jax.random.key(0)
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import moeahv_jax as mo
-from moeahv_jax.io import decoding
+from moeahv_jax.io import files
 
 POINTS = [[1.5, 2250.25], [-0.125, 4.0], [3.0, 0.5]]
 CSV = "coût,mass\n1.5,2250.25\n-0.125,4\n3,0.5\n"
@@ -145,7 +145,7 @@ def test_a_broken_file_is_refused_with_line_and_cause(content, message):
 
 
 def test_the_size_limit_holds_after_unpacking(monkeypatch):
-    monkeypatch.setattr(decoding, "MAX_BYTES", 1 << 20)
+    monkeypatch.setattr(files, "MAX_BYTES", 1 << 20)
     with pytest.raises(ValueError, match="more than 1 MiB"):
         read(gzip.compress(b"1 2\n" * 300_000))
 

@@ -9,7 +9,7 @@ import moeahv_jax as mo
 from moeahv_jax import operators as op
 from moeahv_jax._geometry.greedy import Layout, removal_values
 from moeahv_jax._util.lattice import largest_lattice
-from moeahv_jax.operators._parts.niching import associate_with_lattice
+from moeahv_jax.operators.niching import associate_with_lattice
 from moeahv_jax.operators.population import _OUTLIERS_ROOM, rescale_robustly
 from tests import oracles
 

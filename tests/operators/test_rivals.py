@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from pymoo.operators.survival.rank_and_crowding.metrics import calc_crowding_distance
 
-from moeahv_jax.operators._parts import contribution, covariance, crowding, hype_fitness
+from moeahv_jax.algorithms import mo_cma_es
+from moeahv_jax.operators import contribution, hype_fitness
 from moeahv_jax.operators.population import evaluated
 from tests import oracles
 
@@ -64,7 +65,7 @@ def test_hype_removes_by_the_fitness_for_those_still_to_go(m, x64):
 def test_crowding_matches_pymoo_in_each_front(x64):
     points = np.random.default_rng(0).random((40, 3)) * [1, 10, 100]
     fronts = oracles.peel_fronts(points).astype(np.int32)
-    ours = np.asarray(jax.jit(crowding.crowding)(points, fronts))
+    ours = np.asarray(jax.jit(fronts.crowding)(points, fronts))
     for front in range(3):
         theirs = 3 * calc_crowding_distance(points[fronts == front])
         np.testing.assert_allclose(ours[fronts == front], theirs)
@@ -92,8 +93,8 @@ def test_the_covariance_update_is_igels(x64):
     roots, path, steps = rng.normal(size=(2, d, d)), *rng.normal(size=(2, 2, d))
     old = roots @ roots.transpose(0, 2, 1)
     factor = np.linalg.cholesky(old).transpose(0, 2, 1)
-    new = jax.jit(covariance.adapt_covariance)(
-        covariance.Strategies(np.ones(2), np.array([0.2, 0.5]), path, factor), steps, 5.0
+    new = jax.jit(mo_cma_es.adapt_covariance)(
+        mo_cma_es.Strategies(np.ones(2), np.array([0.2, 0.5]), path, factor), steps, 5.0
     )
     cc, rate = 2 / (d + 2), 2 / (d**2 + 6)
     paths = (1 - cc) * path + [[np.sqrt(cc * (2 - cc))], [0]] * steps

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from moeahv_jax._geometry.greedy import Layout, removal_values
 from moeahv_jax.indicators import estimate
-from moeahv_jax.operators._parts import contribution, estimated, fitness, fronts, niching
+from moeahv_jax.operators import contribution, fitness, fronts, niching
 from moeahv_jax.operators.population import evaluated
 from tests import oracles
 
@@ -55,11 +55,11 @@ def test_groups_are_admitted_one_after_the_other(m, x64):
     rng = np.random.default_rng(0)
     for infeasible in (0, 0, 0.3, 0.8):
         f = oracles.sphere(rng, 23, m) * rng.choice([1, 1, 1.3], (23, 1))
-        violation, holders = (rng.random(23) < infeasible) * rng.random(23), np.arange(12)
+        violation, incumbents = (rng.random(23) < infeasible) * rng.random(23), np.arange(12)
         for group in np.split(np.arange(12, 23), [3, 6, 9]):
-            rows = np.concatenate([holders, group])
-            holders = rows[oracles.survive_by_contribution(f[rows], violation[rows], 12)]
-        assert np.flatnonzero(admit(f, violation)).tolist() == holders.tolist()
+            rows = np.concatenate([incumbents, group])
+            incumbents = rows[oracles.survive_by_contribution(f[rows], violation[rows], 12)]
+        assert np.flatnonzero(admit(f, violation)).tolist() == incumbents.tolist()
 
 
 @pytest.mark.parametrize("m", [2, 3, 4])
@@ -176,9 +176,9 @@ def test_normalisation_finds_the_intercepts_or_falls_back():
 def test_removal_by_estimates_equals_estimating_afresh_each_time(x64):
     points, alive = oracles.sphere(np.random.default_rng(0), 30, 6), np.arange(30) > 2
     sides, directions = 1.3 - points, estimate.rays(jax.random.key(0), 1024, 6, np.float64)
-    left = jax.jit(estimated.estimated_removal_values)(sides, alive, np.int32(15), directions)
+    left = jax.jit(contribution.estimated_removal_values)(sides, alive, np.int32(15), directions)
     one = functools.partial(
-        estimated.estimate, sides.T.astype(np.float32), estimated.weighted_rays(directions)
+        contribution.estimate, sides.T.astype(np.float32), contribution.weighted_rays(directions)
     )
     afresh = jax.jit(lambda alive: jax.vmap(one, (None, 0))(alive, np.arange(30)))
     exact = oracles.moocore_contributions(points[alive], np.full(6, 1.3))

@@ -6,7 +6,7 @@ from scipy import stats
 
 import moeahv_jax as mo
 from moeahv_jax import operators as op
-from moeahv_jax.operators._parts import genetic
+from moeahv_jax.operators import crossover
 from moeahv_jax.operators.selection import distinct_others
 
 pytestmark = pytest.mark.usefixtures("form")
@@ -53,12 +53,12 @@ def test_polynomial_mutation_is_debs_formula(x64):
     u, x = np.random.default_rng(0).random((2, 200))
     down = (2 * u + (1 - 2 * u) * (1 - x) ** 21) ** (1 / 21) - 1
     up = 1 - (2 * (1 - u) + 2 * (u - 0.5) * x**21) ** (1 / 21)
-    moved = genetic.polynomial_step(u, 4 * x - 1, -1.0, 3.0, 20)
+    moved = crossover.polynomial_step(u, 4 * x - 1, -1.0, 3.0, 20)
     np.testing.assert_allclose(moved, 4 * (x + np.where(u < 0.5, down, up)) - 1, atol=1e-12)
 
 
 def test_float32_mutation_moves_a_value_next_to_its_bound():
-    moved = genetic.polynomial_step(jnp.float32(0.25), jnp.float32(1e-9), 0.0, 1.0, 20)
+    moved = crossover.polynomial_step(jnp.float32(0.25), jnp.float32(1e-9), 0.0, 1.0, 20)
     assert moved == pytest.approx(0.5e-9, rel=1e-4)
 
 
@@ -66,7 +66,7 @@ def test_float32_mutation_moves_a_value_next_to_its_bound():
 def test_each_variable_in_use_mutates_independently_at_the_rate(size, rate):
     def count(key):
         x = jnp.zeros((20, 10))
-        return genetic.mutate(key, x, jnp.int32(size), jnp.float32(rate), lambda k, v, c: v + 1)
+        return crossover.mutate(key, x, jnp.int32(size), jnp.float32(rate), lambda k, v, c: v + 1)
 
     hits = np.asarray(jax.jit(jax.vmap(count))(jax.random.split(KEY, 2000)))
     assert not hits[..., size:].any()
@@ -75,7 +75,7 @@ def test_each_variable_in_use_mutates_independently_at_the_rate(size, rate):
 
 
 def test_one_point_crossover_cuts_between_variables_in_use():
-    first, second = genetic.one_point(KEY, np.ones((200, 8), bool), np.zeros((200, 8), bool), 5)
+    first, second = crossover.one_point(KEY, np.ones((200, 8), bool), np.zeros((200, 8), bool), 5)
     assert (first ^ second).all()
     assert set(first.sum(axis=1).tolist()) == {1, 2, 3, 4}
     assert (np.diff(np.asarray(first, int)) <= 0).all()

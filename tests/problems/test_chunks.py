@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
-from moeahv_jax.problems import scratch
+from moeahv_jax.problems import traced
 
 SQUARE, KEY = mo.Real([0, 0], 1), jax.random.key(0)
 
@@ -42,10 +42,10 @@ def test_chunks_change_no_value_no_key_and_no_gradient(monkeypatch):
             gradient = jax.grad(lambda x: problem.evaluate(x, key=KEY).sum())(x)
             return jnp.c_[problem.evaluate(x, key=KEY), problem.violation(x), gradient]
 
-        return jax.jit(everything)(SQUARE.sample(KEY, 11)), scratch.chunk_size(problem._scratch)
+        return jax.jit(everything)(SQUARE.sample(KEY, 11)), traced.chunk_size(problem._scratch)
 
     whole, _ = results()
-    monkeypatch.setattr(scratch, "_CPU_BYTES", 4000)
+    monkeypatch.setattr(traced, "_CPU_BYTES", 4000)
     chunked, size = results()
     assert 1 < size < 11
     np.testing.assert_allclose(chunked, whole, atol=1e-6)
@@ -59,7 +59,7 @@ def test_shared_data_does_not_count_and_nested_calls_do():
 
 
 def test_a_candidate_that_cannot_fit_is_refused_unless_the_compiler_fuses_it(monkeypatch):
-    monkeypatch.setattr(scratch, "capacity", lambda: 1 << 20)
+    monkeypatch.setattr(traced, "capacity", lambda: 1 << 20)
     with pytest.raises(ValueError, match=r"one candidate needs .* and the device has"):
         mo.minimize(mo.Problem(hungry(1 << 20), SQUARE), mo.nsga2(6))
     fused = mo.Problem(lambda x: (x[0] + jnp.arange(2.0**20))[:2], SQUARE)

@@ -127,7 +127,7 @@ def test_the_command_refuses_sizes_before_it_builds_the_problem(moeahv, size, mo
 @pytest.mark.parametrize("locks", [True, False])
 def test_threads_that_save_to_one_path_leave_one_whole_file(tmp_path, locks, monkeypatch):
     if not locks:
-        monkeypatch.setattr("moeahv_jax.io.atomic._lock", lambda file: False)
+        monkeypatch.setattr("moeahv_jax.io.files._lock", lambda file: False)
     start, path = threading.Barrier(4), tmp_path / "result.npz"
 
     def save(k):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
-from moeahv_jax.operators._parts.variation import POLYNOMIAL, SBX, Breeding
+from moeahv_jax.operators.variation import POLYNOMIAL, SBX, Breeding
 from moeahv_jax.problems.spaces import as_space
 
 KEY = jax.random.key(0)

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import moeahv_jax as mo
-from moeahv_jax.runner.score import Score
+from moeahv_jax.metrics import Score
 from moeahv_jax.studies import paper, statistics
 
 AWKWARD = "=a_b|c & $5% [x]"

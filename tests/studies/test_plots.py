@@ -4,8 +4,7 @@ from matplotlib import pyplot
 
 import moeahv_jax as mo
 from moeahv_jax.result import History
-from moeahv_jax.studies.figures import paper_figures
-from moeahv_jax.studies.reproduce import EXPERIMENTS, Outcome
+from moeahv_jax.studies.reproduce import EXPERIMENTS, Outcome, paper_figures
 from tests import oracles
 
 

@@ -9,12 +9,10 @@ from moeahv_jax.problems.spaces.base import (
     map_parts,
     overwritten,
 )
-from moeahv_jax.problems.spaces.binary import Binary
+from moeahv_jax.problems.spaces.combinatorial import Binary, Permutation, Subset
 from moeahv_jax.problems.spaces.integer import Choice, Integer, Whole
 from moeahv_jax.problems.spaces.mixed import Mixed, as_space, map_spaces, parts_of
-from moeahv_jax.problems.spaces.permutation import Permutation
 from moeahv_jax.problems.spaces.real import Real, check_real, real_parts
-from moeahv_jax.problems.spaces.subset import Subset
 from moeahv_jax.problems.spaces.weights import Weights
 
 __all__ = [

@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moeahv_jax._backend.draws import as_matrix
-from moeahv_jax._util import random
+from moeahv_jax._backend import random
+from moeahv_jax._backend.random import Key, as_matrix
 from moeahv_jax._util.arrays import PyTree, as_array, is_traced
 from moeahv_jax._util.checks import LARGEST_COUNT, MOST_VARIABLES, check_count
 from moeahv_jax._util.pytree import pytree, replace, static
-from moeahv_jax._util.random import Key
 
 
 def map_parts(function: Callable[[Any], Any], x: Any) -> Any:

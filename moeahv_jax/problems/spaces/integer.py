@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moeahv_jax._backend.draws import as_matrix, exactly_below
+from moeahv_jax._backend.random import Key, as_matrix, exactly_below
 from moeahv_jax._util.arrays import Values, is_traced
 from moeahv_jax._util.checks import check_count
 from moeahv_jax._util.pytree import pytree, static
-from moeahv_jax._util.random import Key
 from moeahv_jax.problems.spaces.base import Bounded, checked_bounds, checked_log
 
 # Differences of two values then fit an int32.

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moeahv_jax._util import random
+from moeahv_jax._backend import random
+from moeahv_jax._backend.random import Key
 from moeahv_jax._util.pytree import pytree, replace
-from moeahv_jax._util.random import Key
 from moeahv_jax.problems.spaces.base import ArraySpace, Space
 
 

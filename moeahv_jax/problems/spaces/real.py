@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from moeahv_jax._backend.random import Key
 from moeahv_jax._util.arrays import PyTree, Values, is_floating
 from moeahv_jax._util.pytree import pytree, static
-from moeahv_jax._util.random import Key
 from moeahv_jax.problems.spaces.base import Bounded, Space, checked_bounds, checked_log
 from moeahv_jax.problems.spaces.mixed import parts_of
 

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from moeahv_jax._backend import random
+from moeahv_jax._backend.random import Key
 from moeahv_jax._backend.scope import on_users_mesh
-from moeahv_jax._cache.repeatable import check_repeatable
-from moeahv_jax._util import random
+from moeahv_jax._cache.users_code import check_repeatable
 from moeahv_jax._util.arrays import Candidates, PyTree, Scalar, as_array, is_floating, is_traced
 from moeahv_jax._util.checks import MOST_VARIABLES, check_count, check_positive
 from moeahv_jax._util.hashing import hash_of
-from moeahv_jax._util.pytree import pytree, static
-from moeahv_jax._util.random import Key, is_key
+from moeahv_jax._util.pytree import is_key, pytree, static
 from moeahv_jax.problems.spaces.real import Real
 
 

@@ -10,8 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from moeahv_jax._util.arrays import numpy_form, xp
-from moeahv_jax.indicators._dispatch.apply import called_once
+from moeahv_jax._util.arrays import in_numpy_backend, xp
+from moeahv_jax.indicators._call import called_once
 from moeahv_jax.indicators.dominance import is_nondominated
 from moeahv_jax.problems.problem import KnownProblem, Problem
 from moeahv_jax.problems.spaces import Real
@@ -39,7 +39,7 @@ def _front(shape: Shape, positions: list[np.ndarray]) -> np.ndarray:
         limits = shape([p[rows] for p in positions], distance)[1]
         return functools.reduce(np.logical_and, [g <= 1e-12 for g in limits], distance >= 0)
 
-    with numpy_form():
+    with in_numpy_backend():
         least = np.full(len(positions[0]), np.nan)
         for distance in _DISTANCES:
             rows = np.flatnonzero(np.isnan(least))

@@ -1,1 +1,0 @@
-"""From an indicator's arguments to its kernel: shapes, padding and the choice of a route."""

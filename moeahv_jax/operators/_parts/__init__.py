@@ -1,1 +1,0 @@
-"""The kernels and helpers that operators and algorithms are made of."""

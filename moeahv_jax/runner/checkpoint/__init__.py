@@ -1,1 +1,0 @@
-"""Saving the state of a call, and going on from it."""
