@@ -1,6 +1,5 @@
 """Loops, branches and barriers that stay lazy under vmap and typed under `shard_map`."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -103,7 +102,7 @@ def while_loop(pending: Callable[[T], Array], step: Callable[[T], T], start: T) 
 def _through_branch(arrays: T) -> T:
     # The CPU compiler may drop an `optimization_barrier`, but no fusion crosses a conditional.
     always = lax.optimization_barrier(jnp.bool_(True))
-    return lax.cond(always, lambda same: same, functools.partial(jax.tree.map, jnp.flip), arrays)
+    return lax.cond(always, lambda same: same, lax.optimization_barrier, arrays)
 
 
 def materialise(arrays: T) -> T:
@@ -117,23 +116,6 @@ def materialise(arrays: T) -> T:
             vary_like_inputs(arrays), cpu=_through_branch, default=lax.optimization_barrier
         )
     return _through_branch(arrays)
-
-
-def isolated(counter: Array, function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)` in a loop with this counter, with the bits that it has on its own.
-
-    A CPU's compiler would lift some of its work out of the loop, share some with the code beside
-    it, and merge the loop into one native function. Each of those changes how sums are rounded. A
-    branch that is always taken prevents the first two, and a sort in its condition the third.
-    """
-    if on_accelerator():
-        return function(*arguments)
-    traced = jax.jit(lambda: function(*arguments))
-
-    def never() -> T:
-        return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), traced.eval_shape())
-
-    return branch(lax.sort(jnp.stack([counter, 0]))[1] >= 0, traced, never)
 
 
 def fusion_barrier(arrays: T) -> T:

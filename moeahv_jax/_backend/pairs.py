@@ -51,6 +51,10 @@ def min_of_stack(terms: Array) -> Array:
     return terms.min(axis=0)
 
 
+def _numbers(count: int) -> Array:
+    return jnp.arange(count, dtype=jnp.int32)
+
+
 def _lesser(least: Array, term: Array) -> Array:
     return jnp.where(term < least, term, least)
 
@@ -141,11 +145,14 @@ def reduce_pairs(
     """Reduce `term(row)`, which has a value for each lane, over the leading axis of `rows`.
 
     `how` is a `Reduction`, or a tuple of them for a tuple of terms. A term that is large by itself
-    should not `unroll`. One that is differentiated may be `stored` by the backward pass.
+    should not `unroll`. A `range` among the rows gives their numbers, for which a CPU then compiles
+    no array. A term that is differentiated may be `stored` by the backward pass.
     """
     count = len(jax.tree.leaves(rows)[0])
     if not count:
         return start
+    if on_accelerator() or not unroll:
+        rows = jax.tree.map(lambda a: _numbers(count) if type(a) is range else a, rows)
     if on_accelerator():
         lanes = jax.tree.leaves(start)[0].size
         if stored:
@@ -161,7 +168,9 @@ def reduce_pairs(
 
     # Under vmap, a scan over the rows would first transpose each of their arrays.
     def accumulate_row(k: Array, totals: T) -> T:
-        def entry(a: Array) -> Array:
+        def entry(a: Array | range) -> Array:
+            if isinstance(a, range):
+                return jnp.int32(k)
             return lax.dynamic_index_in_dim(a, k, keepdims=False, allow_negative_indices=False)
 
         return accumulate(totals, jax.tree.map(entry, rows))

@@ -8,16 +8,17 @@ order open.
 import functools
 import itertools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from moeahv_jax._backend.common import FEW_QUERIES, SUM
+from moeahv_jax._backend.common import FEW_QUERIES
 from moeahv_jax._backend.control import fusion_barrier, scan, update_if, while_loop
 from moeahv_jax._backend.device import on_accelerator, per_backend
 from moeahv_jax._backend.indexing import add_at, invert, take
-from moeahv_jax._backend.pairs import count_pairs, reduce_pairs
+from moeahv_jax._backend.pairs import count_pairs
 from moeahv_jax._backend.sweeps import order_by_digits
 
 # Leading bits that a sort resolves besides those that tell all pairs apart: a float's sign and
@@ -26,7 +27,7 @@ _SPARE_BITS, _WIDEST_DIGIT = 14, 12
 _SWAP_ROUNDS = 6
 
 # All keys of the rows, which are made only where a first one leaves ties.
-AllKeys = Callable[[], Sequence[Array]]
+AllKeys = Callable[[], Any]
 
 
 def counting_limit() -> int:
@@ -75,8 +76,14 @@ def precedes(first: Sequence[Array], second: Sequence[Array]) -> Array:
     return before
 
 
-def _count_before(columns: Sequence[Array]) -> Array:
-    return count_pairs(lambda row: precedes(row, columns), columns[0], columns)
+def _count_before(columns: Any) -> Array:
+    """For each row, the rows before it, ties by index. The columns may be those of one matrix."""
+    n, rows = len(columns[0]), columns.T if isinstance(columns, Array) else columns
+
+    def is_before(row: tuple[Any, Array]) -> Array:
+        return precedes([*row[0], row[1]], [*columns, jnp.arange(n, dtype=jnp.int32)])
+
+    return count_pairs(is_before, columns[0], (rows, range(n)))
 
 
 def _order_by_comparing(columns: Sequence[Array]) -> Array:
@@ -114,26 +121,13 @@ def stable_rank(*columns: Array) -> Array:
     n = len(columns[0])
     if sorts_population(n) or (on_accelerator() and n > counting_limit()):
         return invert(_order_by_comparing(lax.stop_gradient(columns)))
-    return _count_before([*columns, jnp.arange(n, dtype=jnp.int32)])
-
-
-def _rank_with_ties(columns: Sequence[Array]) -> Array:
-    """`stable_rank` of a small set. A CPU ranks each column first, for narrower keys."""
-    if on_accelerator():
-        return stable_rank(*columns)
-    alone = jax.vmap(lambda column: _count_before([column]))(jnp.stack(columns))
-    narrow = [
-        *fusion_barrier(alone.astype(jnp.int16)),
-        jnp.arange(len(columns[0]), dtype=jnp.int16),
-    ]
-    ranks = reduce_pairs(SUM, lambda row: precedes(row, narrow), 0 * narrow[0], narrow)
-    return ranks.astype(jnp.int32)
+    return _count_before(columns)
 
 
 def _rank_by_counting(keys: Array, all_keys: AllKeys) -> Array:
-    ranks = _count_before([keys])
+    ranks = count_pairs(lambda key: key < keys, keys, keys)
     tied = ranks.sum() != len(keys) * (len(keys) - 1) // 2
-    return update_if(tied, lambda _: _rank_with_ties(all_keys()), ranks)
+    return update_if(tied, lambda _: _count_before(all_keys()), ranks)
 
 
 def _order_by_radix(columns: Sequence[Array], bits: int) -> Array:
@@ -189,7 +183,7 @@ def _order_by_sorting(keys: Array, all_keys: AllKeys) -> Array:
 def _order_and_rank(keys: Array, all_keys: AllKeys, tied: bool) -> tuple[Array, Array]:
     wide = on_accelerator()
     if len(keys) <= counting_limit():
-        ranks = _rank_with_ties(all_keys()) if tied or wide else _rank_by_counting(keys, all_keys)
+        ranks = _count_before(all_keys()) if tied or wide else _rank_by_counting(keys, all_keys)
         return invert(ranks), ranks
     order = _order_by_comparing(all_keys()) if wide else _order_by_sorting(keys, all_keys)
     return order, invert(order)
@@ -208,6 +202,5 @@ def sort_rows(points: Array, counted: Array, tied: bool = False) -> tuple[Array,
     columns = lax.stop_gradient(points).T
     # Rounding keeps the order, seldom ties a small set, and fits twice as many keys in a register.
     first = columns[0].astype(jnp.float32) if len(points) <= counting_limit() else columns[0]
-    return _order_and_rank(
-        _to_keys(first, counted), lambda: [_to_keys(column, counted) for column in columns], tied
-    )
+    all_keys = functools.partial(jax.vmap(_to_keys, (0, None)), columns, counted)
+    return _order_and_rank(_to_keys(first, counted), all_keys, tied)

@@ -37,11 +37,11 @@ class Program(NamedTuple):
     structure: Any
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.on_leaves(jax.tree.leaves(arguments))
+        with jax.transfer_guard_host_to_device("allow"):
+            return self.on_leaves(jax.tree.leaves(arguments))
 
     def on_leaves(self, leaves: list[Any]) -> Any:
-        with jax.transfer_guard_host_to_device("allow"):
-            return self.structure.unflatten(self.compiled(*leaves))
+        return self.structure.unflatten(self.compiled(*leaves))
 
     @property
     def peak_bytes(self) -> int:

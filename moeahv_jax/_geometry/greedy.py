@@ -62,7 +62,7 @@ def _least_beside(beside: Array, values: Array, none: int) -> Array:
 def _ranked(contributions: Array, present: Array) -> tuple[Array, Array]:
     """The values, and each one's place among them. Ties go to the earlier row."""
     values = materialise(jnp.where(present, contributions, jnp.inf))
-    return values, sort_rows(values[:, None], present)[1].astype(rank_dtype(len(values)))
+    return values, sort_rows(values[:, None], present, tied=True)[1].astype(rank_dtype(len(values)))
 
 
 def _reach(grid: Grid) -> list[Array]:
@@ -90,7 +90,7 @@ def _round_by_boxes(grid: Grid) -> tuple[Array, Array, Array]:
 
     A dominated row has no box. Nothing changes for it while one of its dominators stays.
     """
-    boxes, owner, top = volume3d.exclusive_boxes(grid)
+    boxes, owner, (top, _) = volume3d.exclusive_boxes(grid)
     values, place = _ranked(volume3d.owned_volumes(grid, boxes, owner), grid.counted)
     n, places = len(place), jnp.pad(place, (0, 1), constant_values=len(place))
     by_rank = [take(places, rows) for rows in grid.rows]

@@ -16,6 +16,7 @@ point up to the second, and of the strips that appear when c's top or cover is t
 
 import bisect
 import math
+from collections.abc import Sequence
 
 from moeahv_jax._backend.primitives import add_at, min_at, take, tree_map
 from moeahv_jax._geometry.grid import Boxes, Grid, product
@@ -40,10 +41,13 @@ def on_front(grid: Grid) -> Array:
     return grid.counted & (grid.ranks[1] < _neighbours(grid, 1)[0])
 
 
-def _strips(grid: Grid) -> tuple[list[Array], list[Array], Array]:
-    """The 2n strips: their lower (x, y), their (end, wall, lid), and which exist."""
+def _strips(grid: Grid, known: Sequence[Array] = ()) -> tuple[list[Array], list[Array], Array]:
+    """The 2n strips: their lower (x, y), their (end, wall, lid), and which exist.
+
+    The rows' tops and covers may be `known`.
+    """
     x, y, z = grid.ranks
-    (right,), (top,), (cover,) = (_neighbours(grid, axis) for axis in range(3))
+    right, top, cover = [*(_neighbours(grid, axis)[0] for axis in range(3 - len(known))), *known]
     exists = grid.counted & (y < top)
     # Under its top, a point's strip ends at the first point that it covers. Under the point
     # itself, it ends at the first that has it for a top. Without those, at its right neighbour.
@@ -62,10 +66,10 @@ def volume(grid: Grid) -> Array:
     return xp.where(exists, product(*sides), 0).sum()
 
 
-def free_boxes(grid: Grid) -> Boxes:
+def free_boxes(grid: Grid, known: Sequence[Array] = ()) -> Boxes:
     """What no row dominates: the space under each strip, and all that lies before the first row."""
     n = len(grid.counted)
-    (x, y), upper, exists = _strips(grid)
+    (x, y), upper, exists = _strips(grid, known)
     y = xp.where(upper[2] < n, y.astype(xp.int32), -1)
     lower = [xp.append(r.astype(xp.int32), xp.int32(-1)) for r in (x, y, xp.full_like(y, -1))]
     first = [grid.visible(0).min(), xp.int32(n), xp.int32(n)]
@@ -73,8 +77,8 @@ def free_boxes(grid: Grid) -> Boxes:
     return Boxes(lower, upper, xp.append(exists, True))
 
 
-def exclusive_boxes(grid: Grid) -> tuple[Boxes, Array, Array]:
-    """Boxes that fill what only one row covers, the row that each belongs to, and the tops."""
+def exclusive_boxes(grid: Grid) -> tuple[Boxes, Array, tuple[Array, Array]]:
+    """Boxes that fill what only one row covers, the row of each, and the rows' tops and covers."""
     x, y, z = grid.ranks
     n = len(x)
     (top, next_top), (cover, next_cover) = (_neighbours(grid, axis, 2) for axis in (1, 2))
@@ -91,7 +95,7 @@ def exclusive_boxes(grid: Grid) -> tuple[Boxes, Array, Array]:
         xp.maximum(take(xp.pad(y, (0, 1)), owner), _rank_of(grid, 1, 2, lid)),
         take(xp.pad(z, (0, 1)), owner),
     ]
-    return Boxes(lower, [end, wall, lid], valid), owner, top
+    return Boxes(lower, [end, wall, lid], valid), owner, (top, cover)
 
 
 def owned_volumes(grid: Grid, boxes: Boxes, owner: Array) -> Array:

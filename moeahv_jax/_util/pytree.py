@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import re
+import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
@@ -98,11 +99,21 @@ def as_static(role: str, function: Any) -> Callable[..., Any]:
     return function
 
 
+def leaves_of(tree: Any) -> list[Any]:
+    """`jax.tree.leaves`. Those of a `Module` are kept, as Python is slow to find them."""
+    if not isinstance(tree, Module):
+        return jax.tree.leaves(tree)
+    if (leaves := _known_leaves.get(tree)) is None:
+        leaves = _known_leaves[tree] = jax.tree.leaves(tree)
+    return leaves
+
+
 def is_key(value: object) -> bool:
     """Whether a value is a typed JAX key, or an array of them."""
     return isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
+_known_leaves: weakref.WeakKeyDictionary[Any, list[Any]] = weakref.WeakKeyDictionary()
 _STATIC_TYPES = {"int", "str", "bool", "tuple"}
 _SPELLING = {"class", "typing", "Optional", "Union", "None", "NoneType"}
 

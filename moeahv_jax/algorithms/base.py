@@ -422,13 +422,12 @@ class Algorithm(Module, abc.ABC, declared=True):
             rows = users.feasible_first(_row_numbers(rows, self.pop_size), everyone.violation)
         return rows, memory
 
-    @property
-    def _judge(self) -> "Algorithm | None":
+    def _judge(self, space: Space) -> "Algorithm | None":
         """The algorithm for `verdict_of`, if it can choose survivors without their candidates."""
         return None
 
     def _memory_for_choice(self, state: State) -> PyTree:
-        """What a judge reads of the memory."""
+        """The arrays of the memory that a judge reads, with its populations `hashed`."""
         return state.memory
 
     def _choose(self, key: Key, state: State, everyone: Population) -> tuple[Array, PyTree]:
@@ -440,11 +439,6 @@ class Algorithm(Module, abc.ABC, declared=True):
     ) -> PyTree:
         """The memory after a judge's choice, for which the candidates are there again."""
         return verdict.notes
-
-    def _contest(self, state: State, children: Population) -> Contest:
-        parents, children = (hashed(state.space, rows) for rows in (state.population, children))
-        memory = None if self._judge is None else self._memory_for_choice(state)
-        return Contest(state._replace(space=None, population=parents, memory=memory), children)  # type: ignore[arg-type]
 
     def _conclude(
         self, key: Key, state: State, everyone: Population, verdict: Verdict, jacobian: PyTree
@@ -478,20 +472,27 @@ class LowLevelAlgorithm(Algorithm):
 class JudgingAlgorithm(LowLevelAlgorithm):
     """An algorithm whose `survive` is `_choose`, without candidates, and then `_next_memory`."""
 
-    @property
-    def _judge(self) -> Algorithm:
+    def _judge(self, space: Space) -> Algorithm:
         return self._without_breeding()
 
     def survive(
         self, key: Key, state: State, everyone: Population, jacobian: PyTree = None
     ) -> tuple[Array, PyTree]:
-        flags, notes = self._choose(key, *self._contest(state, everyone))
+        judge = self._judge(state.space)
+        flags, notes = judge._choose(key, *contest_of(judge, state, everyone))
         verdict = Verdict(everyone.violation, rows := _row_numbers(flags, self.pop_size), notes)
         return rows, self._next_memory(key, state, everyone, verdict, jacobian)
 
 
 def _row_numbers(rows: Array, count: int) -> Array:
     return positions(rows, count) if rows.dtype == bool else rows.astype(jnp.int32)
+
+
+def contest_of(judge: Algorithm | None, state: State, children: Population) -> Contest:
+    """In a continuous space this only picks arrays, and so serves stacked runs too."""
+    parents, children = (hashed(state.space, rows) for rows in (state.population, children))
+    memory = judge and judge._memory_for_choice(state)
+    return Contest(State(None, parents, state.steps, memory, state.first_ranges), children)  # type: ignore[arg-type]
 
 
 def verdict_of(judge: Algorithm | None, key: Key, contest: Contest) -> Verdict:
@@ -558,5 +559,6 @@ def _tell(
     children = _typed(state.space, algorithm.batch_size, given)
     if children.f.shape[1] != state.f.shape[1]:
         raise ValueError(f"f has shape {children.f.shape}; the population's is {state.f.shape}")
-    verdict = verdict_of(algorithm._judge, key, algorithm._contest(state, children))
+    judge = algorithm._judge(state.space)
+    verdict = verdict_of(judge, key, contest_of(judge, state, children))
     return algorithm._next_state(key, state, children, verdict, jacobian)[0]

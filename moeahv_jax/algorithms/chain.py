@@ -37,9 +37,8 @@ class Chain(LowLevelAlgorithm):
     def needs_jacobian(self) -> bool:  # type: ignore[override]
         return any(stage.needs_jacobian for stage in self.stages)
 
-    @property
-    def _judge(self) -> Algorithm | None:
-        alike = all(isinstance(s, GeneticAlgorithm) and s._judge is not None for s in self.stages)
+    def _judge(self, space: Space) -> Algorithm | None:
+        alike = all(isinstance(s, GeneticAlgorithm) and s._judge(space) for s in self.stages)
         return self._without_breeding() if alike else None
 
     def _spans(self) -> Iterator[tuple[int, Algorithm, Any, Any]]:

@@ -13,13 +13,13 @@ from moeahv_jax._util.arrays import PyTree, Scalar
 from moeahv_jax.algorithms.base import Algorithm, LowLevelAlgorithm, State
 from moeahv_jax.operators.selection import distinct_others
 from moeahv_jax.operators.variation import POLYNOMIAL, Breeding, MutationLike, as_breeding
+from moeahv_jax.problems.spaces import Space
 
 
 class Gde3(LowLevelAlgorithm):
     breeding: Breeding
 
-    @property
-    def _judge(self) -> Algorithm:
+    def _judge(self, space: Space) -> Algorithm:
         return self._without_breeding()
 
     def propose(self, key: Key, state: State) -> PyTree:

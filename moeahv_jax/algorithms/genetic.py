@@ -40,8 +40,7 @@ class GeneticAlgorithm(LowLevelAlgorithm):
     def _breeding(self) -> Breeding:
         return Breeding(self.crossover, self.mutation)
 
-    @property
-    def _judge(self) -> Algorithm | None:
+    def _judge(self, space: Space) -> Algorithm | None:
         return None if isinstance(self.survival, UsersSurvival) else self._without_breeding()
 
     def start(self, key: Key, space: Space, population: op.Population) -> PyTree:

@@ -13,6 +13,7 @@ from moeahv_jax._backend.indexing import take
 from moeahv_jax._backend.pairs import sum_of_rows
 from moeahv_jax._backend.random import Key
 from moeahv_jax._util.arrays import PyTree
+from moeahv_jax._util.pytree import replace
 from moeahv_jax._util.stacks import rows_of
 from moeahv_jax.algorithms import evolution_strategy as es
 from moeahv_jax.algorithms.base import (
@@ -119,6 +120,7 @@ class MoeaHvEs(JudgingAlgorithm):
     """The children of the active strategy come first, and then those that spread."""
 
     exact: bool | None
+    strategy_size: int | None = None  # A judge has no space to tell it the strategy's children.
 
     handles_padding = False
 
@@ -162,15 +164,19 @@ class MoeaHvEs(JudgingAlgorithm):
             rows = jnp.concatenate([folded(space, own), rows])
         return from_units(space, rows)
 
-    def _memory_for_choice(self, state: State) -> Array:
-        """A handicap. Under noise, lucky values would stay, and samples are far from their mean."""
-        n, memory, count = self.pop_size, state.memory, self._sizes(state.space)[1]
-        ages, place = jnp.pad(memory.ages + 1, (0, n)), jnp.arange(-n, n)
-        is_sample = (place >= es.FIRST_SAMPLE) & (place < count)
-        return (_AGEING * ages + _SAMPLES_HANDICAP * is_sample)[:, None] * memory.noise[None]
+    def _judge(self, space: Space) -> Algorithm:
+        return replace(self, strategy_size=self._sizes(space)[1])
+
+    def _memory_for_choice(self, state: State) -> tuple[Array, Array]:
+        return state.memory.ages, state.memory.noise
 
     def _choose(self, key: Key, state: State, everyone: op.Population) -> tuple[Array, Array]:
-        judged = everyone._replace(f=materialise(everyone.f + state.memory))
+        # Under noise, lucky values would stay for good, and samples are far from their mean.
+        n, (ages, noise) = self.pop_size, state.memory
+        ages, place = jnp.pad(ages + 1, (0, n)), jnp.arange(-n, n)
+        is_sample = (place >= es.FIRST_SAMPLE) & (place < cast(int, self.strategy_size))
+        handicap = (_AGEING * ages + _SAMPLES_HANDICAP * is_sample)[:, None] * noise[None]
+        judged = everyone._replace(f=materialise(everyone.f + handicap))
         return swap_survival(random.split(key, 3)[0], judged, self.pop_size, self.exact)
 
     def _next_memory(

@@ -274,8 +274,7 @@ class MoeaHvGradient(JudgingAlgorithm):
         bred = self.variation.propose(varying, state._replace(memory=memory.variation))
         return where_rows(ids == VARIATION, bred, moved_in_units(space, memory.paths.x, steps))
 
-    @property
-    def _judge(self) -> Algorithm:
+    def _judge(self, space: Space) -> Algorithm:
         return replace(self, optimizer=None)
 
     def _memory_for_choice(self, state: State) -> Memory:

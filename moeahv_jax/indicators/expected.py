@@ -263,6 +263,7 @@ def expected_hv_improvement(
 # the logarithm uses Laplace's continued fraction: cdf(-x) = pdf(x) / (x + c) and
 # h(-x) = c cdf(-x), for c = 1 / (x + 2 / (x + 3 / (x + ...))).
 
+_LOG_PEAK = -math.log(2 * math.pi) / 2
 # By the bytes of a float: where the fraction takes over, and the terms that it needs there.
 _FRACTION = {4: (3.0, 16), 8: (6.0, 20)}
 

@@ -75,13 +75,14 @@ def demote_far_points(rows: Population, size: int, ranges: Array) -> Population:
     losses = jnp.maximum(f - low, 0) / span_of(low, mean, jnp.inf)
     loss = jnp.minimum(rate * functools.reduce(jnp.add, list(losses)), largest_gain)
     bounded = f + jnp.minimum(high - low, jnp.reshape(ranges, (-1, 1))) * loss[None]
-    own = materialise((list(f), list(bounded), jnp.where(feasible, loss, jnp.inf)))
+    own = materialise(jnp.concatenate([f, bounded, jnp.where(feasible, loss, jnp.inf)[None]]))
 
-    def outweighs(rival: tuple[list[Array], list[Array], Array]) -> Array:
-        return no_worse(rival[1], own[1]) & ~no_worse(rival[0], own[0]) & (rival[2] < own[2])
+    def outweighs(parent: Array) -> Array:
+        theirs, ours = list(parent), list(own)
+        ahead = no_worse(theirs[m:-1], ours[m:-1]) & (theirs[-1] < ours[-1])
+        return ahead & ~no_worse(theirs[:m], ours[:m])
 
-    rivals = jax.tree.map(lambda column: column[parents], own)
-    return demote(rows, feasible & (count_pairs(outweighs, loss, rivals) > 0))
+    return demote(rows, feasible & (count_pairs(outweighs, loss, own.T[parents]) > 0))
 
 
 def with_demotions(rows: Population, size: int, ranges: Array) -> Population:

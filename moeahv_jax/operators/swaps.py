@@ -42,7 +42,8 @@ class SwapGains(NamedTuple):
 def _boxes(grid: Grid) -> tuple[Boxes, Boxes, Array]:
     """What no row dominates; what one alone does; and the row that each of those belongs to."""
     if len(grid.ranks) == 3:
-        return volume3d.free_boxes(grid), *volume3d.exclusive_boxes(grid)[:2]
+        own, owner, neighbours = volume3d.exclusive_boxes(grid)
+        return volume3d.free_boxes(grid, neighbours), own, owner
     (x, y), n = (r.astype(jnp.int32) for r in grid.ranks), len(grid.counted)
     (right,), (top,) = (lowest_below([grid.ranks[1 - k]], grid.visible(k)) for k in (0, 1))
     right, top = right.astype(jnp.int32), top.astype(jnp.int32)
@@ -52,14 +53,14 @@ def _boxes(grid: Grid) -> tuple[Boxes, Boxes, Array]:
     return free, Boxes([x, y], [right, top], on_front), x
 
 
-def _covered(box: tuple[list[Array], list[Array]], columns: list[Array]) -> Array:
+def _covered(box: tuple[list[Array], list[Array]], columns: Array) -> Array:
     sides = (jnp.maximum(b - jnp.maximum(a, c), 0) for a, b, c in zip(*box, columns, strict=True))
     return functools.reduce(jnp.multiply, sides)
 
 
 def _gains_by_a_swap(f: Array, size: int, reference: Scalar, nearest: Array) -> Array:
     """The hypervolume that each child adds in place of its nearest, or of the least contributor."""
-    ref, children = jnp.full(f.shape[1], reference, f.dtype), list(f[size:].T)
+    ref, children = jnp.full(f.shape[1], reference, f.dtype), f[size:].T
     grid, zeros = (
         make_grid(f[:size], ref, jnp.ones(size, bool), tied=True),
         jnp.zeros_like(f[size:, 0]),
@@ -78,20 +79,20 @@ def _gains_by_a_swap(f: Array, size: int, reference: Scalar, nearest: Array) -> 
 
 def swap_gains(everyone: Population, size: int, reference: Scalar) -> SwapGains:
     """The gains of the rows after the first `size`. Swaps need those to be one feasible front."""
-    feasible, columns = everyone.feasible, list(everyone.f.T)
-    incumbents = [jnp.where(feasible[:size], column[:size], jnp.inf) for column in columns]
-    matched = count_pairs(lambda row: no_worse(row, columns), columns[0], incumbents)
+    feasible, columns = everyone.feasible, everyone.f.T
+    incumbents = jnp.where(feasible[:size, None], everyone.f[:size], jnp.inf)
+    matched = count_pairs(lambda row: no_worse(list(row), list(columns)), columns[0], incumbents)
     is_child = jnp.arange(len(feasible)) >= size
     new = feasible & is_child & (matched == 0)
     f = scaled_for_volumes(everyone.f, new | (feasible & ~is_child))
-    children = list(f[size:].T)
+    children = f[size:].T
 
     def margins(row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         gaps = [row[0][k] - column for k, column in enumerate(children)]
         return functools.reduce(jnp.maximum, gaps), (-functools.reduce(jnp.minimum, gaps), row[1])
 
     ones = jnp.ones_like(children[0])
-    rows = jnp.where(feasible[:size, None], f[:size], 2), jnp.arange(size, dtype=jnp.int32)
+    rows = jnp.where(feasible[:size, None], f[:size], 2), range(size)
     lead, (_, nearest) = reduce_pairs(
         (MIN, ARGMIN), margins, (ones, (ones, ones.astype(jnp.int32))), rows
     )

@@ -19,16 +19,17 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from moeahv_jax._backend.control import isolated, repeat, update_if
+from moeahv_jax._backend.control import repeat, update_if
 from moeahv_jax._backend.device import Target, choose_target, default_device
 from moeahv_jax._backend.scope import sharded_by_compiler, with_backend
 from moeahv_jax._cache.disk import compiles_quickly
 from moeahv_jax._cache.programs import ON_ONE_CORE, Prepared, Program, prepare
 from moeahv_jax._geometry.volume import volume_bytes
 from moeahv_jax._geometry.work import linear_bytes
+from moeahv_jax._util.arrays import own_transfers
 from moeahv_jax._util.checks import LARGEST_COUNT
 from moeahv_jax._util.parallel import core_count, from_leader, in_threads, machine_memory
-from moeahv_jax._util.pytree import replace
+from moeahv_jax._util.pytree import leaves_of, replace
 from moeahv_jax._util.stacks import bytes_of, concatenate, filled, member, rows_of
 from moeahv_jax.metrics import Metrics, Reading, has_improved, measuring_bytes
 from moeahv_jax.operators.contribution import contributions_are_costly, is_exact
@@ -131,7 +132,10 @@ def _for_chunks(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def _vmapped(phase: Callable[..., T], *stacked: Any, **static: Any) -> T:
-    return jax.vmap(functools.partial(phase, **static))(*stacked)
+    """A phase for each run. A lone run is traced sooner without `vmap`."""
+    if len(jax.tree.leaves(stacked)[0]) > 1:
+        return jax.vmap(functools.partial(phase, **static))(*stacked)
+    return rows_of(phase(*rows_of(stacked, 0), **static), None)
 
 
 @functools.cache
@@ -227,15 +231,14 @@ def loop_runs(
 
     def one_step(carry: tuple[Run, Any], count: Array) -> tuple[Run, Any]:
         run, children = carry
-        each = functools.partial(isolated, run.evaluations[0], _vmapped)
-        proposals = each(step.propose, own.roles.breeder, run.key, run.state)
+        proposals = _vmapped(step.propose, own.roles.breeder, run.key, run.state)
         arguments = (families, count if partial else None), own.place, is_real, proposals
         values = evaluate_runs(*arguments, jacobian=algorithm.needs_jacobian)
         row = run.state.steps[0] * algorithm.batch_size % algorithm.pop_size
         write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=row, axis=1)
         children = children and jax.tree.map(write, children, values.kept)
         counts = jnp.full_like(run.evaluations, count)
-        return step.survive(each, own.roles, run, values, counts), children
+        return step.survive(_vmapped, own.roles, run, values, counts), children
 
     carry = runs, Evaluation(*runs.state.population, aux=runs.aux) if record else None
     observe = (lambda both: Generation.of(*both, history, draws)) if history or record else None
@@ -251,6 +254,7 @@ class Inputs(NamedTuple):
 
     settings: Settings
     is_real: Array | None  # False for the copies that fill it up; None if those are evaluated too.
+    counts: Array  # The children of a whole step.
 
 
 class Driver:
@@ -365,9 +369,8 @@ class Driver:
 
     def _call(self, program: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
         """A program's results. In a rehearsal they are zeros, and it is compiled meanwhile."""
-        leaves = jax.tree.leaves(
-            arguments if self.placement.mesh is None else self._placed(*arguments)
-        )
+        placed = arguments if self.placement.mesh is None else self._placed(*arguments)
+        leaves = [leaf for part in placed for leaf in leaves_of(part)]
         key = program, *static.values(), *[leaf.shape for leaf in leaves]
         if self._compiler is not None:
             prepared = self._prepare(program, arguments, static)
@@ -402,7 +405,7 @@ class Driver:
                     if self.algorithm.needs_jacobian:
                         children = self._blank_jacobian(children)
                     # The longest to compile comes first.
-                    step.survive(self._each, own.settings.roles, run, children, run.evaluations)
+                    step.survive(self._each, own.settings.roles, run, children, own.counts)
                     proposals = self._propose(own, run)
                     for count in () if batch.on_host else {size, rest or size}:
                         self._evaluate(own, proposals, count)
@@ -440,8 +443,9 @@ class Driver:
         # An accelerator takes all runs in each kernel, unless their copies would call the host.
         calls_host = any(job.identity.calls_host for job in self.batch.jobs)
         together = self.placement.target.accelerator and (self.fused or not calls_host)
+        counts = np.full(self.width, self.algorithm.batch_size, np.int32)
         is_real = None if together else np.arange(self.width) < len(chunk.rows)
-        own = Inputs(self.batch.settings(filled(chunk.rows, self.width)), is_real)
+        own = Inputs(self.batch.settings(filled(chunk.rows, self.width)), is_real, counts)
         return self.placement.put(own, by_run=self.fused)
 
     def _propose(self, own: Inputs, run: Run) -> Proposal:
@@ -483,7 +487,7 @@ class Driver:
         kept = {"history": plan.history, "draws": batch.draws, "record": plan.record}
         partial = batch.budget[1] % self.algorithm.batch_size > 0
         shared = self._families, np.int32(evaluations)
-        return self._call(_LOOP, shared, *own, run, partial=partial, **kept)
+        return self._call(_LOOP, shared, *own[:2], run, partial=partial, **kept)
 
     def _started(
         self, own: Inputs, chunk: Chunk, first: Evaluation | None = None, known: int = 0
@@ -505,7 +509,7 @@ class Driver:
         known = first.f.shape[1] - batch.first_cost
         for seeds in np.split(np.arange(count), range(self.width, count, self.width)):
             chunk, own = batch.take(k * count + seeds, self.width), filled(seeds, self.width)
-            with host_precision(batch.on_host):
+            with host_precision(batch.on_host), own_transfers():
                 batch.put(
                     self._started(self._inputs(chunk), chunk, rows_of(first.kept, own), known)
                 )
@@ -555,14 +559,16 @@ class Driver:
         self, owns: Sequence[Inputs], chunks: Sequence[Chunk], before: int, end: int
     ) -> Iterator[Chunk]:
         """Chunks after one step towards `end`."""
-        count, on_host = min(self.algorithm.batch_size, end - before), self.batch.on_host
+        size, on_host = self.algorithm.batch_size, self.batch.on_host
+        count = min(size, end - before)
         proposals = [self._propose(own, c.runs.run) for own, c in zip(owns, chunks, strict=True)]
         if on_host:
             evaluated = list(self._evaluate_on_host(chunks, proposals, count))
         else:
             evaluated = [(chunks[0], self._evaluate(owns[0], proposals[0], count))]
-        counts, now = np.full(self.width, count, np.int32), before + count
+        now = before + count
         for own, (chunk, values) in zip(owns, evaluated, strict=True):
+            counts = own.counts if count == size else np.full(self.width, count, np.int32)
             run = step.survive(self._each, own.settings.roles, chunk.runs.run, values, counts)
             new = self._generation(run, values)
             if not (on_host or now == end or now % self.batch.pop_size == 0):
@@ -633,13 +639,16 @@ class Driver:
         batch.reserve(-(-end // batch.pop_size), batch.first_cost + end)
         batch.keep_ahead([rows for task in tasks for rows in task])
         workers = min(self.placement.workers, self.placement.fitting(self._scratch * self.width))
+
         # Other threads only compute. One that an interrupt leaves running then changes nothing.
-        each: Any = in_threads(
-            lambda t: list(self._advanced(t, end)), tasks, workers, ahead=workers
-        )
+        def advanced(task: Sequence[np.ndarray]) -> list[Chunk]:
+            with own_transfers():
+                return list(self._advanced(task, end))
+
+        each: Any = in_threads(advanced, tasks, workers, ahead=workers)
         if batch.on_host:  # Its functions stay in the user's thread.
             each = (self._advanced(task, end) for task in tasks)
-        with host_precision(batch.on_host), contextlib.closing(each):
+        with host_precision(batch.on_host), own_transfers(), contextlib.closing(each):
             for task, chunks in zip(tasks, each, strict=True):
                 for chunk in chunks:
                     batch.put(chunk)  # type: ignore[arg-type]

@@ -25,7 +25,7 @@ from moeahv_jax._util.arrays import is_floating, is_traced
 from moeahv_jax._util.checks import LARGEST_COUNT, check_count, check_key, check_type
 from moeahv_jax._util.objectives import flip
 from moeahv_jax._util.pytree import replace
-from moeahv_jax.algorithms.base import Algorithm, Contest, State, Verdict, verdict_of
+from moeahv_jax.algorithms.base import Algorithm, Contest, State, Verdict, contest_of, verdict_of
 from moeahv_jax.metrics import Metrics, Reading, Reference, metrics_for
 from moeahv_jax.operators.population import Population, evaluated, merge, pick, violation_or_failure
 from moeahv_jax.operators.survival import archive_rows, best_rows
@@ -66,7 +66,7 @@ class Roles(NamedTuple):
     @classmethod
     def of(cls, algorithm: Algorithm, problem: Problem) -> "Roles":
         own = algorithm if problem._is_constrained else algorithm.without_constraints()
-        return cls(own._without_survival(), own._without_breeding(), own._judge)
+        return cls(own._without_survival(), own._without_breeding(), own._judge(problem.space))
 
 
 class Proposal(NamedTuple):
@@ -138,11 +138,6 @@ def evaluate(objectives: Objectives, proposal: Proposal, count: Array | None = N
 
 
 @backend_jit
-def contest(keeper: Algorithm, state: State, children: Population) -> Contest:
-    return keeper._contest(state, children)
-
-
-@backend_jit
 def decide(
     judge: Algorithm | None, key: Key, rows: Contest, counts: tuple[Array, Array], count: Any
 ) -> Decision:
@@ -157,17 +152,13 @@ def decide(
 
 
 @backend_jit
-def conclude(keeper: Algorithm, run: Run, values: Evaluation, decision: Decision) -> Run:
-    """The run with the survivors' candidates and aux, and with the algorithm's next memory."""
-    telling, children = (
-        _keys(run.key, run.state.steps + 1)[1],
-        decision.children._replace(x=values.x),
-    )
-    state, rows = keeper._next_state(
-        telling, run.state, children, decision.verdict, values.jacobian
-    )
-    aux = pick(merge(run.aux, values.aux), rows)
-    return Run(run.key, state, decision.evaluations, decision.failures, aux)
+def conclude(
+    keeper: Algorithm, key: Key, state: State, aux: Any, values: Evaluation, verdict: Verdict
+) -> tuple[tuple[Population, Array, Any], Any]:
+    """The next population, number of steps and memory; and the survivors' aux."""
+    telling, children = _keys(key, state.steps + 1)[1], Population(*values[:3])
+    after, rows = keeper._next_state(telling, state, children, verdict, values.jacobian)
+    return after[1:4], pick(merge(aux, values.aux), rows)
 
 
 @backend_jit
@@ -202,11 +193,14 @@ def start(
 
 def survive(each: Each, roles: Roles, run: Run, values: Evaluation, count: Any) -> Run:
     """The run after a step, whose first `count` children have these values."""
-    rows = each(contest, roles.keeper, run.state, Population(*values[:3]))
+    hashing = each if run.state.space._discrete else _directly
+    rows = hashing(contest_of, roles.judge, run.state, Population(*values[:3]))
     decision = each(decide, roles.judge, run.key, rows, (run.evaluations, run.failures), count)
-    after = each(conclude, roles.keeper, run._replace(archive=None), values, decision)
-    new = values._replace(violation=decision.children.violation)
-    return _with_archive(each, after, run.archive, new)
+    values = values._replace(f=decision.children.f, violation=decision.children.violation)
+    new, aux = each(conclude, roles.keeper, run.key, run.state, run.aux, values, decision.verdict)
+    state = State(run.state.space, *new, run.state.first_ranges)
+    after = Run(run.key, state, decision.evaluations, decision.failures, aux)
+    return _with_archive(each, after, run.archive, values)
 
 
 def loop(
