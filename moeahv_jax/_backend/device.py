@@ -27,6 +27,7 @@ class Target(NamedTuple):
     varying: frozenset[Any] = frozenset()  # Under `shard_map`, the axes that inputs vary over.
     explicit: tuple[Any, ...] = ()  # The user's explicit axes that are left to XLA for now.
     undecided: bool = False  # Whether only the lowering will tell a CPU from an accelerator.
+    unroll: int = 4  # The rows that a CPU takes in with one pass of a loop over pairs.
 
     def alternatives(self) -> tuple["Target", ...]:
         """The targets that this one may turn out to be, the CPU's first."""

@@ -26,12 +26,9 @@ from moeahv_jax._backend.common import (
     merge_lowest,
 )
 from moeahv_jax._backend.control import repeat, scan, scan_large
-from moeahv_jax._backend.device import on_accelerator
+from moeahv_jax._backend.device import current_target, on_accelerator
 
 T = TypeVar("T")
-
-# Rows that one pass over the accumulator takes in. More rows only add compile time.
-_UNROLL = 4
 
 
 # XLA takes a reduction of int32 for a matrix product, and makes it a Triton kernel that can need
@@ -176,7 +173,8 @@ def reduce_pairs(
         return accumulate(totals, jax.tree.map(entry, rows))
 
     # A remainder would be compiled as a second copy of the step.
-    at_once = next((u for u in (_UNROLL, 5, 7, 6) if count % u == 0), _UNROLL)
+    usual = current_target().unroll
+    at_once = next((u for u in range(usual, 2 * usual) if count % u == 0), usual)
     return repeat(count, accumulate_row, start, unroll=at_once)
 
 

@@ -20,7 +20,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from moeahv_jax._backend.control import repeat, update_if
-from moeahv_jax._backend.device import Target, choose_target, default_device
+from moeahv_jax._backend.device import Target, choose_target, default_device, target_context
 from moeahv_jax._backend.scope import sharded_by_compiler, with_backend
 from moeahv_jax._cache.disk import compiles_quickly
 from moeahv_jax._cache.programs import ON_ONE_CORE, Prepared, Program, prepare
@@ -274,7 +274,7 @@ class Driver:
         with host_precision(batch.on_host):
             self._families, self._metrics = self.placement.put((batch.families, batch.metrics))
         self._programs: dict[Hashable, Program] = {}
-        self._compiling: dict[Hashable, Future[Program]] = {}
+        self._compiling: dict[Hashable, tuple[Future[Program], Any]] = {}
         self._compiler: Executor | None = None
 
     def choose(self, k: int) -> None:
@@ -361,7 +361,9 @@ class Driver:
         # Of a user's mesh that spans processes, this one takes its own part.
         users_mesh, mesh = not jax.sharding.get_mesh().empty, self.placement.mesh
         static = static | {"mesh": None if users_mesh else mesh}
-        with jax.set_mesh(mesh) if users_mesh else contextlib.nullcontext():
+        # With less unrolling a step compiles a sixth sooner, and runs as fast.
+        target = target_context(self.placement.target._replace(unroll=2))
+        with jax.set_mesh(mesh) if users_mesh else contextlib.nullcontext(), target:
             return with_backend(prepare)(program, self._placed(*arguments), static, options)
 
     def _placed(self, shared: Any, *stacked: Any) -> tuple[Any, ...]:
@@ -373,10 +375,10 @@ class Driver:
         leaves = [leaf for part in placed for leaf in leaves_of(part)]
         key = program, *static.values(), *[leaf.shape for leaf in leaves]
         if self._compiler is not None:
-            prepared = self._prepare(program, arguments, static)
             if key not in self._compiling:
-                self._compiling[key] = self._compiler.submit(prepared.finish)
-            return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), prepared.results)
+                finish, results = self._prepare(program, arguments, static)
+                self._compiling[key] = self._compiler.submit(finish), results
+            return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), self._compiling[key][1])
         if (found := self._programs.get(key)) is None:
             found = self._programs[key] = self._prepare(program, arguments, static)()
         return found.on_leaves(leaves)
@@ -395,32 +397,23 @@ class Driver:
         self._compiler, self._programs = compiler, {}
         try:
             with host_precision(batch.on_host):
-                own = self._inputs(chunk)
-                run, rest = chunk.runs.run, batch.budget[1] % size
-                if self.fused:
-                    self._loop(own, run, 0)
-                else:
-                    blank = Evaluation(*run.state.population, aux=run.aux)
-                    children = rows_of(blank, np.s_[:, :size])
-                    if self.algorithm.needs_jacobian:
-                        children = self._blank_jacobian(children)
-                    # The longest to compile comes first.
-                    step.survive(self._each, own.settings.roles, run, children, own.counts)
-                    proposals = self._propose(own, run)
-                    for count in () if batch.on_host else {size, rest or size}:
-                        self._evaluate(own, proposals, count)
+                own, run = self._inputs(chunk), chunk.runs.run
                 chunk = self._started(own, chunk) if chunk.steps < 0 else chunk
                 self._reviewed(self._logged(own, chunk, 0, 0, self._generation(run, None)), True)
+                if self.fused:
+                    self._loop(own, run, 0)
+                    return
+                proposals = self._propose(own, run)
+                children = rows_of(Evaluation(*run.state.population, aux=run.aux), np.s_[:, :size])
+                for count in () if batch.on_host else {size, batch.budget[1] % size or size}:
+                    children = self._evaluate(own, proposals, count)
+                step.survive(self._each, own.settings.roles, run, children, own.counts)
         finally:
             self._compiler = None
 
-    def _blank_jacobian(self, children: Evaluation) -> Evaluation:
-        like = jax.eval_shape(lambda x: self.batch.families.blank(x, True, 2), children.x)  # type: ignore[union-attr]
-        return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), like)
-
     def install(self) -> bool:
         """Await the rehearsal's programs. False if they were too large, and chunks are narrowed."""
-        self._programs = {key: future.result() for key, future in self._compiling.items()}
+        self._programs = {key: future.result() for key, (future, _) in self._compiling.items()}
         runs, self._compiling = self._runs_per_device, {}
         needed = max(program.peak_bytes for program in self._programs.values())
         if runs == 1:
