@@ -23,14 +23,10 @@ import moeahv_jax as mo
 from benchmarks.cuda import compile_for_h100, count
 from benchmarks.loop_passes import LoopPasses
 from benchmarks.measuring import publish, sphere, timed
-from moeahv_jax.runner.arguments import Plan
-from moeahv_jax.runner.fused import Fused
-from moeahv_jax.runner.job_stack import JobStack
-from moeahv_jax.runner.jobs import make_jobs
-from moeahv_jax.runner.placement import choose_placement
-from moeahv_jax.runner.programs import loop_runs
-from moeahv_jax.runner.sizes import blank_snapshot
-from moeahv_jax.runner.state import BatchState
+from moeahv_jax.runner import step
+from moeahv_jax.runner.batch import Batch, Plan
+from moeahv_jax.runner.drive import evaluate_runs, loop_runs, vmapped
+from moeahv_jax.runner.minimize import make_jobs
 
 MOST_SCRATCH, MOST_COMPILE_SECONDS = 2e9, 30
 # Generations are counted from populations of this age, in which several fronts are still usual.
@@ -66,7 +62,7 @@ def generation(algorithm: mo.Algorithm, name: str, runs: int = 1024) -> Work:
     """`ask`, `evaluate` and `tell` under vmap."""
     problem = mo.get_problem(name)
 
-    def step(key: jax.Array, state: Any) -> Any:
+    def one_step(key: jax.Array, state: Any) -> Any:
         asking, telling = jax.random.split(key)
         x = algorithm.ask(asking, state)
         return algorithm.tell(telling, state, x, problem.evaluate(x))
@@ -76,27 +72,36 @@ def generation(algorithm: mo.Algorithm, name: str, runs: int = 1024) -> Work:
         first = algorithm.init(key, problem.space, x, problem.evaluate(x))
         steps = WARM_UP * algorithm.pop_size // algorithm.batch_size
         return key, jax.lax.fori_loop(
-            0, steps, lambda k, s: step(jax.random.fold_in(key, k), s), first
+            0, steps, lambda k, s: one_step(jax.random.fold_in(key, k), s), first
         )
 
     def arguments() -> Any:
         keys = jax.random.split(jax.random.PRNGKey(0), runs)
         return jax.lax.map(warmed_up, keys, batch_size=16)
 
-    return Work(jax.vmap(step), arguments)
+    return Work(jax.vmap(one_step), arguments)
 
 
 def program_of_minimize(seeds: int, names: Sequence[str] = ("dtlz2",), archive: int = 0) -> Work:
-    """The compiled loop of MOEA-HV: the start of its runs, and any number of generations."""
+    """The compiled loop of MOEA-HV, for the first generation of its runs."""
     plan = Plan(np.arange(seeds, dtype=np.uint32), 600, archive=archive, history=archive > 0)
-    stack = JobStack(
-        make_jobs([*map(mo.get_problem, names)], [[mo.moea_hv()]] * len(names), plan), plan
-    )
-    chunk = BatchState(blank_snapshot(stack), None).get(np.arange(stack.size), stack.size)
-    fused = Fused(stack, choose_placement(spread=False), stack.size)
-    arguments = jax.device_get(fused.arguments(chunk, 100))
-    loop = functools.partial(loop_runs, archive=archive)
-    return Work(loop, lambda: arguments)
+    jobs = make_jobs([*map(mo.get_problem, names)], [[mo.moea_hv()]] * len(names), plan)
+    batch = Batch(jobs, plan)
+    own, shared = batch.settings(np.arange(batch.size)), (batch.families, np.int32(100))
+
+    def arguments() -> Any:
+        drawn = vmapped(step.draw, own.space, own.key, count=100)
+        first = evaluate_runs((batch.families, None), own.place, None, drawn, jacobian=False)
+        known, empty = np.zeros(batch.size, np.int32), batch.runs.run.archive
+        return (
+            shared,
+            own,
+            None,
+            step.start(vmapped, own.roles, own.space, own.key, first, known, empty),
+        )
+
+    kept = {"history": plan.history, "draws": 0, "record": False}
+    return Work(functools.partial(loop_runs, partial=False, **kept), arguments)
 
 
 def gradient(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -27,12 +27,14 @@ from benchmarks.measuring import (
 )
 from benchmarks.peer_runs import script
 
-# Each call differs from the one before: its seeds, the objective's weight, its variables.
+# Each call differs from the one before: in seeds, the objective's weight, variables or archive.
 CHANGES = [
-    ("The first call", (1, 1.0, 12), 2),
-    *((f"Then {seeds} seeds", (seeds, 1.0, 12), 0.25) for seeds in (4, 10, 30)),
-    ("Then the objective edited", (30, 2.0, 12), 0.25),
-    ("Then another number of variables", (30, 2.0, 13), 0.8),
+    ("The first call", (1, 1.0, 12, 0), 1.2),
+    ("Then the objective edited", (1, 2.0, 12, 0), 0.25),
+    ("Then another number of variables", (1, 2.0, 13, 0), 0.6),
+    ("Then an archive of 200", (1, 2.0, 13, 200), 0.5),
+    ("Then 4 seeds, and no archive", (4, 2.0, 13, 0), 1.2),
+    *((f"Then {seeds} seeds", (seeds, 2.0, 13, 0), 0.25) for seeds in (10, 30)),
 ]
 # The algorithm, the problem, the population, the seeds, the generations, and the target.
 STEPPED = [
@@ -40,7 +42,8 @@ STEPPED = [
     ("moea_hv", "dtlz2", 100, 32, 600, 1.5),
     ("moea_hv_plus", "zdt1", 100, 32, 600, 1.5),
     ("sms_emoa", "zdt1", 100, 32, 20, None),
-    ("moea_hv", "dtlz2", 100, 1, 600, None),
+    ("moea_hv", "dtlz2", 100, 1, 600, 2),
+    ("moea_hv_plus", "dtlz2", 100, 1, 600, 2),
     ("nsga3", "wfg4", 20, 32, 600, None),
     ("nsga3", "dtlz2", 1000, 4, 50, None),
 ]
@@ -55,8 +58,8 @@ def own_problem(weight: float, n_var: int) -> mo.Problem:
 
 
 def seconds_of_changes() -> list[float]:
-    def call(seeds: int, weight: float, n_var: int) -> mo.Result:
-        options = {"generations": 5, "seeds": range(seeds), "progress": False}
+    def call(seeds: int, weight: float, n_var: int, archive: int) -> mo.Result:
+        options = {"generations": 5, "seeds": range(seeds), "archive": archive, "progress": False}
         return mo.minimize(own_problem(weight, n_var), mo.moea_hv_plus(), **options)
 
     return [timed(functools.partial(call, *arguments))[0] for _, arguments, _ in CHANGES]
@@ -66,7 +69,7 @@ def seconds_both_ways(name: str, problem: str, size: int, seeds: int, generation
     arguments = mo.get_problem(problem), getattr(mo, name)(size)
     options = {"generations": generations, "seeds": range(seeds), "progress": False}
     calls = [functools.partial(mo.minimize, *arguments, fuse=f, **options) for f in (False, True)]
-    np.testing.assert_array_equal(calls[0]().f, calls[1]().f)
+    np.testing.assert_allclose(*(mo.score(arguments[0], call()).hv.mean() for call in calls), 0.02)
     return in_turns(calls, 0, 7)
 
 

@@ -114,7 +114,7 @@ def first_answers(folder: Path) -> Iterator[list[str]]:
     cold = process("-m", "moeahv_jax", "run", "dtlz2")
     pymoo = process("-c", script("pymoo NSGA-III", range(1)))
     run, again, peer = in_turns([cold, edited, pymoo], 0, REPEATS)
-    yield _line("moeahv run dtlz2", run, 1, peer, "pymoo NSGA-III")
+    yield _line("moeahv run dtlz2", run, 1.2, peer, "pymoo NSGA-III")
     yield _line(
         "A script of MOEA-HV, after an edit of its objective", again, 1.7, peer, "pymoo NSGA-III"
     )

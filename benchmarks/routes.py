@@ -74,27 +74,26 @@ def always(value: Any) -> Callable[..., Any]:
     return lambda *_: value
 
 
-DISPATCH = "indicators._dispatch"
 ROUTES = [
     Route(
         "NumPy",
         "a program",
         Work("hypervolume", 1, 100, 3, how="first call"),
-        f"{DISPATCH}.dispatch._is_small",
-        always(False),
+        "indicators._inputs._SECONDS_FOR_FEW",
+        0,
     ),
     Route(
         "A program for a padded size",
         "one for each size",
         Work("hypervolume", 1, 6000, 3, how="ten sizes in turn"),
-        f"{DISPATCH}.dispatch._MOST_PADDED_SETS",
+        "indicators._launch._MOST_PADDED_SETS",
         0,
     ),
     Route(
         "A part of the batch for each core",
         "one program for all",
         Work("hypervolume", 256, 300, 3, how="warm"),
-        f"{DISPATCH}.dispatch.part_count",
+        "indicators._launch.part_count",
         always(1),
     ),
     Route(
@@ -115,15 +114,8 @@ ROUTES = [
         "Thinning",
         "the whole set",
         Work("hypervolume", 1, 100_000, 3, "uniform", "warm"),
-        f"{DISPATCH}.apply.thin",
+        "indicators._call.thin",
         always(None),
-    ),
-    Route(
-        "Thinning under a trace",
-        "the whole set",
-        Work("hypervolume", 1, 100_000, 3, "uniform"),
-        f"{DISPATCH}.launch.should_thin",
-        always(False),
     ),
     Route(
         "Quadrants by all pairs",
@@ -140,13 +132,6 @@ ROUTES = [
         always(10**9),
     ),
     Route(
-        "The ends of exclusive boxes by a Fenwick tree",
-        "blocks",
-        Work("hv_contributions", 1, 100_000, 3),
-        "_geometry.volume3d.sweeps_quadrants",
-        always(False),
-    ),
-    Route(
         "Sorting by counting",
         "a radix sort",
         Work("hypervolume", 4096, 30, 2),
@@ -158,7 +143,7 @@ ROUTES = [
         "by all",
         Work("hypervolume", 256, 300, 2),
         "_backend.sorting._rank_by_counting",
-        lambda _, all_keys: sorting._rank_with_ties(all_keys()),
+        lambda _, all_keys: sorting._count_before(all_keys()),
     ),
     Route(
         "A radix sort",
@@ -220,7 +205,7 @@ ROUTES = [
         "Survival's leading fronts by peeling",
         "longest chains",
         Work("nsga3", 32, 100, 3, "dtlz2", "warm"),
-        "operators._parts.fronts._PEELING_LIMIT",
+        "operators.fronts._PEELING_LIMIT",
         0,
     ),
 ]

@@ -17,7 +17,7 @@ from jax.sharding import PartitionSpec as P
 import moeahv_jax as mo
 from moeahv_jax._util.names import SUITE_OF
 from moeahv_jax.algorithms.catalog import ALGORITHMS
-from moeahv_jax.runner.state import BatchState
+from moeahv_jax.runner.batch import Batch
 from tests import oracles
 
 pytestmark = pytest.mark.usefixtures("form")
@@ -257,13 +257,13 @@ class TestOnMeshes:
         agree(found, call())
 
     def test_minimize_keeps_to_the_default_device(self, monkeypatch):
-        used, put = set(), BatchState.put
+        used, put = set(), Batch.put
 
         def watched(state, chunk):
-            used.update(chunk.runs.state.f.devices())
+            used.update(chunk.runs.run.state.f.devices())
             put(state, chunk)
 
-        monkeypatch.setattr(BatchState, "put", watched)
+        monkeypatch.setattr(Batch, "put", watched)
         on_host = mo.Problem(lambda x: [x[0], -x[0]], mo.Real([0], 1), host=True)
         with jax.default_device(jax.devices()[2]):
             mo.minimize([ZDT1, on_host], mo.nsga2(6), generations=2, seeds=range(5))

@@ -116,18 +116,18 @@ def test_the_workers_of_a_noisy_problem_do_not_start_a_backend(tmp_path):
 
 
 def test_editors_see_the_names_that_users_get():
-    imports = ast.walk(ast.parse(Path(mo.__file__).read_text()))
+    imports = ast.walk(ast.parse(Path(mo.__file__).with_suffix(".pyi").read_text()))
     seen = {
-        alias.name: node.module
+        alias.name: f"moeahv_jax.{node.module or ''}".rstrip(".")
         for node in imports
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("moeahv_jax")
+        if isinstance(node, ast.ImportFrom)
         for alias in node.names
     }
     assert seen.keys() == set(mo.__all__)
     for name, module in seen.items():
         assert getattr(importlib.import_module(module), name) is getattr(mo, name)
     assert set(mo.__all__) <= set(dir(mo))
-    with pytest.raises(AttributeError, match="no attribute 'hypervolum'"):
+    with pytest.raises(AttributeError, match="hypervolum"):
         _ = mo.hypervolum
 
 

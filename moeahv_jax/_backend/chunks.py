@@ -21,7 +21,7 @@ _SCRATCH_SHARE = 1 / 8
 
 
 def scratch_budget() -> int:
-    """The bytes that the lanes of one chunk may take together on an accelerator."""
+    """The bytes that the elements of one chunk may take together on an accelerator."""
     return int(current_target().memory * _SCRATCH_SHARE)
 
 
@@ -80,7 +80,7 @@ def in_chunks(of_stacked: Callable[..., T], arguments: Any, width: int, large: b
 
 
 def map_in_chunks(function: Callable[..., T], arguments: Any, width: int) -> T:
-    """vmap `function(*arguments)` over the leading axis, at most `width` lanes at a time."""
+    """vmap `function(*arguments)` over the leading axis, at most `width` elements at a time."""
     count = jax.tree.leaves(arguments)[0].shape[0]
     if count == 1:
         return lax.map(lambda one: function(*one), arguments)
@@ -90,9 +90,9 @@ def map_in_chunks(function: Callable[..., T], arguments: Any, width: int) -> T:
 
 
 def map_sequentially(function: Callable[..., T]) -> Callable[..., T]:
-    """A function without a derivative, of which a CPU takes one lane at a time under vmap.
+    """A function without a derivative, of which a CPU takes one batch element at a time under vmap.
 
-    No lane then waits for a loop of another, and no gather or scatter needs an index for the lane.
+    None then waits for a loop of another, and no gather or scatter needs a batch index.
     """
 
     @functools.wraps(function)
@@ -118,19 +118,19 @@ def pool_batch(of_stacked: Callable[..., T], width: int) -> Callable[..., T]:
     pooled = custom_vmap(of_one)
 
     @backend_rule
-    def of_lanes(lanes: int, batched: Any, *arguments: Any) -> T:
+    def of_batch(size: int, batched: Any, *arguments: Any) -> T:
         arguments = jax.tree.map(
-            lambda own, a: a if own else lax.broadcast(a, (lanes,)), tuple(batched), arguments
+            lambda own, a: a if own else lax.broadcast(a, (size,)), tuple(batched), arguments
         )
-        can_stack = lanes != 0 and not jax.export.is_symbolic_dim(lanes)
+        can_stack = size != 0 and not jax.export.is_symbolic_dim(size)
         return in_chunks(of_stacked if can_stack else jax.vmap(of_one), arguments, width)
 
     @pooled.def_vmap
     def all_batched(*arguments: Any) -> tuple[T, Any]:
-        results = of_lanes(*arguments)
+        results = of_batch(*arguments)
         return results, jax.tree.map(lambda _: True, results)
 
-    # JAX derives a wrong batching rule for derivatives, so they are taken of single lanes.
+    # JAX derives a wrong batching rule for derivatives, so they are taken of single elements.
     differentiable = jax.custom_jvp(pooled.__call__)
     differentiable.defjvp(functools.partial(jax.jvp, of_one))
     return differentiable

@@ -1,4 +1,4 @@
-"""What all forms of the primitives have in common. It does not import JAX."""
+"""What all backends of the primitives have in common. It does not import JAX."""
 
 import enum
 from collections.abc import Sequence
@@ -8,14 +8,14 @@ import numpy as np
 
 from moeahv_jax._util.arrays import Array, is_floating, xp
 
-# An accelerator does linear work on so few lanes by one kernel over all pairs.
+# An accelerator does linear work on so few queries by one kernel over all pairs.
 FEW_QUERIES = 256
 # The most pairs of one set that an accelerator may have to store.
 MOST_STORED_PAIRS = 1 << 20
 
 
 class Reduction(enum.Enum):
-    """What `reduce_pairs` makes of each lane's terms."""
+    """What `reduce_pairs` makes of each query's terms."""
 
     SUM = enum.auto()
     MIN = enum.auto()  # It passes over a NaN,

@@ -62,12 +62,12 @@ def scan_large(step: Callable[[T, Any], tuple[T, Any]], start: T, rows: Any) -> 
 
 @custom_vmap
 def batch_max(value: Array) -> Array:
-    """A flag or a count itself; under vmap, its unbatched maximum over the lanes."""
+    """A flag or a count itself; under vmap, its unbatched maximum over the batch."""
     return value
 
 
 @batch_max.def_vmap
-def _batch_max_of_lanes(_size: int, _batched: Any, value: Array) -> tuple[Array, bool]:
+def _batch_max_of_batch(_size: int, _batched: Any, value: Array) -> tuple[Array, bool]:
     return batch_max(value.any() if value.dtype == bool else value.max(initial=0)), False
 
 
@@ -79,7 +79,7 @@ def select(flag: Array, chosen: T, other: T) -> T:
 def update_if(flag: Array, update: Callable[[T], T], value: T, *, cheap: bool = False) -> T:
     """`update(value)` where the flag is set, else `value`.
 
-    Unlike `lax.cond` on a batched flag, this skips the work when no lane needs it. An accelerator
+    Unlike `lax.cond` on a batched flag, this skips work that no element needs. An accelerator
     does a `cheap` update, one of a few kernels, sooner than it can decide to skip it.
     """
     if cheap and on_accelerator():
@@ -90,7 +90,7 @@ def update_if(flag: Array, update: Callable[[T], T], value: T, *, cheap: bool = 
 def while_loop(pending: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
     """A while loop whose `step` leaves a finished state as it is.
 
-    Then vmap need not copy the whole state to hold finished lanes still.
+    Then vmap need not copy the whole state to hold finished elements still.
     """
     return lax.while_loop(
         lambda state: batch_max(pending(state)),

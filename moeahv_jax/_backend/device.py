@@ -1,4 +1,4 @@
-"""The device that will run the work, and what follows from it: the kernels' form, and memory."""
+"""The device that will run the work, and what follows from it: the kernels' backend, and memory."""
 
 import contextlib
 import functools
@@ -9,14 +9,18 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.extend
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from moeahv_jax._util.parallel import machine_memory
+from moeahv_jax._util.parallel import core_count, machine_memory
 
 T = TypeVar("T")
 
-_FORMS = ("cpu", "accelerator")
+_BACKENDS = ("cpu", "accelerator")
 # For a device that does not report its memory, or is not there, as in an export.
 ASSUMED_MEMORY = 8 << 30
+# The share of a device's memory for the programs that advance runs.
+PROGRAM_SHARE = 1 / 2
 
 
 class Target(NamedTuple):
@@ -91,12 +95,12 @@ def _placement(leaves: Sequence[Any]) -> tuple[str, jax.Device, bool]:
 
 
 def choose_target(leaves: Sequence[Any] = ()) -> Target:
-    """The target for work on these arrays. `MOEAHV_KERNELS` overrides its form."""
+    """The target for work on these arrays. `MOEAHV_KERNELS` overrides its backend."""
     platform, device, guessed = _placement(leaves)
-    if form := os.environ.get("MOEAHV_KERNELS"):
-        if form not in _FORMS:
-            raise ValueError(f"MOEAHV_KERNELS must be cpu or accelerator, or not set; got {form!r}")
-        return Target(form == "accelerator", _memory_of(device))
+    if name := os.environ.get("MOEAHV_KERNELS"):
+        if name not in _BACKENDS:
+            raise ValueError(f"MOEAHV_KERNELS must be cpu or accelerator, or not set; got {name!r}")
+        return Target(name == "accelerator", _memory_of(device))
     if platform == "tpu":
         raise ValueError(
             "moeahv_jax does not support TPUs, since its kernels need exact float32 and float64. "
@@ -118,10 +122,54 @@ def capacity() -> int:
 
 
 def on_accelerator() -> bool:
-    """Whether kernels take the accelerator form."""
+    """Whether kernels take the accelerator's backend."""
     return current_target().accelerator
 
 
 def per_backend(*, cpu: T, accelerator: T, numpy: T | None = None) -> T:
-    """A size or a limit that differs between the forms. NumPy's is by default the CPU's."""
+    """A size or a limit that differs between the backends. NumPy's is by default the CPU's."""
     return accelerator if on_accelerator() else cpu
+
+
+class Placement(NamedTuple):
+    """The devices of a batch. Over a CPU's cores, chunks go by threads; over devices, by a mesh."""
+
+    device: jax.Device
+    mesh: Mesh | None
+    target: Target
+
+    @classmethod
+    def choose(cls, spread: bool) -> "Placement":
+        """The user's mesh or default device, or else all of this process's if runs `spread`."""
+        mesh, devices = jax.sharding.get_mesh(), jax.local_devices()
+        if not mesh.empty:
+            own = Mesh(mesh.local_mesh.devices, mesh.axis_names, mesh.axis_types)
+            return cls(mesh.local_devices[0], own, choose_target())
+        if spread and len(devices) > 1 and jax.default_device.value is None:
+            return cls(devices[0], Mesh(np.array(devices), ("runs",)), choose_target())
+        return cls(default_device(), None, choose_target())
+
+    @property
+    def devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    @property
+    def workers(self) -> int:
+        """Chunks to run at a time. XLA spreads one chunk's small operations badly over cores."""
+        return core_count() if self.device.platform == "cpu" and self.devices == 1 else 1
+
+    @property
+    def memory(self) -> int:
+        """The bytes of a device. On a CPU, a third of the machine's is left to the resting runs."""
+        return self.target.memory if self.target.accelerator else 2 * machine_memory() // 3
+
+    def fitting(self, size: int) -> int:
+        """How many things of so many bytes the programs may hold at once; at least one."""
+        return max(int(PROGRAM_SHARE * self.memory) // size, 1)
+
+    def put(self, tree: Any, by_run: bool = False) -> Any:
+        """Arrays on the devices: whole on each, or split by run."""
+        if self.mesh is None:
+            return jax.device_put(tree, self.device)
+        spec = PartitionSpec(self.mesh.axis_names) if by_run else PartitionSpec()
+        return jax.device_put(tree, NamedSharding(self.mesh, spec))

@@ -175,8 +175,8 @@ def reduce_pairs(how: Reduction, term: Callable[..., Any], total: Any, rows: Any
     return total
 
 
-def count_pairs(test: Callable[..., Any], lanes: np.ndarray, rows: Any) -> np.ndarray:
-    return reduce_pairs(SUM, test, np.zeros(len(lanes), np.int32), rows)
+def count_pairs(test: Callable[..., Any], queries: np.ndarray, rows: Any) -> np.ndarray:
+    return reduce_pairs(SUM, test, np.zeros(len(queries), np.int32), rows)
 
 
 def fronts_in_sweep(ranks: list[np.ndarray]) -> np.ndarray:
@@ -200,14 +200,14 @@ def fronts_in_sweep(ranks: list[np.ndarray]) -> np.ndarray:
     return np.array(fronts, np.int32)
 
 
-def longest_chains(precedes: Callable[..., Any], rows: Any, lanes: Any) -> np.ndarray:
+def longest_chains(precedes: Callable[..., Any], rows: Any, queries: Any) -> np.ndarray:
     n = _length(rows)
     # The rows in each chain, its last one included. A product with flags picks those that precede.
     counts, size = np.zeros(n, np.int32), max(1, _PAIRS_AT_ONCE // n)
     for first in range(0, n, size):
         end = min(first + size, n)
         earlier = counts[:end]
-        table = precedes(_rows(rows, np.s_[None, :end]), _rows(lanes, np.s_[first:end, None]))
-        for lane, flags in enumerate(table, first):
-            counts[lane] = (earlier * flags).max() + 1
+        table = precedes(_rows(rows, np.s_[None, :end]), _rows(queries, np.s_[first:end, None]))
+        for query, flags in enumerate(table, first):
+            counts[query] = (earlier * flags).max() + 1
     return counts - 1

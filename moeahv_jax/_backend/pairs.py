@@ -1,4 +1,4 @@
-"""Reductions over all pairs of some rows and some lanes, in memory that is linear in both.
+"""Reductions over all pairs of some rows and some queries, in memory that is linear in both.
 
 A CPU takes in one row at a time, which is some thirty times faster there than reducing a
 broadcast. An accelerator's compiler fuses the broadcast into one kernel, and never stores it.
@@ -139,7 +139,7 @@ def reduce_pairs(
     unroll: bool = True,
     stored: bool = False,
 ) -> T:
-    """Reduce `term(row)`, which has a value for each lane, over the leading axis of `rows`.
+    """Reduce `term(row)`, which has a value for each query, over the leading axis of `rows`.
 
     `how` is a `Reduction`, or a tuple of them for a tuple of terms. A term that is large by itself
     should not `unroll`. A `range` among the rows gives their numbers, for which a CPU then compiles
@@ -151,10 +151,12 @@ def reduce_pairs(
     if on_accelerator() or not unroll:
         rows = jax.tree.map(lambda a: _numbers(count) if type(a) is range else a, rows)
     if on_accelerator():
-        lanes = jax.tree.leaves(start)[0].size
+        queries = jax.tree.leaves(start)[0].size
         if stored:
-            return _in_blocks(how, term, start, rows, max(1, MOST_STORED_PAIRS // max(lanes, 1)))
-        return (_unshared if count * lanes > FEW_QUERIES**2 else _all_rows)(how, term, start, rows)
+            return _in_blocks(how, term, start, rows, max(1, MOST_STORED_PAIRS // max(queries, 1)))
+        return (_unshared if count * queries > FEW_QUERIES**2 else _all_rows)(
+            how, term, start, rows
+        )
 
     def accumulate(totals: T, row: Any) -> T:
         return jax.tree.map(lambda r, total, one: _ONE[r](total, one), how, totals, term(row))
@@ -178,11 +180,11 @@ def reduce_pairs(
     return repeat(count, accumulate_row, start, unroll=at_once)
 
 
-def count_pairs(test: Callable[[Any], Array], lanes: Array, rows: Any) -> Array:
-    """For each of the `lanes`, the number of rows that pass the test."""
+def count_pairs(test: Callable[[Any], Array], queries: Array, rows: Any) -> Array:
+    """For each of the `queries`, the number of rows that pass the test."""
     # A counter as wide as the values keeps the comparison in one vector register of a CPU.
-    bits = 32 if on_accelerator() else max(32, 8 * lanes.dtype.itemsize)
-    return reduce_pairs(SUM, test, jnp.zeros(len(lanes), f"int{bits}"), rows).astype(jnp.int32)
+    bits = 32 if on_accelerator() else max(32, 8 * queries.dtype.itemsize)
+    return reduce_pairs(SUM, test, jnp.zeros(len(queries), f"int{bits}"), rows).astype(jnp.int32)
 
 
 def count_of(flags: Array) -> Array:
@@ -197,9 +199,9 @@ def count_of(flags: Array) -> Array:
     return total * seen
 
 
-def few_enough_for_pairs(lanes: int) -> bool:
+def few_enough_for_pairs(queries: int) -> bool:
     """Whether an accelerator should do linear work by one kernel over all pairs, not by several."""
-    return lanes <= FEW_QUERIES and on_accelerator()
+    return queries <= FEW_QUERIES and on_accelerator()
 
 
 def sum_of_rows(rows: Array) -> Array:

@@ -73,9 +73,9 @@ def with_backend(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def following_device(function: Callable[P, T]) -> Callable[P, T]:
-    """A function of arrays, in the form for the device that its program is lowered for.
+    """A function of arrays, with the backend of the device that its program is lowered for.
 
-    If the target is undecided, both forms are traced, and JAX compiles only one. This belongs
+    If the target is undecided, both backends are traced, and JAX compiles only one. This belongs
     inside a `jit`, since an eager branch would be compiled at each call.
     """
 

@@ -1,7 +1,7 @@
 """Native loops, and the sweeps through search structures that a CPU runs in them.
 
 `natively` asks for that. Such a loop must hold no scatter and no sort. So it reads and writes
-single entries of arrays, and `vmap` must not give its lanes indices of their own.
+single entries of arrays, and `vmap` must not give its batch elements indices of their own.
 
 XLA also copies a whole array unless it can see that every read comes before the write. So a loop
 that writes does its reading at the end of the pass before, and hands the values on in its state.

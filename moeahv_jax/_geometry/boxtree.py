@@ -66,9 +66,9 @@ def _walks_one_by_one() -> bool:
 
 
 def block_size(n: int, m: int, sets: int) -> int:
-    """On a CPU, small enough that the last block of a typical tree leaves few lanes idle.
+    """On a CPU, small enough that the last block of a typical tree leaves few places idle.
 
-    An accelerator has lanes to spare, and should visit a whole level of the tree at once. In
+    An accelerator has threads to spare, and should visit a whole level of the tree at once. In
     NumPy each pass has a high fixed cost.
     """
     typical_boxes = n * 4 ** (m - 3)
@@ -102,8 +102,8 @@ def walk_bytes(n: int, m: int, sets: int = 1) -> int:
     if not most_boxes(n, m):
         return 0
     stack = 4 * Packing([n + m] * m + [sets]).words * _stack_size(n, m, sets, m)[0]
-    lane = 16 * m * m + 64 * m + 4 * Bands.of(n).words
-    return 2 * stack + 2 * sets * table_bytes(n, m) + block_size(n, m, sets) * lane
+    each_bound = 16 * m * m + 64 * m + 4 * Bands.of(n).words
+    return 2 * stack + 2 * sets * table_bytes(n, m) + block_size(n, m, sets) * each_bound
 
 
 def _rank_table(grid: Grid) -> Array:
@@ -117,7 +117,7 @@ def _highest(ranks: Iterable[Array]) -> Array:
     return functools.reduce(xp.maximum, ranks)
 
 
-class Stack(NamedTuple):
+class Worklist(NamedTuple):
     """The bounds still to visit, as packed words, and how many have been visited."""
 
     words: list[Array]
@@ -177,10 +177,10 @@ class Tree:
         rows = [xp.full(self.sets, row) for row in [*range(n + 1, n + self.m), n][: self.width]]
         return self._as_bound.pack([*rows, xp.arange(self.sets, dtype=xp.int32)])
 
-    def first_stack(self) -> Stack:
+    def first_stack(self) -> Worklist:
         depth = _stack_size(self.n, self.m, self.sets, self.width)[0]
         words = [xp.pad(word, (0, depth + 1 - self.sets)) for word in self.roots()]
-        return Stack(words, xp.int32(self.sets), xp.int32(0))
+        return Worklist(words, xp.int32(self.sets), xp.int32(0))
 
     def ranks_of(self, tree: Array, rows: Array) -> tuple[list[Array], Array]:
         """The ranks of some rows in each objective, and whether those rows can own."""
@@ -221,7 +221,7 @@ class Tree:
         packed = [xp.concatenate(column) for column in zip(*children, strict=True)]
         return self.block(bounds, killer, valid), xp.concatenate([b & valid for b in born]), packed
 
-    def _take_at_once(self, stack: Stack, size: int) -> tuple[Stack, Block]:
+    def _take_at_once(self, stack: Worklist, size: int) -> tuple[Worklist, Block]:
         """Take a block of bounds off the stack, and push their children."""
         depth, usual = _stack_size(self.n, self.m, self.sets, self.width)
         columns, height, visited = stack
@@ -233,11 +233,11 @@ class Tree:
         places, count = number_flags(born)
         slots = xp.where(born, base + places, depth)  # The last slot is a bin.
         columns = [overwrite(c, slots, new) for c, new in zip(columns, children, strict=True)]
-        return Stack(columns, base + count, visited + height - base), block
+        return Worklist(columns, base + count, visited + height - base), block
 
     def advance(
-        self, stack: Stack, visit: Callable[[T, Block], T], start: T, most: int | None = None
-    ) -> tuple[Stack, T]:
+        self, stack: Worklist, visit: Callable[[T, Block], T], start: T, most: int | None = None
+    ) -> tuple[Worklist, T]:
         """Accumulate `visit` over blocks of bounds, until none is left or about `most` are done.
 
         Where there are owners, bounds that have none may be left out.
@@ -245,11 +245,11 @@ class Tree:
         size = block_size(self.n, self.m, self.sets)
         take_block = _take_one_by_one if _walks_one_by_one() else Tree._take_at_once
 
-        def pending(state: tuple[Stack, T]) -> Array:
+        def pending(state: tuple[Worklist, T]) -> Array:
             left = state[0].height > 0
             return left if most is None else left & (state[0].visited < most)
 
-        def step(state: tuple[Stack, T]) -> tuple[Stack, T]:
+        def step(state: tuple[Worklist, T]) -> tuple[Worklist, T]:
             rest, block = take_block(self, state[0], size)
             rest = rest._replace(visited=state[0].visited) if most is None else rest
             return rest, visit(state[1], block)

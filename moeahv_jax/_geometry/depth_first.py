@@ -1,6 +1,6 @@
 """A CPU's walk over the box tree: one bound at a time, in a native loop that fills a block.
 
-Whole blocks of bounds would leave it idle lanes at the top and the bottom of every tree, and have
+Whole blocks of bounds would leave it idle places at the top and the bottom of every tree, and have
 each bound read a bit of every row. A single bound reads only those from its birth to its killer.
 """
 
@@ -13,7 +13,7 @@ from jax.custom_batching import sequential_vmap
 
 from moeahv_jax._backend.scope import backend_rule
 from moeahv_jax._backend.sweeps import entry, natively, scalar_while, with_entry
-from moeahv_jax._geometry.boxtree import Block, Bounds, Stack, Tables, Tree
+from moeahv_jax._geometry.boxtree import Block, Bounds, Tables, Tree, Worklist
 from moeahv_jax._geometry.killers import Bands, lowest_bit
 
 
@@ -51,13 +51,13 @@ def _killer(tree: Tree, bounds: Bounds) -> Array:
     return scalar_while(is_outside, candidate_after, first) if bands.shift else first
 
 
-def _fill(tree: Tree, size: int, stack: Stack) -> tuple[Stack, list[Array], Array]:
+def _fill(tree: Tree, size: int, stack: Worklist) -> tuple[Worklist, list[Array], Array]:
     """The stack after up to `size` bounds; their words, followed by their killers; their number."""
 
-    def top(stack: Stack) -> list[Array]:
+    def top(stack: Worklist) -> list[Array]:
         return [entry(column, stack.height - 1) for column in stack.words]
 
-    def step(state: tuple[Stack, list[Array], Array, list[Array]]) -> Any:
+    def step(state: tuple[Worklist, list[Array], Array, list[Array]]) -> Any:
         (columns, height, visited), taken, count, words = state
         bounds, height = tree.unpack(words), height - 1
         killer = _killer(tree, bounds)
@@ -67,7 +67,7 @@ def _fill(tree: Tree, size: int, stack: Stack) -> tuple[Stack, list[Array], Arra
             height += born
         taken = [with_entry(t, count, new) for t, new in zip(taken, [*words, killer], strict=True)]
         count += bounds.rows[-1] < tree.n if tree.owners else 1
-        stack = Stack(columns, height, visited + 1)
+        stack = Worklist(columns, height, visited + 1)
         return stack, taken, count, top(stack)
 
     blank = [*(jnp.zeros(size, jnp.uint32) for _ in stack.words), jnp.zeros(size, jnp.int32)]
@@ -75,12 +75,12 @@ def _fill(tree: Tree, size: int, stack: Stack) -> tuple[Stack, list[Array], Arra
     return scalar_while(lambda s: (s[0].height > 0) & (s[2] < size), step, start)[:3]
 
 
-def take_one_by_one(tree: Tree, stack: Stack, size: int) -> tuple[Stack, Block]:
+def take_one_by_one(tree: Tree, stack: Worklist, size: int) -> tuple[Worklist, Block]:
     """Take bounds off the stack and push their children, until they fill a block."""
 
     @sequential_vmap
     @backend_rule
-    def fill(tables: Tables, stack: Stack) -> tuple[Stack, list[Array], Array]:
+    def fill(tables: Tables, stack: Worklist) -> tuple[Worklist, list[Array], Array]:
         return natively(lambda t, s: _fill(tree.with_tables(t, entry), size, s), tables, stack)
 
     stack, (*words, killers), count = fill(tree.tables, stack)

@@ -26,7 +26,7 @@ from moeahv_jax._geometry.rows import has_nan
 from moeahv_jax._geometry.volume3d import on_front
 from moeahv_jax._util.arrays import Array, xp
 
-_RIVALS_AT_ONCE = 128
+_COMPARED_AT_ONCE = 128
 # With more objectives, sorting them all takes longer to compile than it saves.
 _MOST_RANKED = 30
 
@@ -107,20 +107,20 @@ def rank_of_set(points: Array, mask: Array) -> Array:
     return xp.where(counted, ranks, xp.where(mask, last, n))
 
 
-def k_skyband(grid: Grid, depth: int, most_rivals: int | None = None) -> Array:
+def k_skyband(grid: Grid, depth: int, most_compared: int | None = None) -> Array:
     """The rows that count and that fewer than `depth` earlier rows weakly dominate.
 
     Only those need to be compared with the others, so the time follows their number. With
-    `most_rivals` it stops after so many, and may flag further rows.
+    `most_compared` it stops after so many, and may flag further rows.
     """
     n, index = len(grid.counted), xp.arange(len(grid.counted), dtype=xp.int32)
-    size, none = min(n, _RIVALS_AT_ONCE), xp.asarray(n, grid.ranks[0].dtype)
+    size, none = min(n, _COMPARED_AT_ONCE), xp.asarray(n, grid.ranks[0].dtype)
 
     def pending(state: tuple[Array, Array, Array]) -> Array:
-        return (state[1] < n) & (state[2] < (most_rivals or n))
+        return (state[1] < n) & (state[2] < (most_compared or n))
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        beaten, done, rivals = state
+        beaten, done, compared = state
         waiting = (beaten < depth) & (index >= done)
         rows, real = positions(waiting, size), index[:size] < count_of(waiting)
         ranks = [xp.where(real, take(own, rows), none) for own in grid.ranks]
@@ -130,7 +130,7 @@ def k_skyband(grid: Grid, depth: int, most_rivals: int | None = None) -> Array:
             return functools.reduce(xp.logical_and, lower)
 
         beaten = xp.minimum(reduce_pairs(SUM, beaten_by, beaten, ranks), depth)
-        return beaten, xp.where(real[-1], rows[-1] + 1, n), rivals + size
+        return beaten, xp.where(real[-1], rows[-1] + 1, n), compared + size
 
     start = xp.where(grid.counted, 0, depth).astype(none.dtype), xp.int32(0), xp.int32(0)
     return while_loop(pending, step, start)[0] < depth

@@ -33,9 +33,14 @@ def grid_contributions(grid: Grid, to_rank: bool = False) -> Array:
 
 
 def volume_of_set(
-    points: Array, ref: Array, mask: Array, max_work: float | None = MAX_WORK, alone: bool = False
+    points: Array,
+    ref: Array,
+    mask: Array,
+    max_work: float | None = MAX_WORK,
+    alone: bool = False,
+    tied: bool = False,
 ) -> Array:
-    """`hypervolume` of one minimised set. For `alone`, see `volumend.volume`."""
+    """`hypervolume` of one minimised set. See `volumend.volume` and `sort_rows` for the flags."""
     n, m = points.shape
     check_work(most_boxes(n, m), max_work, f"the exact hypervolume of {n:,} points in {m}-D")
     counted = inside(points, ref, mask)
@@ -48,9 +53,9 @@ def volume_of_set(
     elif m == 3 and in_numpy():
         result = volume3d.staircase_volume(points[counted], ref)
     elif m == 3:
-        result = volume3d.volume(make_grid(points, ref, counted))
+        result = volume3d.volume(make_grid(points, ref, counted, tied))
     else:
-        result = volumend.volume(make_grid(points, ref, counted), alone)
+        result = volumend.volume(make_grid(points, ref, counted, tied), alone)
     return propagate_nan(result, points, ref, mask)
 
 

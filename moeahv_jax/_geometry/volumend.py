@@ -87,7 +87,7 @@ def contributions(grid: Grid) -> Array:
 def add_owned_exactly(totals: list[Array], block: Block, levels: tuple[Array, ...]) -> list[Array]:
     """Three parts of each row's contribution, in objectives that span at most 2, after a block.
 
-    The order of a walk differs between the forms, and would decide between rows that tie but for
+    The order of a walk differs between the backends, and would decide between rows that tie but for
     rounding. So each volume is cut into two whole numbers of fixed units, whose sums are exact, and
     a rest. The smallest part comes first.
     """

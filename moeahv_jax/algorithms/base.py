@@ -432,7 +432,7 @@ class Algorithm(Module, abc.ABC, declared=True):
 
     def _choose(self, key: Key, state: State, everyone: Population) -> tuple[Array, PyTree]:
         """A judge's survivors and notes, from the state and the individuals of a `Contest`."""
-        return self.survive(key, state, everyone)
+        return self._call_hook(self.survive, key, state, everyone)
 
     def _next_memory(
         self, key: Key, state: State, everyone: Population, verdict: Verdict, jacobian: PyTree

@@ -194,7 +194,7 @@ def objective_weights(key: Key, f: Array, among: Array, exact: bool | None) -> A
 
     def volume(f: Array) -> Array:
         if is_exact(n, m, exact):
-            return volume_of_set(f, ref, among)
+            return volume_of_set(f, ref, among, tied=True)
         own = random.as_jax_key(key)
         return hv_estimate(own, f, ref, samples=max(64, _RAYS_A_ROW * n), mask=among).value
 
@@ -319,7 +319,7 @@ class MoeaHvGradient(JudgingAlgorithm):
         updated = update_directions(space, optimizer, paths, notes.sums, gradients)
         return Memory(
             variation=self.variation._next_memory(key, *own, None),
-            paths=pick(where_rows(notes.moved, updated, paths), verdict.rows % n),  # type: ignore[operator]
+            paths=pick(where_rows(notes.moved, updated, paths), cast(Array, verdict.rows) % n),
             operator_credit=notes.operator_credit,
             sensitivity=update_sensitivity(memory.sensitivity, slopes),
         )

@@ -53,13 +53,13 @@ def _chebyshev(columns: Iterable[Array], directions: Array) -> Array:
     return functools.reduce(jnp.maximum, terms)
 
 
-def _best(rows: op.Population, rivals: Array, directions: Array) -> Array:
-    """For each direction, the best in its column of `rivals`; least violation first."""
-    value = _chebyshev((take(f, rivals) for f in rows.f.T), directions)
-    violation = take(rows.violation, rivals)
+def _best(rows: op.Population, candidates: Array, directions: Array) -> Array:
+    """For each direction, the best in its column of `candidates`; least violation first."""
+    value = _chebyshev((take(f, candidates) for f in rows.f.T), directions)
+    violation = take(rows.violation, candidates)
     cost = jnp.where((violation == 0).any(axis=0, keepdims=True), jnp.inf, violation)
     best = jnp.argmin(materialise(jnp.where(violation == 0, value, cost)), axis=0)
-    return jnp.take_along_axis(rivals, best[None], axis=0)[0]
+    return jnp.take_along_axis(candidates, best[None], axis=0)[0]
 
 
 def _assigned(children: op.Population, directions: Array) -> Array:
@@ -129,12 +129,12 @@ class Moead(LowLevelAlgorithm):
 
         children = jax.tree.map(lambda rows: rows[n:], everyone)
         near = n + take(_assigned(scaled(children), directions), neighbours.T)
-        rivals = jnp.concatenate([jnp.arange(n, dtype=jnp.int32)[None], near])
+        candidates = jnp.concatenate([jnp.arange(n, dtype=jnp.int32)[None], near])
         if corners is not None:
             pool, m = merge(corners, everyone), len(ideal)
             rows = jnp.broadcast_to(jnp.arange(len(pool.f))[:, None], (len(pool.f), m))
             corners = pool.take(_best(scaled(pool), rows, jnp.eye(m)))
-        return _best(scaled(everyone), rivals, directions), Memory(ideal, neighbours, corners)
+        return _best(scaled(everyone), candidates, directions), Memory(ideal, neighbours, corners)
 
 
 def moead(

@@ -46,9 +46,9 @@ def _ascend_sets(
     problem: Problem, sets: PyTree, ref: Array, *, steps: int, optimizer: Any
 ) -> PyTree:
     optimizer, n = optimizer or default_optimizer(widths_of(problem), steps), _set_size(sets)
-    lanes = chunk_width(n, volume_bytes(n, len(ref)) + _BYTES_A_VARIABLE * n * problem.n_var)
-    lanes = min(lanes, chunk_size(n * problem._scratch))
-    return map_in_chunks(lambda x: ascend(problem, x, ref, steps, optimizer), [sets], lanes)
+    width = chunk_width(n, volume_bytes(n, len(ref)) + _BYTES_A_VARIABLE * n * problem.n_var)
+    width = min(width, chunk_size(n * problem._scratch))
+    return map_in_chunks(lambda x: ascend(problem, x, ref, steps, optimizer), [sets], width)
 
 
 @backend_jit
@@ -61,8 +61,8 @@ def _newton_sets(problem: Problem, sets: PyTree, ref: Array, steps: int) -> PyTr
         )
     # The Hessian is a gradient for each variable.
     each = linear_bytes(n, len(ref)) + _BYTES_A_VARIABLE * size
-    lanes = chunk_width(8 * size, size * each + walk_bytes(n, len(ref)))
-    return map_in_chunks(lambda x: newton(problem, x, ref, steps), [sets], lanes)
+    width = chunk_width(8 * size, size * each + walk_bytes(n, len(ref)))
+    return map_in_chunks(lambda x: newton(problem, x, ref, steps), [sets], width)
 
 
 @backend_jit

@@ -48,7 +48,7 @@ class _Plan(NamedTuple):
     axes: tuple[int, ...]
     working: np.dtype
     returned: np.dtype
-    lanes: int
+    width: int
 
 
 @with_backend
@@ -75,7 +75,7 @@ def _map_sets(plans: tuple[_Plan, ...], arrays: list[Array], maximize: Any, shar
     if not batch:
         return jax.tree.map(finish, kernel(*arrays))
     flat = [flatten(array, axes) for array, axes in zip(arrays, plan.axes, strict=True)]
-    return jax.tree.map(finish, map_in_chunks(kernel, flat, plan.lanes))
+    return jax.tree.map(finish, map_in_chunks(kernel, flat, plan.width))
 
 
 def indicator(
@@ -118,9 +118,9 @@ def call_again(program: Program, call: Call, wait: bool = False) -> Any:
 def _plan(call: Call, returned: np.dtype, target: Target) -> _Plan:
     n, m, k = call.sizes
     with target_context(target):
-        # The rows of a second set are only lanes of a reduction, with a few numbers each.
-        lanes = chunk_width(n + k, call.kernel.scratch(n, m, k) + k * (32 + 8 * m))
-    return _Plan(call.kernel.function, call.options, call.axes, call.dtype, returned, lanes)
+        # The rows of a second set are only queries of a reduction, with a few numbers each.
+        width = chunk_width(n + k, call.kernel.scratch(n, m, k) + k * (32 + 8 * m))
+    return _Plan(call.kernel.function, call.options, call.axes, call.dtype, returned, width)
 
 
 def _static(call: Call, returned: np.dtype) -> dict[str, Any]:
@@ -217,8 +217,8 @@ def _signature(call: Call, returned: np.dtype, on_one_core: bool = False) -> Has
         for a in (*call.arrays, call.mask, call.maximize)
         if a is not None
     ]
-    form = os.environ.get("MOEAHV_KERNELS"), on_one_core
-    place = form, jax.default_device.value, jax.sharding.get_abstract_mesh()
+    backend = os.environ.get("MOEAHV_KERNELS"), on_one_core
+    place = backend, jax.default_device.value, jax.sharding.get_abstract_mesh()
     about = call.kernel.function, call.options, call.mask is None, call.dtype, returned
     return about, call.dropped_rows, *arrays, place, thread_settings()
 
@@ -250,7 +250,7 @@ def numpy_results(call: Call) -> Any:
     )
 
 
-def _launch_once_more(call: Call, returned: np.dtype) -> Any:
+def _launch_remembered(call: Call, returned: np.dtype) -> Any:
     key = _signature(call, returned)
     program = recall(key)
     return launch(call, returned, key=key) if program is None else call_again(program, call)
@@ -265,7 +265,7 @@ def _on_cores(call: Call, returned: np.dtype) -> Any:
         return functools.partial(call_again, program, wait=True)
 
     if (count := part_count(call)) == 1:
-        return jax.device_get(_launch_once_more(call, returned))
+        return jax.device_get(_launch_remembered(call, returned))
     return in_parts(call, count, compiled_for)
 
 
@@ -281,7 +281,7 @@ def dispatch(call: Call, traced: bool, rounded: bool = True) -> Any:
     resident = _resident(call)
     sharded = any(isinstance(array.sharding, NamedSharding) for array in resident)
     if sharded or os.environ.get("MOEAHV_KERNELS"):
-        return _launch_once_more(call, returned)
+        return _launch_remembered(call, returned)
 
     def finished(values: Any) -> Any:
         return as_results(values, call) if rounded else values
@@ -291,7 +291,7 @@ def dispatch(call: Call, traced: bool, rounded: bool = True) -> Any:
     # Padding or splitting an array that is on a device would itself be compiled for each size.
     on_device = resident and choose_target(resident).accelerator
     if on_device or not jax.sharding.get_abstract_mesh().empty:
-        return _launch_once_more(call, returned)
+        return _launch_remembered(call, returned)
     n = call.sizes[0]
     if n and padded_size(n) > n and math.prod(call.batch) <= _MOST_PADDED_SETS:
         with contextlib.suppress(PastWorkLimit):  # The set itself may still be within it.
@@ -299,4 +299,4 @@ def dispatch(call: Call, traced: bool, rounded: bool = True) -> Any:
             return finished(jax.tree.map(lambda r: np.asarray(call.kernel.unpad(r, n)), results))
     if part_count(call) > 1:
         return finished(_on_cores(call, returned))
-    return _launch_once_more(call, returned)
+    return _launch_remembered(call, returned)

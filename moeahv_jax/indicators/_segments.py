@@ -9,7 +9,7 @@ from jax import Array
 
 from moeahv_jax._cache.programs import backend_jit
 from moeahv_jax._geometry import volumend
-from moeahv_jax._geometry.boxtree import Block, Stack, Tree
+from moeahv_jax._geometry.boxtree import Block, Tree, Worklist
 from moeahv_jax._geometry.grid import Grid, make_grid
 from moeahv_jax._util.arrays import in_numpy_backend
 from moeahv_jax._util.progress import ProgressBar
@@ -19,12 +19,12 @@ _SEGMENT_BOXES = 1 << 21
 
 
 @backend_jit
-def _first_stack(grid: Grid, *, owners: bool) -> Stack:
+def _first_stack(grid: Grid, *, owners: bool) -> Worklist:
     return Tree(grid.without_levels(), owners).first_stack()
 
 
 @backend_jit
-def _segment(grid: Grid, stack: Stack, *, owners: bool, most: int) -> tuple[Stack, Array]:
+def _segment(grid: Grid, stack: Worklist, *, owners: bool, most: int) -> tuple[Worklist, Array]:
     def visit(total: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
         if owners:
             return total[0] + volumend.owned(block, grid.levels), total[1]

@@ -276,8 +276,8 @@ def _exclusive_volume(sides: Array, row: Array, others: Array, inverse_direction
     def entry(other: tuple[Array, Array]) -> Array:
         return jnp.where(other[1], -_reach(other[0], inverse_directions), jnp.inf)
 
-    rivals = others & (jnp.arange(len(sides)) != row)
-    lengths = reduce_pairs(MIN, entry, jnp.ones_like(inverse_directions[0]), (ahead, rivals))
+    blockers = others & (jnp.arange(len(sides)) != row)
+    lengths = reduce_pairs(MIN, entry, jnp.ones_like(inverse_directions[0]), (ahead, blockers))
     return own.prod() * (jnp.maximum(lengths, 0) ** sides.shape[1]).mean()
 
 

@@ -148,9 +148,9 @@ def weighted_rays(inverse_directions: Array) -> tuple[Array, Array]:
 def estimate(columns: Array, rays: tuple[Array, Array], others: Array, row: Array) -> Array:
     """One row's contribution. `columns` are the sides of all boxes in float32, `(m, n)`."""
     (m, n), own = columns.shape, lax.dynamic_index_in_dim(columns, row, 1)
-    (slopes, log_weights), rivals = rays, others & (jnp.arange(n) != row)
+    (slopes, log_weights), blockers = rays, others & (jnp.arange(n) != row)
     gaps = _log_gaps((own - columns) * fusion_barrier(1 / jnp.where(own > 0, own, 1)))
-    gaps = fusion_barrier(jnp.where(rivals[None], gaps, _WHOLE_BOX))
+    gaps = fusion_barrier(jnp.where(blockers[None], gaps, _WHOLE_BOX))
 
     def entry(gap: list[Array]) -> Array:
         return functools.reduce(jnp.maximum, [g + s for g, s in zip(gap, slopes, strict=True)])

@@ -30,7 +30,7 @@ from moeahv_jax.operators.population import (
 # from the first value to the second with the objectives, as dominance then removes less and less.
 _RATES, _LARGEST_GAINS, _OBJECTIVES = (1e-5, 1e-3), (1e-3, 3e-2), (3, 8)
 # A larger population lends only some of its rows, which keeps the work linear.
-_MOST_RIVALS = 512
+_MOST_PARENTS = 512
 
 
 def first_ranges(first: Population) -> Array:
@@ -63,7 +63,7 @@ def demote_far_points(rows: Population, size: int, ranges: Array) -> Population:
     are demoted as children. A gain is measured against their range, but at most against the first
     population's `ranges`, so that a penalty among them does not make real gains look small.
     """
-    parents, feasible, m = np.s_[: size : -(-size // _MOST_RIVALS)], rows.feasible, rows.f.shape[1]
+    parents, feasible, m = np.s_[: size : -(-size // _MOST_PARENTS)], rows.feasible, rows.f.shape[1]
     rate, largest_gain = (
         math.exp(np.interp(m, _OBJECTIVES, np.log(ends))) for ends in (_RATES, _LARGEST_GAINS)
     )

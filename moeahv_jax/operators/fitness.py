@@ -44,15 +44,15 @@ INDICATORS: dict[str, Indicator] = {
 
 
 def penalties(
-    f: Array, among: Array, indicator: Indicator, kappa: Scalar, rivals: Array | None = None
+    f: Array, among: Array, indicator: Indicator, kappa: Scalar, sample: Array | None = None
 ) -> tuple[Array, Array]:
     """The penalty of each of some rows of scaled objectives (else -inf), and c * kappa.
 
-    It is against all the others, or only against the rows that are `rivals`.
+    It is against all the others, or only against a `sample` of the rows.
     """
     columns, index = list(f.T), jnp.arange(len(f), dtype=jnp.int32)
     rows = (columns, jnp.where(among, index, -1))
-    rows = rows if rivals is None else pick(rows, rivals)
+    rows = rows if sample is None else pick(rows, sample)
 
     def against(row: tuple[list[Array], Array], otherwise: float) -> Array:
         return jnp.where((row[1] >= 0) & (row[1] != index), indicator(row[0], columns), otherwise)

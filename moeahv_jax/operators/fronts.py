@@ -108,9 +108,13 @@ def admit_in_groups(
 
     def challenge(group: Array, incumbents: Array) -> Array:
         present = incumbents | (arrival == group)
-        rivals = take(f, positions(present, size + width))
-        fronts, last = leading_fronts(rivals, jnp.arange(size + width) < count_of(present), size)
-        flags = thin(rivals, Split(fronts < last, fronts == last, count_of(fronts <= last) - size))
+        candidates = take(f, positions(present, size + width))
+        fronts, last = leading_fronts(
+            candidates, jnp.arange(size + width) < count_of(present), size
+        )
+        flags = thin(
+            candidates, Split(fronts < last, fronts == last, count_of(fronts <= last) - size)
+        )
         return present & take(flags, jnp.minimum(count_set_before(present), size + width - 1))
 
     incumbents = repeat(count, challenge, feasible & (order < size))

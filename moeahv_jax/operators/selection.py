@@ -32,13 +32,13 @@ def winners(
 
     With `prob`, that is the chance that the costs count.
     """
-    best, *rivals = (random.below(s, count, len(violation)) for s in random.split(key, size))
-    for rival in rivals:
-        theirs, own = ([take(c, rows) for c in (violation, *costs)] for rows in (rival, best))
+    best, *candidates = (random.below(s, count, len(violation)) for s in random.split(key, size))
+    for candidate in candidates:
+        theirs, own = ([take(c, rows) for c in (violation, *costs)] for rows in (candidate, best))
         upset = precedes(theirs, own)
         if prob is not None:
             upset &= (random.uniform(random.derive(key, 1), count) < prob) | (theirs[0] < own[0])
-        best = jnp.where(upset, rival, best)
+        best = jnp.where(upset, candidate, best)
     return best
 
 

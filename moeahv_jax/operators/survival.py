@@ -54,7 +54,7 @@ from moeahv_jax.operators.population import (
 
 Survivors = tuple[Array, PyTree]
 
-_MOST_SAMPLES, _MOST_RIVALS = 10**8, 1024
+_MOST_SAMPLES, _MOST_COMPARED = 10**8, 1024
 
 
 class CrowdingSurvival(Survival):
@@ -189,10 +189,10 @@ class FitnessSurvival(Survival):
 
     def _costs(self, key: Key, population: Population) -> tuple[Array, ...]:
         f, feasible = population.f, population.feasible
-        scaled, rivals = rescale_robustly(f, feasible), None
-        if self.dominance_sort and len(f) > _MOST_RIVALS:
-            rivals = _spread_rows(key, feasible, _MOST_RIVALS)
-        penalty = penalties(scaled, feasible, INDICATORS[self.indicator], self.kappa, rivals)[0]
+        scaled, sample = rescale_robustly(f, feasible), None
+        if self.dominance_sort and len(f) > _MOST_COMPARED:
+            sample = _spread_rows(key, feasible, _MOST_COMPARED)
+        penalty = penalties(scaled, feasible, INDICATORS[self.indicator], self.kappa, sample)[0]
         if not self.dominance_sort:
             return (penalty,)
         # By fitness alone, two to three times as many runs lose much of DTLZ4's or DTLZ7's front.

@@ -67,14 +67,14 @@ def _gains_by_a_swap(f: Array, size: int, reference: Scalar, nearest: Array) -> 
     )
     free, own, owner = _boxes(grid)
     added = reduce_pairs(SUM, lambda box: _covered(box, children), zeros, free.corners(grid.levels))
-    rival, owner = take(grid.place, nearest), owner.astype(jnp.int32)
+    replaced, owner = take(grid.place, nearest), owner.astype(jnp.int32)
 
     def regained_volume(row: tuple[Array, tuple[list[Array], list[Array]]]) -> Array:
-        return jnp.where(row[0] == rival, _covered(row[1], children), 0)
+        return jnp.where(row[0] == replaced, _covered(row[1], children), 0)
 
     shared = reduce_pairs(SUM, regained_volume, zeros, (owner, own.corners(grid.levels)))
     alone = add_at(jnp.zeros(size, f.dtype), owner, own.volumes(grid.levels))
-    return added - jnp.minimum(alone.min(), take(alone, rival) - shared)
+    return added - jnp.minimum(alone.min(), take(alone, replaced) - shared)
 
 
 def swap_gains(everyone: Population, size: int, reference: Scalar) -> SwapGains:

@@ -85,8 +85,8 @@ def _flags_of(rows: Array, n: int) -> Array:
 def feasible_first(rows: Array, violation: Array) -> Array:
     """Chosen rows, of which each gives way to one that was left out and has less violation."""
     waiting = jnp.where(_flags_of(rows, len(violation)), jnp.inf, violation)
-    rivals = take(invert(stable_rank(waiting)), stable_rank(-take(violation, rows)))
-    return jnp.where(take(waiting, rivals) < take(violation, rows), rivals, rows)
+    candidates = take(invert(stable_rank(waiting)), stable_rank(-take(violation, rows)))
+    return jnp.where(take(waiting, candidates) < take(violation, rows), candidates, rows)
 
 
 def valid_children(role: str, space: Space, children: Any, parents: PyTree) -> PyTree:

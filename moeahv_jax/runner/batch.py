@@ -255,10 +255,10 @@ class Batch:
         problems = [job.problem for job in jobs]
         # The fresh draws of each individual for an entry of the history.
         self.draws = plan.history * max(step.draws_for(p, plan.final_draws) for p in problems)
-        self.families, places = (None, [None]) if self.on_host else Families.of(problems)
+        self.families, places = Families.of([] if self.on_host else problems)
         spaces = [problem.space for problem in problems]
         roles = [Roles.of(job.algorithm, job.problem) for job in jobs]
-        own = zip(places, spaces, roles, strict=True)
+        own = zip(places or [(0, 0)], spaces, roles, strict=True)
         self._settings = stack(
             [Settings(None, k, at, s._padded_like(spaces), r) for k, (at, s, r) in enumerate(own)]
         )
@@ -291,7 +291,7 @@ class Batch:
         runs.run.state.steps[:] = -1
         if plan.archive:
             runs.run.archive.violation[:] = np.inf
-        record = rows_of(Evaluation(*runs.run.state.population, aux=runs.run.aux), np.s_[:, :0])
+        record = rows_of(runs.run.individuals, np.s_[:, :0])
         history = History(*np.zeros((2, self.size, 0))) if plan.history else None
         return replace(runs, history=history, record=record if plan.record else None)
 

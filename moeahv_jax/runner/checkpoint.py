@@ -1,6 +1,7 @@
 """The state of a call on disk: saving it, migrating it, and going on if the call is the same."""
 
 import contextlib
+import functools
 import itertools
 import json
 import time
@@ -267,7 +268,8 @@ class _SavedJob:
         spans = [(run.aux, 0, pop_size)]
         spans += [(run.archive.aux, pop_size, self.batch.plan.archive)] if run.archive else []
 
-        def evaluate(rows: np.ndarray) -> np.ndarray:
+        def evaluate(part: np.ndarray, some: np.ndarray) -> np.ndarray:
+            rows = part[some]
             runs, places = (axis[rows] for axis in self._places)
             fresh = self._values(rows_of(self.individuals.x, rows), None, runs)
             sound = ~np.isnan((table := _table_of(fresh))[:, 0])
@@ -279,9 +281,7 @@ class _SavedJob:
 
         first = FIRST_CHECKED if self.job.problem.host else size
         return any(
-            _has_changed(
-                stored[rows], lambda some, rows=rows: evaluate(rows[some]), tolerance[rows]
-            )  # type: ignore[misc]
+            _has_changed(stored[rows], functools.partial(evaluate, rows), tolerance[rows])
             for rows in np.split(np.arange(len(stored)), range(first, len(stored), size))
         )
 

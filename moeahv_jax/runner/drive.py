@@ -17,10 +17,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
 from moeahv_jax._backend.control import repeat, update_if
-from moeahv_jax._backend.device import Target, choose_target, default_device, target_context
+from moeahv_jax._backend.device import (
+    PROGRAM_SHARE,
+    Placement,
+    target_context,
+)
 from moeahv_jax._backend.scope import sharded_by_compiler, with_backend
 from moeahv_jax._cache.disk import compiles_quickly
 from moeahv_jax._cache.programs import ON_ONE_CORE, Prepared, Program, prepare
@@ -28,7 +32,7 @@ from moeahv_jax._geometry.volume import volume_bytes
 from moeahv_jax._geometry.work import linear_bytes
 from moeahv_jax._util.arrays import own_transfers
 from moeahv_jax._util.checks import LARGEST_COUNT
-from moeahv_jax._util.parallel import core_count, from_leader, in_threads, machine_memory
+from moeahv_jax._util.parallel import core_count, from_leader, in_threads
 from moeahv_jax._util.pytree import leaves_of, replace
 from moeahv_jax._util.stacks import bytes_of, concatenate, filled, member, rows_of
 from moeahv_jax.metrics import Metrics, Reading, has_improved, measuring_bytes
@@ -48,8 +52,7 @@ _CACHED_ROWS, _CACHED_BYTES = 1600, 1 << 22
 # Wider chunks spread the cost of Python's calls over more runs, but a few runs then wait for more
 # copies of themselves.
 _MOST_STEPPED_RUNS, _STEPPED_ROWS, _STEPPED_BYTES = 8, 1024, 1 << 18
-# The shares of a device's memory for the programs that run, and for the runs that wait on it.
-_PROGRAM_SHARE, _RESIDENT_SHARE = 1 / 2, 1 / 4
+_RESIDENT_SHARE = 1 / 4  # Of an accelerator's memory, for the runs that wait on it.
 # What a step takes beside the kernels' scratch, in copies of a run's state.
 _STATE_COPIES = 8
 # A step of a chunk takes about a millisecond, of which the compiled loop saves a third or more. So
@@ -61,55 +64,11 @@ _LOGGED_GENERATIONS = 16
 _CALL_SECONDS, _GROWTH = 0.2, 8
 
 
-class Placement(NamedTuple):
-    """The devices of a batch. Over a CPU's cores, chunks go by threads; over devices, by a mesh."""
-
-    device: jax.Device
-    mesh: Mesh | None
-    target: Target
-
-    @classmethod
-    def choose(cls, spread: bool) -> "Placement":
-        """The user's mesh or default device, or else all of this process's if runs `spread`."""
-        mesh, devices = jax.sharding.get_mesh(), jax.local_devices()
-        if not mesh.empty:
-            own = Mesh(mesh.local_mesh.devices, mesh.axis_names, mesh.axis_types)
-            return cls(mesh.local_devices[0], own, choose_target())
-        if spread and len(devices) > 1 and jax.default_device.value is None:
-            return cls(devices[0], Mesh(np.array(devices), ("runs",)), choose_target())
-        return cls(default_device(), None, choose_target())
-
-    @property
-    def devices(self) -> int:
-        return 1 if self.mesh is None else self.mesh.size
-
-    @property
-    def workers(self) -> int:
-        """Chunks to run at a time. XLA spreads one chunk's small operations badly over cores."""
-        return core_count() if self.device.platform == "cpu" and self.devices == 1 else 1
-
-    @property
-    def memory(self) -> int:
-        """The bytes of a device. On a CPU, a third of the machine's is left to the resting runs."""
-        return self.target.memory if self.target.accelerator else 2 * machine_memory() // 3
-
-    def fitting(self, size: int) -> int:
-        """How many things of so many bytes the programs may hold at once; at least one."""
-        return max(int(_PROGRAM_SHARE * self.memory) // size, 1)
-
-    def put(self, tree: Any, by_run: bool = False) -> Any:
-        """Arrays on the devices: whole on each, or split by run."""
-        if self.mesh is None:
-            return jax.device_put(tree, self.device)
-        spec = PartitionSpec(self.mesh.axis_names) if by_run else PartitionSpec()
-        return jax.device_put(tree, NamedSharding(self.mesh, spec))
-
-    def compiler_options(self, split_kernels: bool) -> dict[str, Any] | None:
-        """What a CPU's compiler can leave out. It spreads large kernels if `split_kernels`."""
-        if self.device.platform != "cpu" or compiles_quickly():
-            return None
-        # Higher levels take a tenth longer to compile, and run no faster.
-        return {"xla_backend_optimization_level": 1, **({} if split_kernels else ON_ONE_CORE)}
+def _cpu_options(split_kernels: bool) -> dict[str, Any] | None:
+    """What a CPU's compiler can leave out. It spreads large kernels if `split_kernels`."""
+    # Higher levels take a tenth longer to compile, and run no faster.
+    options = {"xla_backend_optimization_level": 1, **({} if split_kernels else ON_ONE_CORE)}
+    return None if compiles_quickly() else options
 
 
 def _for_chunks(function: Callable[..., T]) -> Callable[..., T]:
@@ -131,7 +90,7 @@ def _for_chunks(function: Callable[..., T]) -> Callable[..., T]:
     return program
 
 
-def _vmapped(phase: Callable[..., T], *stacked: Any, **static: Any) -> T:
+def vmapped(phase: Callable[..., T], *stacked: Any, **static: Any) -> T:
     """A phase for each run. A lone run is traced sooner without `vmap`."""
     if len(jax.tree.leaves(stacked)[0]) > 1:
         return jax.vmap(functools.partial(phase, **static))(*stacked)
@@ -140,9 +99,7 @@ def _vmapped(phase: Callable[..., T], *stacked: Any, **static: Any) -> T:
 
 @functools.cache
 def _program_of(phase: Callable[..., T]) -> Callable[..., T]:
-    return _for_chunks(
-        functools.wraps(phase)(lambda _, *a, **static: _vmapped(phase, *a, **static))
-    )
+    return _for_chunks(functools.wraps(phase)(lambda _, *a, **static: vmapped(phase, *a, **static)))
 
 
 def _in_turn(function: Callable[..., T], is_real: Array | None, blank: T, *stacked: Any) -> T:
@@ -231,30 +188,35 @@ def loop_runs(
 
     def one_step(carry: tuple[Run, Any], count: Array) -> tuple[Run, Any]:
         run, children = carry
-        proposals = _vmapped(step.propose, own.roles.breeder, run.key, run.state)
+        proposals = vmapped(step.propose, own.roles.breeder, run.key, run.state)
         arguments = (families, count if partial else None), own.place, is_real, proposals
         values = evaluate_runs(*arguments, jacobian=algorithm.needs_jacobian)
         row = run.state.steps[0] * algorithm.batch_size % algorithm.pop_size
         write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=row, axis=1)
         children = children and jax.tree.map(write, children, values.kept)
         counts = jnp.full_like(run.evaluations, count)
-        return step.survive(_vmapped, own.roles, run, values, counts), children
+        return step.survive(vmapped, own.roles, run, values, counts), children
 
-    carry = runs, Evaluation(*runs.state.population, aux=runs.aux) if record else None
-    observe = (lambda both: Generation.of(*both, history, draws)) if history or record else None
+    carry = runs, runs.individuals if record else None
+    observe = (
+        (lambda both: Generation.of(both[0], both[1], history, draws))
+        if history or record
+        else None
+    )
     carry, log = step.loop(one_step, carry, algorithm, evaluations, observe, _LOGGED_GENERATIONS)
     return carry[0], jax.tree.map(lambda entries: entries[1:].swapaxes(0, 1), log)
 
 
-_EVALUATE, _MEASURE, _LOOP = map(_for_chunks, (evaluate_runs, measure_runs, loop_runs))
+_EVALUATE, _MEASURE = _for_chunks(evaluate_runs), _for_chunks(measure_runs)
+_LOOP = _for_chunks(loop_runs)
 
 
 class Inputs(NamedTuple):
     """What stays the same for a chunk from step to step."""
 
     settings: Settings
-    is_real: Array | None  # False for the copies that fill it up; None if those are evaluated too.
-    counts: Array  # The children of a whole step.
+    is_real: Any  # False for the copies that fill it up; None if those are evaluated too.
+    counts: Any  # The children of a whole step.
 
 
 class Driver:
@@ -355,9 +317,8 @@ class Driver:
         # A run that is too large for a wider chunk may be the only one, and so may a costly
         # objective's. Both should use all cores.
         alone = self._own_count < core_count() if self.fused else self.width == 1
-        options = self.placement.compiler_options(
-            alone or (program is _EVALUATE and not self.fused)
-        )
+        split_kernels = alone or (program is _EVALUATE and not self.fused)
+        options = _cpu_options(split_kernels) if self.placement.device.platform == "cpu" else None
         # Of a user's mesh that spans processes, this one takes its own part.
         users_mesh, mesh = not jax.sharding.get_mesh().empty, self.placement.mesh
         static = static | {"mesh": None if users_mesh else mesh}
@@ -404,7 +365,7 @@ class Driver:
                     self._loop(own, run, 0)
                     return
                 proposals = self._propose(own, run)
-                children = rows_of(Evaluation(*run.state.population, aux=run.aux), np.s_[:, :size])
+                children = rows_of(run.individuals, np.s_[:, :size])
                 for count in () if batch.on_host else {size, batch.budget[1] % size or size}:
                     children = self._evaluate(own, proposals, count)
                 step.survive(self._each, own.settings.roles, run, children, own.counts)
@@ -418,7 +379,7 @@ class Driver:
         needed = max(program.peak_bytes for program in self._programs.values())
         if runs == 1:
             self._check_one_fits(needed)
-        fits = runs == 1 or needed <= _PROGRAM_SHARE * self.placement.memory
+        fits = runs == 1 or needed <= PROGRAM_SHARE * self.placement.memory
         self._scratch = max(self._scratch, needed // runs + 1)
         if not fits:
             self.width = self._fused_width() if self.fused else self._stepped_width()
@@ -461,7 +422,9 @@ class Driver:
         job, sizes = self.batch.jobs[0], [len(chunk.rows) for chunk in chunks]
         pairs = zip(jax.device_get(proposals), sizes, strict=True)
         x, keys = concatenate([rows_of(own, np.s_[:size]) for own, size in pairs])
-        values = job.problem._minimised_values(*rows_of((x, keys), np.s_[:, :count]), job.memo)
+        values = job.problem._minimised_values(
+            rows_of(x, np.s_[:, :count]), keys[:, :count], job.memo
+        )
         if values.names and job.problem.objective_names is None:
             self.batch.jobs[0] = job.with_inferred_outputs(values.f, values.names, values.aux)
         f = np.zeros((*keys.shape[:2], len(job.problem.maximize)))
@@ -537,7 +500,7 @@ class Driver:
         if chunk.steps or rehearsing:
             tolerance = np.full(self.width, self.plan.tolerance, now[0].dtype)
             stalled = ~jax.device_get(self._each(has_improved, *last[:2], *now, tolerance))
-        return chunk._replace(runs=replace(chunk.runs, patience=Patience(*now, stalled)))
+        return chunk._replace(runs=replace(chunk.runs, patience=Patience(now[0], now[1], stalled)))
 
     def _looped(self, own: Inputs, chunk: Chunk, before: int, end: int) -> Chunk:
         """A chunk after one call of the compiled loop."""

@@ -479,7 +479,8 @@ def _with_fresh_draws(problem: Problem, result: Result, draws: int) -> Result:
         parts.append(Evaluation(archive.x, archive.f, unused, aux=archive.aux))
     own = concatenate(parts, axis=1)
     used, starts = own.violation == 0, (step.key_of_seed(result.seeds), result.evaluations)
-    sizes, drawn = {"draws": draws, "count": used.shape[1]}, _draws_on_host
+    sizes = {"draws": draws, "count": used.shape[1]}
+    drawn: Any = _draws_on_host
     keys_of = with_backend(prepare)(step.fresh_keys, rows_of(starts, 0), sizes)()
     for run, rows in enumerate(map(np.flatnonzero, used)):
         # An unused row need not be in the space. In JAX, the first stands in for it.
@@ -493,7 +494,7 @@ def _with_fresh_draws(problem: Problem, result: Result, draws: int) -> Result:
             old[run, rows] = new if problem.host else new[rows]
     first, rest = rows_of(own, np.s_[:, :size]), rows_of(own, np.s_[:, size:])
     archive = archive and archive_of(
-        *rest[:2], rest.violation == 0, rest.aux, result.objective_names
+        rest.x, rest.f, rest.violation == 0, rest.aux, result.objective_names
     )
     calls = result.evaluations if result.objective_calls is None else result.objective_calls
     calls = calls + draws * (used.sum(axis=1) if problem.host else used.shape[1])

@@ -55,6 +55,11 @@ class Run(NamedTuple):
     aux: Any  # Of the population, if the problem has any.
     archive: Evaluation | None = None  # Its unused rows have infinite violation.
 
+    @property
+    def individuals(self) -> Evaluation:
+        """The population with its aux."""
+        return Evaluation(self.state.x, self.state.f, self.state.violation, aux=self.aux)
+
 
 class Roles(NamedTuple):
     """An algorithm as each phase needs it. A phase without a user's code may go to disk."""
@@ -197,8 +202,10 @@ def survive(each: Each, roles: Roles, run: Run, values: Evaluation, count: Any) 
     rows = hashing(contest_of, roles.judge, run.state, Population(*values[:3]))
     decision = each(decide, roles.judge, run.key, rows, (run.evaluations, run.failures), count)
     values = values._replace(f=decision.children.f, violation=decision.children.violation)
-    new, aux = each(conclude, roles.keeper, run.key, run.state, run.aux, values, decision.verdict)
-    state = State(run.state.space, *new, run.state.first_ranges)
+    (population, steps, memory), aux = each(
+        conclude, roles.keeper, run.key, run.state, run.aux, values, decision.verdict
+    )
+    state = State(run.state.space, population, steps, memory, run.state.first_ranges)
     after = Run(run.key, state, decision.evaluations, decision.failures, aux)
     return _with_archive(each, after, run.archive, values)
 

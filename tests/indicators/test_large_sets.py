@@ -149,19 +149,14 @@ def test_each_sweep_is_one_native_loop_and_right(n, tmp_path):
 
     def swept(y, z, x):
         fronts = [sweeps.fronts_in_sweep(ranks) for ranks in ([y], [y, z])]
-        lowest = sweeps.lowest_in_sweep(y, z, x[:, None].repeat(2, axis=1))
-        return fronts, lowest, sweeps.order_by_digits(y, np.arange(n, dtype=np.int32), x)
+        return fronts, sweeps.order_by_digits(y, np.arange(n, dtype=np.int32), x)
 
-    (fronts, lowest, moved), operations = with_operation_count(tmp_path, swept, y, z, x)
-    assert 4 < operations < 1000
+    (fronts, moved), operations = with_operation_count(tmp_path, swept, y, z, x)
+    assert 3 < operations < 1000
     # A row's answers depend only on the rows before it, so the first rows can be checked alone.
     first = [y[:3000], z[:3000]]
     expected = [numpy_backend.fronts_in_sweep(ranks) for ranks in (first[:1], first)]
     np.testing.assert_array_equal(np.array(fronts)[:, :3000], expected)
-    earlier = np.tri(3000, k=-1, dtype=bool) & (first[0] < x[:3000, None])
-    seen = np.sort(np.where(earlier, first[1], n))
-    for answers in np.moveaxis(np.array(lowest), -1, 0):
-        np.testing.assert_array_equal(answers[:, :3000], seen.T[:2])
     np.testing.assert_array_equal(moved, x[np.argsort(y)])
 
 

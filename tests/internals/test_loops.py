@@ -1,10 +1,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from pymoo.util.ref_dirs import get_reference_directions
 
 from moeahv_jax._backend.chunks import map_in_chunks
-from moeahv_jax._backend.control import update_if
+from moeahv_jax._backend.control import materialise, update_if
 from moeahv_jax._util.lattice import largest_lattice
 
 
@@ -45,3 +46,13 @@ def test_many_objectives_get_a_second_layer():
     points = largest_lattice(8, 156)
     np.testing.assert_allclose(points.sum(axis=1), 1)
     assert (points > 0).all(axis=1).sum() == 36
+
+
+@pytest.mark.optimised
+def test_the_compiler_keeps_a_barrier_and_spends_no_kernel_on_it():
+    def text(barrier):
+        function = jax.jit(lambda x: jnp.cos(barrier(jnp.sin(x))))
+        return function.lower(np.ones(100, np.float32)).compile().as_text()
+
+    assert text(lambda same: same).count(" fusion(") == 1
+    assert text(materialise).count(" fusion(") == 2

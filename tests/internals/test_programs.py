@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
-from moeahv_jax.runner.placement import choose_placement
 
 import moeahv_jax as mo
 from moeahv_jax._cache import disk, programs, recent
@@ -21,6 +20,7 @@ from moeahv_jax._cache.users_code import own_name
 from moeahv_jax._util.names import SUITE_OF
 from moeahv_jax._util.parallel import core_count
 from moeahv_jax.algorithms.catalog import ALGORITHMS
+from moeahv_jax.runner import drive
 from tests.test_in_users_programs import indicators, sets
 
 X = np.arange(3, dtype=np.float32)
@@ -167,7 +167,7 @@ def test_xla_heeds_our_options_and_one_that_it_lacks_costs_nothing():
         text = jax.jit(lambda x: jnp.sin(x) + 1).lower(np.ones(10**6)).compile(options).as_text()
         return "outer_dimension_partitions" in text
 
-    assert not splits(choose_placement().compiler_options(split_kernels=False))
+    assert not splits(drive._cpu_options(split_kernels=False))
     assert splits(None) or core_count() == 1
     program = prepare(jnp.cos, (X,), {}, {"xla_no_such_option": 1})()
     np.testing.assert_allclose(program(X), np.cos(X), 1e-6)

@@ -12,7 +12,7 @@ from pymoo.core.variable import Binary, Choice, Integer, Real
 from pymoo.problems import get_problem
 
 import moeahv_jax as mo
-from moeahv_jax.runner import schedule
+from moeahv_jax.runner import drive
 
 SPACE, NSGA3 = mo.Real([0, 0], [1, 1]), mo.nsga3(10)
 
@@ -156,7 +156,7 @@ def test_stalled_runs_stop_one_by_one():
 
 def test_the_time_limit_ends_a_run_without_a_budget(monkeypatch):
     clock = iter(np.arange(0, 1000, 0.125))
-    monkeypatch.setattr(schedule, "time", type("Clock", (), {"perf_counter": lambda: next(clock)}))
+    monkeypatch.setattr(drive, "time", type("Clock", (), {"perf_counter": lambda: next(clock)}))
     result = mo.minimize(LINE, NSGA3, time_limit=5, seeds=range(6))
     assert 50 < result.evaluations[0] < 10_000
     assert 5 < next(clock) < 7

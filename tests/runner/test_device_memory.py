@@ -8,9 +8,7 @@ import pytest
 
 import moeahv_jax as mo
 from moeahv_jax._backend import device
-from moeahv_jax.runner import programs, schedule, state
-from moeahv_jax.runner.batch import Batch
-from moeahv_jax.runner.placement import Placement
+from moeahv_jax.runner import batch, drive
 
 SQUARE = mo.Real([0, 0], 1)
 
@@ -22,19 +20,19 @@ def line(x):
 @pytest.fixture(autouse=True)
 def _accelerator(monkeypatch):
     monkeypatch.setenv("MOEAHV_KERNELS", "accelerator")
-    monkeypatch.setattr(schedule, "_GROWTH", 1)  # A segment for each generation.
+    monkeypatch.setattr(drive, "_GROWTH", 1)  # A segment for each generation.
 
 
 @pytest.fixture
 def copies(monkeypatch):
     """The runs in each copy from a device to the host."""
-    sizes, write = [], state.write_rows
+    sizes, write = [], batch.write_rows
 
     def counted(tree, index, rows):
-        sizes.extend([len(index)] * hasattr(tree, "runs"))
+        sizes.extend([len(index)] * isinstance(tree, batch.Runs))
         write(tree, index, rows)
 
-    monkeypatch.setattr(state, "write_rows", counted)
+    monkeypatch.setattr(batch, "write_rows", counted)
     return sizes
 
 
@@ -54,7 +52,7 @@ def test_runs_come_home_only_for_a_checkpoint_or_for_lack_of_room(
     assert sum(copies) == 4
     chex.assert_trees_all_equal(call(checkpoint=tmp_path / "a.npz", checkpoint_every=0), resident)
     assert sum(copies) >= 4 * 5
-    monkeypatch.setattr(schedule, "RESIDENT_SHARE", 0)
+    monkeypatch.setattr(drive, "_RESIDENT_SHARE", 0)
     chex.assert_trees_all_equal(call(), resident)
     assert sum(copies) >= 4 * 5
 
@@ -63,8 +61,10 @@ def test_chunks_are_narrowed_until_the_users_objective_fits(monkeypatch):
     def hungry(x):
         return jnp.sort(x[0] * jnp.sin(jnp.arange(20_000.0) + x[1]))[jnp.array([0, -1])]
 
-    problem, widths, advance = mo.Problem(hungry, SQUARE), set(), Batch.advance
-    monkeypatch.setattr(Batch, "advance", lambda f, *a: widths.add(f.width) or advance(f, *a))
+    problem, widths, advance = mo.Problem(hungry, SQUARE), set(), drive.Driver.advance
+    monkeypatch.setattr(
+        drive.Driver, "advance", lambda f, *a: widths.add(f.width) or advance(f, *a)
+    )
     monkeypatch.setattr(device, "_memory_of", lambda _: 4_000_000)
     result = mo.minimize(problem, mo.nsga2(6), generations=1, seeds=range(32))
     # A run sorts three candidates at a time, in 0.24 MB, and a program may have half of the memory.
@@ -76,18 +76,18 @@ def test_chunks_are_narrowed_until_the_users_objective_fits(monkeypatch):
 
 
 def test_stepped_seeds_are_evaluated_together_unless_they_call_the_host(monkeypatch):
-    texts, prepare, calls = [], Placement.prepare, []
+    texts, install, calls = [], drive.Driver.install, []
 
-    def watched(placement, function, *arguments, **options):
-        finish = prepare(placement, function, *arguments, **options)
-        if function is programs.evaluate_runs:
-            texts.append(finish().compiled.as_text())
-        return finish
+    def watched(driver):
+        fits = install(driver)
+        own = (program for key, program in driver._programs.items() if key[0] is drive._EVALUATE)
+        texts.extend(program.compiled.as_text() for program in own)
+        return fits
 
     def through_the_host(x):
         return jax.pure_callback(lambda a: calls.append(a) or a, x, x, vmap_method="sequential")
 
-    monkeypatch.setattr(Placement, "prepare", watched)
+    monkeypatch.setattr(drive.Driver, "install", watched)
     options = {"generations": 2, "seeds": range(3), "fuse": False}
     result = mo.minimize(mo.Problem(line, SQUARE), mo.nsga2(6), **options)
     np.testing.assert_allclose(result.f, np.stack(line(result.x.T)).T, atol=1e-6)

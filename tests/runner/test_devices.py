@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
-from moeahv_jax.runner import placement
+from moeahv_jax.runner.batch import Plan
+from moeahv_jax.runner.minimize import make_jobs, start_drivers
 
 pytestmark = pytest.mark.optimised
 ROOT = Path(__file__).parents[2]
@@ -30,21 +31,21 @@ jax.distributed.initialize(
     shutdown_timeout_seconds=20,
 )
 import moeahv_jax as mo
-from moeahv_jax.runner import placement
-from moeahv_jax.runner.state import BatchState
+from moeahv_jax._backend import device
+from moeahv_jax.runner.batch import Batch
 
 if rank == 1 and not dies:
-    placement.core_count = lambda: 3
-put, rows, devices = BatchState.put, set(), set()
+    device.core_count = lambda: 3
+put, rows, devices = Batch.put, set(), set()
 
 def watched(state, chunk):
     if dies and rank == 1 and chunk.steps > 2:
         os._exit(9)
     rows.update(chunk.rows)
-    devices.update(chunk.runs.state.f.sharding.device_set)
+    devices.update(chunk.runs.run.state.f.sharding.device_set)
     return put(state, chunk)
 
-BatchState.put = watched
+Batch.put = watched
 problem, algorithm = mo.get_problem("zdt1", n_var=6), mo.nsga2(10)
 options = {"generations": 40, "seeds": range(7), "checkpoint_every": 0}
 result = mo.minimize(problem, algorithm, checkpoint=f"{folder}/state{rank}.npz", **options)
@@ -95,8 +96,13 @@ def test_two_unequal_processes_lose_one_resume_and_match_a_plain_run(tmp_path):
 
 
 def test_many_seeds_run_in_chunks_of_bounded_width():
-    assert placement.choose_placement().chunk_width(10_000, 100, 12_000, 1) <= 16
-    assert placement.choose_placement().chunk_width(10_000, 100, 10**8, 1) == 1
+    def width(n_var):
+        plan = Plan(np.arange(100, dtype=np.uint32), generations=1, fuse=True)
+        jobs = make_jobs([mo.get_problem("zdt1", n_var=n_var)], [[mo.nsga3()]], plan)
+        return start_drivers(jobs, plan)[0].width
+
+    assert 1 < width(30) <= 16
+    assert width(10_000) == 1
     problem, options = mo.get_problem("zdt1", n_var=6), {"generations": 3}
     many = mo.minimize(problem, mo.nsga3(10), seeds=range(1001), **options)
     few = mo.minimize(problem, mo.nsga3(10), seeds=range(994, 1001), **options)

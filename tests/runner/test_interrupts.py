@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
-from moeahv_jax.runner import schedule
+from moeahv_jax.runner import drive
 
 PACKAGE, NSGA2 = str(Path(mo.__file__).parent), mo.nsga2(6)
 KEPT = {"seeds": range(20), "record": True, "history": True, "ref": 40, "archive": 3}
@@ -38,7 +38,7 @@ CALLS = {
 @pytest.fixture(params=CALLS)
 def call(request, monkeypatch):
     problem, own = CALLS[request.param]
-    monkeypatch.setattr(schedule, "_GROWTH", 1)  # A segment for each generation.
+    monkeypatch.setattr(drive, "_GROWTH", 1)  # A segment for each generation.
     with jax.enable_x64(False), jax.default_matmul_precision(None):  # A signal may leave them set.
         yield lambda **options: mo.minimize(problem, NSGA2, evaluations=27, **KEPT | own | options)
 
@@ -61,7 +61,7 @@ def lines_of_a_call(call, stop_at=None):
     seen = []
 
     def trace(frame, event, _):
-        if not frame.f_code.co_filename.startswith((f"{PACKAGE}/runner", f"{PACKAGE}/io/atomic")):
+        if not frame.f_code.co_filename.startswith((f"{PACKAGE}/runner", f"{PACKAGE}/io/files")):
             return None
         if event == "line":
             seen.append((frame.f_code.co_filename, frame.f_lineno))
@@ -85,7 +85,7 @@ def lines_of_a_call(call, stop_at=None):
 def test_an_interrupt_at_lines_that_change_or_save_the_state(call, tmp_path):
     unbroken, paths = call(), (tmp_path / f"{k}.npz" for k in itertools.count())
     lines = lines_of_a_call(lambda: call(checkpoint=next(paths), checkpoint_every=0))
-    changing = sorted({at for at in lines if Path(at[0]).stem in ("state", "atomic", "record")})
+    changing = sorted({at for at in lines if Path(at[0]).stem in ("batch", "files")})
     others, rng, interrupted = sorted({*lines} - {*changing}), np.random.default_rng(0), 0
     chosen = [changing[k] for k in rng.permutation(len(changing))[:40]]
     for at in chosen + [others[k] for k in rng.permutation(len(others))[:10]]:

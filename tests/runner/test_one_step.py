@@ -84,14 +84,14 @@ def test_both_ways_stop_record_and_draw_noise_alike():
     [{}, {"initial": np.eye(4), "history": True, "ref": 9, "patience": 2, "evaluations": 21}],
     ids=["plain", "with everything"],
 )
-def test_other_seeds_compile_nothing_and_another_objective_only_itself(host, options, compiled):
+def test_more_seeds_compile_nothing_and_another_objective_only_itself(host, options, compiled):
     def call(slope, seeds):
         compiled.clear()
         problem = mo.Problem(slanted(slope), BOX, host=host)
         mo.minimize(problem, mo.nsga2(6), generations=3, seeds=range(seeds), **options)
         return set(compiled)
 
-    call(1, 1)
+    call(1, 2)
     assert [call(1, seeds) for seeds in (4, 10, 30)] == [set()] * 3
     assert call(2, 30) <= (set() if host else {"jit(evaluate_runs)", "jit(_values)"})
 
@@ -132,3 +132,25 @@ def test_the_copies_that_fill_a_chunk_are_not_evaluated():
     mo.minimize(mo.Problem(counted, BOX, vectorized=True), mo.nsga2(6), generations=2)
     jax.effects_barrier()
     assert calls == [6] * 3
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["nsga2", *(pytest.param(n, marks=pytest.mark.slow) for n in ("moea_hv", "moea_hv_gradient"))],
+)
+def test_the_choice_of_survivors_is_compiled_once_for_every_problem(name, compiled):
+    def call(space, **options):
+        compiled.clear()
+        problem = mo.Problem(
+            lambda x: [jax.tree.leaves(x)[0].sum(), -jax.tree.leaves(x)[0].max()], space
+        )
+        mo.minimize(problem, ALGORITHMS[name](8), generations=2, **options)
+        return set(compiled)
+
+    assert "jit(decide)" in call(BOX)
+    assert "jit(propose)" in (other := call(mo.Real([0] * 7, 1)))
+    assert "jit(decide)" not in other | call({"a": BOX, "b": mo.Real([0], 1)})
+    assert call(BOX, archive=5) - {"jit(evaluate_runs)"} == {
+        "jit(rate_archive)",
+        "jit(fill_archive)",
+    }

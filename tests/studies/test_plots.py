@@ -4,7 +4,7 @@ from matplotlib import pyplot
 
 import moeahv_jax as mo
 from moeahv_jax.result import History
-from moeahv_jax.studies.reproduce import EXPERIMENTS, Outcome, paper_figures
+from moeahv_jax.studies.reproduce import EXPERIMENTS, Column, paper_figures
 from tests import oracles
 
 
@@ -50,7 +50,7 @@ def test_history_is_the_median_and_a_stopped_run_keeps_its_value():
 
 
 def test_the_papers_figures():
-    outcome = Outcome(result(3), np.arange(1.0, 6), np.arange(1.0, 6), None, np.array([1, 3]))
+    outcome = Column(result(3), np.arange(1.0, 6), np.arange(1.0, 6), None, np.array([1, 3]))
     outcomes = {
         ("dtlz2", column): outcome for columns in EXPERIMENTS.values() for column in columns
     }

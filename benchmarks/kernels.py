@@ -1,0 +1,99 @@
+"""The kernels that a CPU compiles for a run, each of which takes about 15 ms.
+
+    python -m benchmarks.kernels [--check]
+
+It lists them by their source, and rewrites a table in the manual. `--check` only fails if a count
+is past its limit.
+"""
+
+import collections
+import os
+import re
+import sys
+from collections.abc import Iterator
+
+import numpy as np
+
+import moeahv_jax as mo
+from benchmarks.measuring import publish
+from moeahv_jax.runner.batch import Plan
+from moeahv_jax.runner.drive import compile_all
+from moeahv_jax.runner.minimize import make_jobs, start_drivers
+
+# They leave 3% for the differences between processors.
+LIMITS = {"moea_hv": 340, "moea_hv_plus": 402, "moea_hv_gradient": 505}
+_COMPUTATION = re.compile(r"^(?:ENTRY )?%(\S+) \(.*\{\n((?: .*\n)*)", re.M)
+_INSTRUCTION = re.compile(r" +(?:ROOT )?%\S+ = .*? ([a-z][\w-]*)\((.*)")
+_NO_CODE = re.compile("parameter|constant|tuple|get-tuple-element|bitcast|copy|opt-barrier")
+
+
+def _sources(hlo: str) -> dict[str, str]:
+    """For each stack frame, the innermost function that is not a primitive's or JAX's."""
+
+    def table(name: str) -> dict[str, str]:
+        found = re.search(rf"^{name}\n((?:\d.*\n)*)", hlo, re.M)
+        return dict(line.split(" ", 1) for line in found[1].splitlines()) if found else {}
+
+    files, functions, places = map(table, ("FileNames", "FunctionNames", "FileLocations"))
+    sources: dict[str, str] = {}
+    for number, frame in table("StackFrames").items():
+        place, parent = re.findall(r"\d+", frame)
+        file, function = re.findall(r"\d+", places[place])[:2]
+        is_ours = re.search(r"moeahv_jax/(?!_backend|_cache|_util)", files[file])
+        outer = sources.get(str(int(parent) - 1), "other")
+        sources[number] = functions[function].strip('"').split(".<")[0] if is_ours else outer
+    return sources
+
+
+def kernels(hlo: str) -> Iterator[str]:
+    """The source of each native loop and each distinct fusion. XLA compiles equal ones once."""
+    computations, sources, seen = dict(_COMPUTATION.findall(hlo)), _sources(hlo), set()
+
+    def within(name: str, outer: str) -> Iterator[str]:
+        for opcode, rest in _INSTRUCTION.findall(computations[name]):
+            called = [one for one in re.findall(r"%([\w.-]+)", rest) if one in computations]
+            frame = re.search(r"stack_frame_id=(\d+)", rest)
+            source = sources[frame[1]] if frame else outer
+            if opcode in ("while", "conditional", "call"):
+                yield from [source] * ("xla_cpu_small_call" in rest)
+                for one in called:
+                    yield from within(one, source)
+            elif not _NO_CODE.fullmatch(opcode):
+                body = computations[called[0]] if called else rest
+                if (code := re.sub(r"%[\w.-]+|, metadata=\{.*", "", body)) not in seen:
+                    seen.add(code)
+                    yield source
+
+    return within(re.findall(r"^ENTRY %(\S+)", hlo, re.M)[0], "other")
+
+
+def kernels_by_phase(name: str) -> dict[str, list[str]]:
+    """Of one seed on DTLZ2, step by step."""
+    plan = Plan(np.zeros(1, np.uint32), generations=600)
+    jobs = make_jobs([mo.get_problem("dtlz2")], [[getattr(mo, name)()]], plan)
+    compile_all(drivers := start_drivers(jobs, plan))
+    phases = collections.defaultdict(list)
+    for (phase, *_), program in drivers[0]._programs.items():
+        phases[phase.__name__] += kernels(program.compiled.as_text())
+    return phases
+
+
+def main(check: bool) -> bool:
+    os.environ["MOEAHV_CACHE"] = "off"
+    rows, met = [["Algorithm", "Kernels", "Limit", "Of those, shared by all problems"]], True
+    for name, limit in LIMITS.items():
+        phases = kernels_by_phase(name)
+        total = sum(map(len, phases.values()))
+        print(f"{name}: {total} kernels, limit {limit}{' MISSED' * (total > limit)}")
+        for phase, sources in {} if check else phases.items():
+            counts = collections.Counter(sources).most_common(12)
+            print(f"  {phase} {len(sources)}:", ", ".join(f"{at} {n}" for at, n in counts))
+        rows.append([name, str(total), str(limit), str(len(phases["decide"]))])
+        met &= 0 < total <= limit
+    if not check:
+        publish("kernels", rows)
+    return met
+
+
+if __name__ == "__main__":
+    sys.exit(not main("--check" in sys.argv[1:]))
