@@ -135,8 +135,7 @@ _ARCHIVES: dict[bytes, Callable[..., Any]] = {
     b"\xfd7zXZ\x00": lzma.open,
     b"BZh": bz2.open,
 }
-# Guessing among all code pages misreads short headers. Numbers read alike in all of them.
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f]")
 _WORKBOOKS = (
     (b"PK\x03\x04", b"xl/workbook", "an Excel workbook (.xlsx)"),
@@ -176,11 +175,15 @@ def read_bytes(source: Source) -> bytes:
 
 def decode(data: bytes) -> tuple[str, str]:
     """The text, and the encoding in which to write it again."""
-    found: Any = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=10).best()
+    # Without a sample to rate, the first encoding that fits is taken. Ratings misread short tables.
+    found: Any = charset_normalizer.from_bytes(data, chunk_size=0, cp_isolation=_ENCODINGS).best()
     text = str(found).rstrip("\x1a\x00").replace("\ufeff", "")
     if "\x00" in text:
         if len(_CONTROL.findall(text[:4000])) > len(text[:4000]) / 8:
-            raise ValueError("it is not a text file, an .npy array or a result, or is cut short")
+            raise ValueError(
+                "it is not a text file, an .npy array or a saved result. If it is UTF-16, it is "
+                "cut short or lacks its byte order mark"
+            )
         text = text.replace("\x00", "\u2400")  # A text cell may hold it; a number may not.
     return text, "utf-8" if found.encoding.startswith("utf") else found.encoding
 

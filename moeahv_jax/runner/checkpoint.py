@@ -498,7 +498,8 @@ class Checkpoint:
             own = batch.settings(np.arange(batch.size))
             begin = jax.vmap(step.begin, (0, 0, 0, 0, None))
             with host_precision(batch.on_host):
-                state = jax.device_get(begin(own.roles.keeper, own.space, own.key, first, 0).state)
+                state = begin(own.roles.keeper, own.space, own.key, first, 0).state
+                state = jax.tree.map(np.array, state)
             parts = {"memory": state.memory, "first_ranges": state.first_ranges}
             self._arrays = arrays = dict(_named_leaves(parts, f"{prefix}runs/state/")) | arrays
         if version < 6:  # The archive's aux followed the population's.

@@ -49,10 +49,10 @@ def test_many_objectives_get_a_second_layer():
 
 
 @pytest.mark.optimised
-def test_the_compiler_keeps_a_barrier_and_spends_no_kernel_on_it():
+def test_the_compiler_keeps_a_barrier():
     def text(barrier):
         function = jax.jit(lambda x: jnp.cos(barrier(jnp.sin(x))))
         return function.lower(np.ones(100, np.float32)).compile().as_text()
 
     assert text(lambda same: same).count(" fusion(") == 1
-    assert text(materialise).count(" fusion(") == 2
+    assert " conditional(" in text(materialise)

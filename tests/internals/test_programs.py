@@ -86,7 +86,7 @@ def outputs(script, *arguments, **settings):
 @pytest.mark.slow
 def test_the_next_process_compiles_the_users_objective_and_nothing_else(folder):
     first, twin = outputs(SCRIPT, "1", "1")
-    assert "jit(survive_runs)" in first + twin
+    assert "jit(decide)" in first + twin
     files = set(folder.iterdir())
     again, other_data = outputs(SCRIPT, "1", "100")
     assert again[0] == first[0] == twin[0]
@@ -110,12 +110,12 @@ def test_only_our_own_programs_come_from_disk(folder, compiled):
             recent.forget()
             compiled.clear()
             mo.minimize(problem, algorithm, generations=1, fuse=fuse)
-        return [name[4:-1] for name in compiled if "_runs" in name]
+        return [name[4:-1] for name in compiled]
 
     ours, nsga2 = mo.get_problem("dtlz2", n_obj=2, n_var=2), mo.nsga2(2)
     assert compiled_next_time(ours, nsga2) == compiled_next_time(ours, nsga2, True) == []
     mutating = mo.nsga2(2, mutation=lambda key, x, space: x)
-    assert compiled_next_time(ours, mutating) == ["propose_runs"]
+    assert compiled_next_time(ours, mutating) == ["propose"]
     files = set(folder.iterdir())
     mo.minimize(mo.Problem(jnp.sin, ours.space), nsga2, generations=1, fuse=True)
     assert set(folder.iterdir()) == files

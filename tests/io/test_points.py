@@ -1,6 +1,7 @@
 import bz2
 import gzip
 import io
+import itertools
 import lzma
 
 import numpy as np
@@ -28,7 +29,7 @@ def npy(array):
 
 
 SAME = {
-    **{name: CSV.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
+    **{name: CSV.encode(name) for name in ("utf-8-sig", "utf-16", "utf-32", "cp1252")},
     **{packer.__name__: packer.compress(CSV.encode()) for packer in (gzip, lzma, bz2)},
     "crlf": CSV.replace("\n", "\r\n"),
     "cr": CSV.replace("\n", "\r"),
@@ -80,12 +81,15 @@ def test_what_parts_sets(tmp_path):
     assert read("1,2\n3,4") == [[[1, 2], [3, 4]]]
 
 
-def test_columns_by_name_in_any_code_page_or_by_position():
+def test_columns_by_name_or_by_position():
     swapped = [[row[::-1] for row in POINTS]]
     assert (
         read(CSV.encode("cp1252"), columns=["MASS", "coût"]) == read(CSV, columns=[1, 0]) == swapped
     )
-    assert read("имя;цена\nx;1,5".encode("cp1251"), columns=["цена"]) == [[[1.5]]]
+    cyrillic = "имя;цена\nx;1,5".encode("cp1251")
+    assert read(cyrillic, columns=[1]) == [[[1.5]]]
+    with pytest.raises(ValueError, match="need a file in UTF-8"):
+        read(cyrillic, columns=["цена"])
     assert read("name,a\nx\x00y,2", columns=["a"]) == [[[2]]]
     assert read("# a b\n1 2", columns=["b"]) == [[[2]]]
 
@@ -130,6 +134,7 @@ def test_what_is_ambiguous_needs_an_option(content, message, options, expected):
         ("a,b\n", "no numbers"),
         (gzip.compress(CSV.encode(), mtime=0)[:-9], "cut short"),
         (CSV.encode("utf-16")[:-1], "cut short"),
+        (CSV.encode("utf-16-be"), "lacks its byte order mark"),
         (bytes(range(256)), "not a text file"),
         ("a,b\n1,2\n3,4\x005\n", "line 3, column 2: the value holds a NUL"),
         (b"PK\x03\x04....xl/workbook.xml", r"Excel workbook \(.xlsx\); save the table as CSV"),
@@ -157,3 +162,11 @@ def test_the_size_limit_holds_after_unpacking(monkeypatch):
 def test_every_bit_comes_back(points, delimiter):
     np.savetxt(file := io.BytesIO(), points, "%.17e", delimiter, header="f1 f2 f3")
     assert read(file.getvalue()) == [points.tolist()]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+def test_short_accented_headers_are_never_misread(encoding):
+    names = ["coût", "Größe", "€", "°C", "µm", "año", "Ø", "a"]
+    for first, second in itertools.permutations(names, 2):
+        data = f"{first};{second}\r\n1,5;2\r\n".encode(encoding)
+        assert read(data, columns=[second, first]) == [[[2, 1.5]]]

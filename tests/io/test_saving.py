@@ -51,7 +51,7 @@ def test_a_result_comes_back_whole_and_numpy_alone_reads_it(odd_result, tmp_path
         result.save(tmp_path / "result")
         chex.assert_trees_all_equal(mo.load(tmp_path / "result"), result, strict=True)
     with np.load(tmp_path / "result", allow_pickle=False) as file:
-        assert (file["format"], file["version"]) == ("moeahv_jax.result", 3)
+        assert (file["format"], file["version"]) == ("moeahv_jax.result", 4)
         assert json.loads(str(file["about"]))["problem"] == "zdt1"
         np.testing.assert_array_equal(file["history/hv"], result.history.hv)
     np.testing.assert_array_equal(mo.read_points(tmp_path / "result"), result.f)

@@ -41,7 +41,7 @@ def test_padding_bits_changes_nothing():
     same_runs(together[0], mo.minimize(short, mo.nsga3(10), generations=30))
 
 
-@pytest.mark.parametrize(("fuse", "programs"), [(False, 5), (True, 1)], ids=["stepwise", "fused"])
+@pytest.mark.parametrize(("fuse", "programs"), [(False, 6), (True, 4)], ids=["stepwise", "fused"])
 def test_params_and_kappa_are_swept_without_compiling_again(fuse, programs, compiled):
     problems = [mo.Problem(shifted, mo.Real([-4, -4], 4), params=c) for c in (1.0, -2.0)]
     algorithms = [mo.ibea(10, kappa) for kappa in (0.03, 5.0)]

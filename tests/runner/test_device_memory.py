@@ -49,7 +49,7 @@ def test_runs_come_home_only_for_a_checkpoint_or_for_lack_of_room(
         return result.x, result.history.hv, result.evaluations
 
     resident = call()
-    assert sum(copies) == 4
+    assert sum(copies) == 4 * (1 + host)  # On the host, they start there.
     chex.assert_trees_all_equal(call(checkpoint=tmp_path / "a.npz", checkpoint_every=0), resident)
     assert sum(copies) >= 4 * 5
     monkeypatch.setattr(drive, "_RESIDENT_SHARE", 0)

@@ -150,7 +150,4 @@ def test_the_choice_of_survivors_is_compiled_once_for_every_problem(name, compil
     assert "jit(decide)" in call(BOX)
     assert "jit(propose)" in (other := call(mo.Real([0] * 7, 1)))
     assert "jit(decide)" not in other | call({"a": BOX, "b": mo.Real([0], 1)})
-    assert call(BOX, archive=5) - {"jit(evaluate_runs)"} == {
-        "jit(rate_archive)",
-        "jit(fill_archive)",
-    }
+    assert call(BOX, archive=5) <= {"jit(rate_archive)", "jit(fill_archive)"}

@@ -92,7 +92,7 @@ def test_operators_read_their_settings_anew_and_only_their_own_half_is_compiled(
         setting.write_text(str(value))
         compiled.clear()
         mo.minimize(LINE, algorithm, generations=1, seeds=[0, 1])
-    assert compiled == ["jit(propose_runs)"]
+    assert compiled == ["jit(propose)"]
 
 
 def test_a_rule_for_the_derivative_and_an_optimiser_read_their_settings_anew(setting, compiled):
