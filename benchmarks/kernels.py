@@ -73,7 +73,7 @@ def kernels_by_phase(name: str) -> dict[str, list[str]]:
     jobs = make_jobs([mo.get_problem("dtlz2")], [[getattr(mo, name)()]], plan)
     compile_all(drivers := start_drivers(jobs, plan))
     phases = collections.defaultdict(list)
-    for (phase, *_), program in drivers[0]._programs.items():
+    for (phase, *_), program in drivers[0].programs.compiled.items():
         phases[phase.__name__] += kernels(program.compiled.as_text())
     return phases
 

@@ -60,8 +60,6 @@ def scalar_while(pending: Callable[[T], Array], step: Callable[[T], T], start: T
 
 
 # Sweeps that take one row at a time through a search structure, for large sets on a CPU.
-#
-# They keep the rules of `native.py`.
 def _each_row(n: int, step: Callable[[Array, T], T], start: T) -> T:
     def sweep(start: T) -> T:
         first = jnp.int32(0), start

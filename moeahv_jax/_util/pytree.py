@@ -5,7 +5,7 @@ import functools
 import inspect
 import re
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -99,12 +99,14 @@ def as_static(role: str, function: Any) -> Callable[..., Any]:
     return function
 
 
-def leaves_of(tree: Any) -> list[Any]:
+def leaves_of(arguments: Sequence[Any]) -> list[Any]:
     """`jax.tree.leaves`. Those of a `Module` are kept, as Python is slow to find them."""
-    if not isinstance(tree, Module):
-        return jax.tree.leaves(tree)
-    if (leaves := _known_leaves.get(tree)) is None:
-        leaves = _known_leaves[tree] = jax.tree.leaves(tree)
+    leaves = []
+    for part in arguments:
+        if not isinstance(part, Module):
+            leaves += _flatten(part)[0]
+        else:
+            leaves += _known_leaves.get(part) or _known_leaves.setdefault(part, _flatten(part)[0])
     return leaves
 
 
@@ -113,6 +115,7 @@ def is_key(value: object) -> bool:
     return isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
+_flatten = jax.tree_util.tree_flatten
 _known_leaves: weakref.WeakKeyDictionary[Any, list[Any]] = weakref.WeakKeyDictionary()
 _STATIC_TYPES = {"int", "str", "bool", "tuple"}
 _SPELLING = {"class", "typing", "Optional", "Union", "None", "NoneType"}

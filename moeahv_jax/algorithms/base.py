@@ -21,13 +21,7 @@ from moeahv_jax.algorithms.asked import in_asked_order, note_asked
 from moeahv_jax.operators import users
 from moeahv_jax.operators.base import Crossover, Mutation, Selection, Survival
 from moeahv_jax.operators.far_points import first_ranges, with_demotions
-from moeahv_jax.operators.population import (
-    Population,
-    as_population,
-    evaluated,
-    hashed,
-    merge,
-)
+from moeahv_jax.operators.population import Population, as_population, evaluated, hashed, merge
 from moeahv_jax.problems.differentiability import as_jacobian
 from moeahv_jax.problems.precision import check_bounds, check_front, check_ranges
 from moeahv_jax.problems.spaces import Space, SpaceLike, as_space, candidate_like

@@ -5,13 +5,7 @@ from moeahv_jax._util.arrays import Scalar
 from moeahv_jax._util.checks import check_choice
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.algorithms.genetic import genetic_algorithm
-from moeahv_jax.operators.variation import (
-    POLYNOMIAL,
-    SBX,
-    CrossoverLike,
-    MutationLike,
-    Variation,
-)
+from moeahv_jax.operators.variation import POLYNOMIAL, SBX, CrossoverLike, MutationLike, Variation
 
 
 def ibea(

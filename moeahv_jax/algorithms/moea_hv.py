@@ -11,13 +11,7 @@ from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.algorithms.chain import chain
 from moeahv_jax.algorithms.ibea import ibea
 from moeahv_jax.algorithms.nsga3 import nsga3
-from moeahv_jax.operators.variation import (
-    POLYNOMIAL,
-    SBX,
-    CrossoverLike,
-    MutationLike,
-    Variation,
-)
+from moeahv_jax.operators.variation import POLYNOMIAL, SBX, CrossoverLike, MutationLike, Variation
 
 
 def moea_hv(

@@ -16,12 +16,7 @@ from moeahv_jax._util.arrays import PyTree
 from moeahv_jax._util.pytree import replace
 from moeahv_jax._util.stacks import rows_of
 from moeahv_jax.algorithms import evolution_strategy as es
-from moeahv_jax.algorithms.base import (
-    Algorithm,
-    JudgingAlgorithm,
-    State,
-    Verdict,
-)
+from moeahv_jax.algorithms.base import Algorithm, JudgingAlgorithm, State, Verdict
 from moeahv_jax.algorithms.evolution_strategy import Scalarisation
 from moeahv_jax.operators.contribution import contributions_are_costly
 from moeahv_jax.operators.population import Population, pick, without_demotions

@@ -23,12 +23,7 @@ from moeahv_jax._util.arrays import PyTree
 from moeahv_jax._util.optimizers import RowOptimizer, check_optimizer
 from moeahv_jax._util.pytree import replace, static
 from moeahv_jax._util.stacks import rows_of
-from moeahv_jax.algorithms.base import (
-    Algorithm,
-    JudgingAlgorithm,
-    State,
-    Verdict,
-)
+from moeahv_jax.algorithms.base import Algorithm, JudgingAlgorithm, State, Verdict
 from moeahv_jax.algorithms.moea_hv_plus import MoeaHvPlus, moea_hv_plus
 from moeahv_jax.indicators.estimate import hv_estimate
 from moeahv_jax.operators.contribution import is_exact

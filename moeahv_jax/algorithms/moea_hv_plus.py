@@ -15,12 +15,7 @@ from moeahv_jax._backend.scans import positions
 from moeahv_jax._util.arrays import PyTree, Scalar
 from moeahv_jax._util.pytree import pytree, replace, saved_as, static
 from moeahv_jax._util.stacks import rows_of
-from moeahv_jax.algorithms.base import (
-    Algorithm,
-    JudgingAlgorithm,
-    State,
-    Verdict,
-)
+from moeahv_jax.algorithms.base import Algorithm, JudgingAlgorithm, State, Verdict
 from moeahv_jax.operators.contribution import contributions_are_costly
 from moeahv_jax.operators.crossover import some_variables
 from moeahv_jax.operators.far_points import with_demotions

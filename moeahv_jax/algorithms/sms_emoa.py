@@ -3,13 +3,7 @@
 from moeahv_jax import operators as op
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.algorithms.genetic import genetic_algorithm
-from moeahv_jax.operators.variation import (
-    POLYNOMIAL,
-    SBX,
-    CrossoverLike,
-    MutationLike,
-    Variation,
-)
+from moeahv_jax.operators.variation import POLYNOMIAL, SBX, CrossoverLike, MutationLike, Variation
 
 
 def sms_emoa(

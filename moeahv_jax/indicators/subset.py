@@ -16,13 +16,7 @@ from moeahv_jax._backend.primitives import (
 from moeahv_jax._geometry import volume2d
 from moeahv_jax._geometry.grid import product
 from moeahv_jax._geometry.rows import has_nan, inside, unit_factors
-from moeahv_jax._geometry.work import (
-    MAX_WORK,
-    check_work,
-    linear_bytes,
-    most_boxes,
-    pairs_seconds,
-)
+from moeahv_jax._geometry.work import MAX_WORK, check_work, linear_bytes, most_boxes, pairs_seconds
 from moeahv_jax._util.arrays import Array, Flags, Values, as_array, xp
 from moeahv_jax._util.checks import check_count
 from moeahv_jax.indicators._call import apply

@@ -176,7 +176,9 @@ def read_bytes(source: Source) -> bytes:
 def decode(data: bytes) -> tuple[str, str]:
     """The text, and the encoding in which to write it again."""
     # Without a sample to rate, the first encoding that fits is taken. Ratings misread short tables.
-    found: Any = charset_normalizer.from_bytes(data, chunk_size=0, cp_isolation=_ENCODINGS).best()
+    found: Any = charset_normalizer.from_bytes(
+        data, steps=1, chunk_size=0, cp_isolation=_ENCODINGS
+    ).best()
     text = str(found).rstrip("\x1a\x00").replace("\ufeff", "")
     if "\x00" in text:
         if len(_CONTROL.findall(text[:4000])) > len(text[:4000]) / 8:

@@ -44,13 +44,7 @@ from moeahv_jax.operators.niching import (
     normalise,
     prefer_directions,
 )
-from moeahv_jax.operators.population import (
-    REFERENCE,
-    Population,
-    extent,
-    merge,
-    rescale_robustly,
-)
+from moeahv_jax.operators.population import REFERENCE, Population, extent, merge, rescale_robustly
 
 Survivors = tuple[Array, PyTree]
 

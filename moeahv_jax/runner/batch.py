@@ -201,8 +201,8 @@ class Chunk(NamedTuple):
     rows: np.ndarray
     steps: int
     runs: Runs  # Without their history and record, whose new entries follow.
-    readings: tuple[tuple[int, Reading], ...] = ()  # Each with its generation.
-    evaluated: tuple[Evaluation, ...] = ()
+    readings: Sequence[tuple[int, Reading]] = ()  # Each with its generation.
+    evaluated: Sequence[Evaluation] = ()
     is_copied: bool = False  # Whether the host has the same runs.
 
 

@@ -9,7 +9,7 @@ import contextlib
 import functools
 import math
 import time
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,11 +20,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from moeahv_jax._backend.control import repeat, update_if
-from moeahv_jax._backend.device import (
-    PROGRAM_SHARE,
-    Placement,
-    target_context,
-)
+from moeahv_jax._backend.device import PROGRAM_SHARE, Placement, target_context
 from moeahv_jax._backend.scope import sharded_by_compiler, with_backend
 from moeahv_jax._cache.disk import compiles_quickly
 from moeahv_jax._cache.programs import ON_ONE_CORE, Prepared, Program, prepare
@@ -33,7 +29,7 @@ from moeahv_jax._geometry.work import linear_bytes
 from moeahv_jax._util.arrays import own_transfers
 from moeahv_jax._util.checks import LARGEST_COUNT
 from moeahv_jax._util.parallel import core_count, from_leader, in_threads
-from moeahv_jax._util.pytree import leaves_of, replace
+from moeahv_jax._util.pytree import leaves_of
 from moeahv_jax._util.stacks import bytes_of, concatenate, filled, member, rows_of
 from moeahv_jax.metrics import Metrics, Reading, has_improved, measuring_bytes
 from moeahv_jax.operators.contribution import contributions_are_costly, is_exact
@@ -41,7 +37,7 @@ from moeahv_jax.operators.population import Population
 from moeahv_jax.problems.evaluation import Evaluation
 from moeahv_jax.problems.functions import host_precision
 from moeahv_jax.runner import step
-from moeahv_jax.runner.batch import Batch, Chunk, Families, Patience, Settings
+from moeahv_jax.runner.batch import Batch, Chunk, Families, Patience, Runs, Settings
 from moeahv_jax.runner.step import Proposal, Run
 
 T = TypeVar("T")
@@ -146,12 +142,14 @@ def measure_runs(
     """The quality of populations. That of a noisy one is read from so many fresh draws."""
     metrics, families = shared
 
-    def one(own: Settings, made: Array, population: Population) -> Reading:
-        def redrawn(_: Any) -> Any:
-            objectives = functools.partial(families.values, own.place)  # type: ignore[union-attr]
-            return step.mean_values(objectives, own.key, made, population.x, draws)[1:3]
+    def one(own: tuple[Any, Any, Any], made: Array, population: Population) -> Reading:
+        key, job, place = own
 
-        measure, values = member(metrics, own.job), population[1:]
+        def redrawn(_: Any) -> Any:
+            objectives = functools.partial(families.values, place)  # type: ignore[union-attr]
+            return step.mean_values(objectives, key, made, population.x, draws)[1:3]
+
+        measure, values = member(metrics, job), population[1:]
         f, violation = update_if(measure.noisy, redrawn, values) if draws else values
         return measure.reading(f, violation == 0)
 
@@ -197,12 +195,11 @@ def loop_runs(
         counts = jnp.full_like(run.evaluations, count)
         return step.survive(vmapped, own.roles, run, values, counts), children
 
+    def observed(carry: tuple[Run, Any]) -> Generation:
+        return Generation.of(carry[0], carry[1], history, draws)
+
     carry = runs, runs.individuals if record else None
-    observe = (
-        (lambda both: Generation.of(both[0], both[1], history, draws))
-        if history or record
-        else None
-    )
+    observe = observed if history or record else None
     carry, log = step.loop(one_step, carry, algorithm, evaluations, observe, _LOGGED_GENERATIONS)
     return carry[0], jax.tree.map(lambda entries: entries[1:].swapaxes(0, 1), log)
 
@@ -211,20 +208,198 @@ _EVALUATE, _MEASURE = _for_chunks(evaluate_runs), _for_chunks(measure_runs)
 _LOOP = _for_chunks(loop_runs)
 
 
-class Inputs(NamedTuple):
-    """What stays the same for a chunk from step to step."""
+class Programs:
+    """The compiled programs of a batch, which are found by their function and their shapes."""
 
-    settings: Settings
-    is_real: Any  # False for the copies that fill it up; None if those are evaluated too.
-    counts: Any  # The children of a whole step.
+    def __init__(self, placement: Placement, fused: bool, has_idle_cores: bool) -> None:
+        self._placement, self._fused, self._has_idle_cores = placement, fused, has_idle_cores
+        self.compiled: dict[tuple[Any, ...], Program] = {}
+        self._compiling: dict[tuple[Any, ...], tuple[Future[Program], Any]] = {}
+        self.compiler: Executor | None = None  # It is set during a rehearsal.
+
+    def put(self, stacked: Any) -> Any:
+        """Arrays of a chunk on the devices. Only the compiled loop divides a chunk among them."""
+        return self._placement.put(stacked, by_run=self._fused)
+
+    def _placed(self, shared: Any, *stacked: Any) -> tuple[Any, ...]:
+        return self._placement.put(shared), *self.put(stacked)
+
+    def _prepare(self, program: Callable[..., Any], arguments: Any, static: Any) -> Prepared:
+        # A costly objective should use all cores too.
+        split_kernels = self._has_idle_cores or (program is _EVALUATE and not self._fused)
+        options = _cpu_options(split_kernels) if self._placement.device.platform == "cpu" else None
+        # Of a user's mesh that spans processes, this one takes its own part.
+        users_mesh, mesh = not jax.sharding.get_mesh().empty, self._placement.mesh
+        static = static | {"mesh": None if users_mesh else mesh}
+        # With less unrolling a step compiles a sixth sooner, and runs as fast.
+        target = target_context(self._placement.target._replace(unroll=2))
+        with jax.set_mesh(mesh) if users_mesh else contextlib.nullcontext(), target:
+            return with_backend(prepare)(program, self._placed(*arguments), static, options)
+
+    def call(self, program: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
+        """A program's results. In a rehearsal they are zeros, and it is compiled meanwhile."""
+        placed = arguments if self._placement.mesh is None else self._placed(*arguments)
+        leaves = leaves_of(placed)
+        key = program, *static.values(), *[leaf.shape for leaf in leaves]
+        if self.compiler is not None:
+            if key not in self._compiling:
+                finish, results = self._prepare(program, arguments, static)
+                self._compiling[key] = self.compiler.submit(finish), results
+            return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), self._compiling[key][1])
+        if (found := self.compiled.get(key)) is None:
+            found = self.compiled[key] = self._prepare(program, arguments, static)()
+        return found.on_leaves(leaves)
+
+    def each(self, phase: Callable[..., Any], *stacked: Any, **static: Any) -> Any:
+        """A phase of the step, for each run of a chunk."""
+        return self.call(_program_of(phase), None, *stacked, **static)
+
+    def finish(self) -> int:
+        """Wait for the programs of the rehearsal. Return the most bytes that one takes."""
+        self.compiled = {key: future.result() for key, (future, _) in self._compiling.items()}
+        return max(program.peak_bytes for program in self.compiled.values())
+
+
+class Worker:
+    """It advances one chunk and changes nothing else, so any thread may run it."""
+
+    def __init__(self, driver: "Driver", rows: np.ndarray) -> None:
+        self._batch, self._programs, self._width = driver.batch, driver.programs, driver.width
+        self._families, self._metrics = driver.shared
+        batch, self._size = self._batch, self._batch.algorithm.batch_size
+        self.rows, self.steps, runs, *_ = batch.take(rows, self._width)
+        self.run, self._patience, self.skipped_calls = runs.run, runs.patience, runs.skipped_calls
+        # An accelerator takes all runs in each kernel, unless their copies would call the host.
+        calls_host = not driver.fused and any(job.identity.calls_host for job in batch.jobs)
+        together = driver.placement.target.accelerator and not calls_host
+        is_real = None if together else np.arange(self._width) < len(rows)
+        own = batch.settings(filled(rows, self._width)), is_real, self._counts(self._size)
+        self._own, self._is_real, self._whole_step = self._programs.put(own)
+        self._readings: list[tuple[int, Reading]] = []
+        self._evaluated: list[Evaluation] = []
+
+    def _counts(self, count: int) -> np.ndarray:
+        return np.full(self._width, count, np.int32)
+
+    def start(self, first: Evaluation | None = None, known: int = 0) -> None:
+        """Start from random candidates, or from some of which the first are `known`."""
+        own, each = self._own, self._programs.each
+        if first is None:
+            first = self.evaluate(each(step.draw, own.space, own.key, count=self._batch.pop_size))
+        arguments = own.space, own.key, first, self._counts(known), self.run.archive
+        self.run, self.steps = step.start(each, own.roles, *arguments), 0
+        if self._batch.plan.record:
+            self._evaluated.append(rows_of(jax.device_get(first), np.s_[:, known:]))
+
+    def propose(self) -> Proposal:
+        run = self.run
+        return self._programs.each(step.propose, self._own.roles.breeder, run.key, run.state)
+
+    def evaluate(self, proposals: Proposal, count: int | None = None) -> Evaluation:
+        """The values of a first population, or of so many children of each run."""
+        shared = self._families, None if count in (None, self._size) else np.int32(count)
+        jacobian = count is not None and self._batch.algorithm.needs_jacobian
+        arguments = shared, self._own.place, self._is_real, proposals
+        return self._programs.call(_EVALUATE, *arguments, jacobian=jacobian)
+
+    def survive(self, values: Evaluation, count: int, is_last: bool) -> None:
+        """End a step, whose first `count` children have these values."""
+        counts = self._whole_step if count == self._size else self._counts(count)
+        self.run = step.survive(self._programs.each, self._own.roles, self.run, values, counts)
+        self.steps += 1
+        if self._batch.plan.record:
+            self._record(values.kept, count)
+        if is_last or self.steps * self._size % self._batch.pop_size == 0:
+            self.measure()
+
+    def loop(self, end: int) -> None:
+        """Reach that progress by one call of the compiled loop."""
+        batch, size, before = self._batch, self._batch.pop_size, self.steps * self._size
+        arguments = (self._families, np.int32(end - before)), self._own, self._is_real, self.run
+        kept = {"history": batch.plan.history, "draws": batch.draws, "record": batch.plan.record}
+        partial = batch.budget[1] % self._size > 0
+        self.run, log = self._programs.call(_LOOP, *arguments, partial=partial, **kept)
+        self.steps, log = -(-end // self._size), jax.device_get(log)
+        for k, reached in enumerate(range(before, end, size) if log else ()):
+            generation = rows_of(log, np.s_[:, k])
+            if batch.plan.record:
+                self._record(generation.children, min(size, end - reached))
+            self.measure(reached // size + 1, generation)
+
+    def _record(self, children: Evaluation, count: int) -> None:
+        self._evaluated.append(rows_of(jax.device_get(children), np.s_[:, :count]))
+
+    def measure(self, number: int | None = None, generation: Generation | None = None) -> None:
+        """Make an entry of the history, if one is kept; by default of the runs as they are."""
+        batch, draws = self._batch, self._batch.draws
+        if not batch.plan.history:
+            return
+        number = number or -(-self.steps * self._size // batch.pop_size)
+        evaluations, population, _ = generation or Generation.of(self.run, None, True, draws)
+        shared = self._metrics, self._families if draws else None
+        arguments = self._is_real, self._own[:3], evaluations, population
+        self._readings.append(
+            (number, self._programs.call(_MEASURE, shared, *arguments, draws=draws))
+        )
+
+    def check_patience(self) -> None:
+        """Hold the populations against those of the last check, if there was one."""
+        if (last := self._patience) is None:
+            return
+        f, violation = jax.device_get((self.run.state.f, self.run.state.violation))
+        tolerance = np.full(self._width, self._batch.plan.tolerance, f.dtype)
+        improved = self._programs.each(
+            has_improved, last.f, last.violation, f, violation, tolerance
+        )
+        self._patience = Patience(f, violation, ~jax.device_get(improved) & (self.steps > 0))
+
+    def hand_back(self) -> Chunk:
+        """The chunk as it is now, with the entries since the last time."""
+        batch, run = self._batch, jax.block_until_ready(self.run)
+        if (
+            batch.plan.patience
+            and self.steps * self._size % (batch.plan.patience * batch.pop_size) == 0
+        ):
+            self.check_patience()
+        entries, self._readings, self._evaluated = (self._readings, self._evaluated), [], []
+        return Chunk(self.rows, self.steps, Runs(run, self._patience, self.skipped_calls), *entries)
+
+
+def _evaluate_on_host(batch: Batch, workers: Sequence[Worker], count: int) -> Iterator[Evaluation]:
+    """The children of all chunks go together, so that an executor has much to spread."""
+    job, sizes = batch.jobs[0], [len(worker.rows) for worker in workers]
+    proposals = jax.device_get([worker.propose() for worker in workers])
+    x, keys = concatenate(
+        [rows_of(p, np.s_[:size]) for p, size in zip(proposals, sizes, strict=True)]
+    )
+    first = np.s_[:, :count]
+    values = job.problem._minimised_values(rows_of(x, first), keys[first], job.memo)
+    if values.names and job.problem.objective_names is None:
+        batch.jobs[0] = job.with_inferred_outputs(values.f, values.names, values.aux)
+    f = np.zeros((*keys.shape[:2], len(job.problem.maximize)))
+    children = Evaluation(x, f, f[..., 0].copy(), aux=job.problem._blank_aux(f.shape[:2]))
+    for whole, part in zip(*map(jax.tree.leaves, (children, values.kept)), strict=True):
+        whole[first] = part
+    for worker, own in zip(
+        workers, np.split(np.arange(len(f)), np.cumsum(sizes)[:-1]), strict=True
+    ):
+        rows = filled(own, len(proposals[0].keys))
+        if worker.skipped_calls is not None:
+            worker.skipped_calls = worker.skipped_calls + (~values.simulated[rows]).sum(axis=1)
+        yield rows_of(children, rows)
 
 
 class Driver:
-    """It advances the runs of a batch. If the jobs go `in_turn`, only the one that is chosen."""
+    """It advances the runs of a batch. If the jobs go `in_turn`, only the one that is chosen.
+
+    The choice of a loop and the width of chunks follow from the arguments and the devices alone.
+    """
 
     def __init__(self, batch: Batch, in_turn: bool = False) -> None:
-        self.batch, self.plan, self.algorithm = batch, batch.plan, batch.algorithm
+        self.batch, self.plan = batch, batch.plan
         self._chosen = np.arange(len(self.plan.seeds) if in_turn else batch.size)
+        self._own_count = -(-len(self._chosen) // jax.process_count())  # This process's runs.
+        self._n_obj = batch.runs.run.state.f.shape[-1]
         self._state_bytes = bytes_of(batch.runs.run) // batch.size
         self._scratch = self._estimated_scratch()
         self.placement = Placement.choose(spread=len(self._chosen) > 1)
@@ -232,47 +407,39 @@ class Driver:
         if not self.fused:
             self.placement = Placement.choose(spread=False)
         self._check_one_fits(0 if self.placement.target.accelerator else self._scratch)
-        self.width = self._fused_width() if self.fused else self._stepped_width()
         with host_precision(batch.on_host):
-            self._families, self._metrics = self.placement.put((batch.families, batch.metrics))
-        self._programs: dict[Hashable, Program] = {}
-        self._compiling: dict[Hashable, tuple[Future[Program], Any]] = {}
-        self._compiler: Executor | None = None
+            self.shared = self.placement.put((batch.families, batch.metrics))
+        self._choose_width()
 
     def choose(self, k: int) -> None:
         """Advance and time only this job's runs from now on."""
         self._chosen = np.arange(self.batch.size)[self.batch.rows_of_job(k)]
         self.batch.run_seconds = 0.0
 
-    # The width of chunks, and the choice of a loop. They follow from the arguments and the devices.
-
     def _estimated_scratch(self) -> int:
         """About the bytes that one run takes while it advances, if its objectives take few."""
-        batch, plan, m = self.batch, self.plan, self.batch.runs.run.state.f.shape[-1]
-        n = 2 * batch.pop_size + plan.archive
+        batch, n, m = self.batch, 2 * self.batch.pop_size + self.plan.archive, self._n_obj
         kernels = volume_bytes(n, m) if is_exact(n, m, None) else linear_bytes(n, m)
         if batch.metrics is not None:
             kernels += measuring_bytes(batch.pop_size, m, batch.metrics.front.shape[1])
-        logged = (plan.record + bool(batch.draws)) * (_LOGGED_GENERATIONS + 1)
-        copies = _STATE_COPIES + self.algorithm.needs_jacobian * (m + 1) + logged
+        logged = (self.plan.record + bool(batch.draws)) * (_LOGGED_GENERATIONS + 1)
+        copies = _STATE_COPIES + batch.algorithm.needs_jacobian * (m + 1) + logged
         return kernels + copies * self._state_bytes
 
     def _stepped_width(self) -> int:
         """One for one run. Otherwise a power of two, so that any number of runs shares programs."""
-        run, archive = self.batch.runs.run, self.plan.archive
-        m, archived = run.state.f.shape[-1], bytes_of(run.archive) // self.batch.size
-        costly = self.algorithm.has_costly_step(m) or (archive and contributions_are_costly(m))
+        batch, archive, m = self.batch, self.plan.archive, self._n_obj
+        costly = batch.algorithm.has_costly_step(m) or (archive and contributions_are_costly(m))
         if costly or len(self._chosen) == 1:
             return 1
         # An archive of a usual size changes no width, and so no program but its own.
-        rows = max(self.batch.pop_size, archive // 4)
-        size = max(self._state_bytes - archived, archived // 4)
-        widths = (
-            _STEPPED_ROWS // rows,
-            _STEPPED_BYTES // size,
-            self.placement.fitting(self._scratch),
+        archived = bytes_of(batch.runs.run.archive) // batch.size
+        rows, size = (
+            max(batch.pop_size, archive // 4),
+            max(self._state_bytes - archived, archived // 4),
         )
-        return 1 << max(min(_MOST_STEPPED_RUNS, *widths), 1).bit_length() - 1
+        widest = min(_STEPPED_ROWS // rows, _STEPPED_BYTES // size, _MOST_STEPPED_RUNS)
+        return 1 << max(min(widest, self.placement.fitting(self._scratch)), 1).bit_length() - 1
 
     def _fused_width(self) -> int:
         """The width that gives all workers of this process as many nearly full chunks."""
@@ -280,29 +447,27 @@ class Driver:
         if not placement.target.accelerator:
             cached = _CACHED_ROWS // self.batch.pop_size, _CACHED_BYTES // self._state_bytes
             widest = max(min(widest, *cached), 1)
-        places, runs = placement.workers * placement.devices, self._own_count
-        rounds = -(-runs // (widest * places))
-        return placement.devices * -(-runs // (rounds * places))
+        places = placement.workers * placement.devices
+        rounds = -(-self._own_count // (widest * places))
+        return placement.devices * -(-self._own_count // (rounds * places))
 
     def _should_fuse(self) -> bool:
-        if self.batch.on_host or self.plan.fuse is not None:
+        batch = self.batch
+        if batch.on_host or self.plan.fuse is not None:
             return bool(self.plan.fuse)
         chunks = -(-len(self._chosen) // self._stepped_width())
         # Chunks that Python steps would take turns on one device, and leave most of it idle.
         if self.placement.mesh is not None or (self.placement.target.accelerator and chunks > 1):
             return True
-        steps = chunks * self.batch.budget[0] * (self.batch.pop_size // self.algorithm.batch_size)
+        steps = chunks * batch.budget[0] * (batch.pop_size // batch.algorithm.batch_size)
         return min(steps, self.plan.time_limit / _STEP_SECONDS) >= _FUSED_FROM_STEPS
 
-    @property
-    def _own_count(self) -> int:
-        """The most runs that this process advances."""
-        return -(-len(self._chosen) // jax.process_count())
-
-    @property
-    def _runs_per_device(self) -> int:
-        """The runs of a chunk on each device. Only the compiled loop divides a chunk."""
-        return self.width // self.placement.devices if self.fused else self.width
+    def _choose_width(self) -> None:
+        self.width = self._fused_width() if self.fused else self._stepped_width()
+        self._runs_per_device = self.width // (self.placement.devices if self.fused else 1)
+        # A run that is too large for a wider chunk may be the only one.
+        has_idle_cores = self._own_count < core_count() if self.fused else self.width == 1
+        self.programs = Programs(self.placement, self.fused, has_idle_cores)
 
     def _check_one_fits(self, needed: int) -> None:
         if needed > (memory := self.placement.memory):
@@ -311,248 +476,59 @@ class Driver:
                 "for it; make the population or the objectives' arrays smaller"
             )
 
-    # The programs.
-
-    def _prepare(self, program: Callable[..., Any], arguments: Any, static: Any) -> Prepared:
-        # A run that is too large for a wider chunk may be the only one, and so may a costly
-        # objective's. Both should use all cores.
-        alone = self._own_count < core_count() if self.fused else self.width == 1
-        split_kernels = alone or (program is _EVALUATE and not self.fused)
-        options = _cpu_options(split_kernels) if self.placement.device.platform == "cpu" else None
-        # Of a user's mesh that spans processes, this one takes its own part.
-        users_mesh, mesh = not jax.sharding.get_mesh().empty, self.placement.mesh
-        static = static | {"mesh": None if users_mesh else mesh}
-        # With less unrolling a step compiles a sixth sooner, and runs as fast.
-        target = target_context(self.placement.target._replace(unroll=2))
-        with jax.set_mesh(mesh) if users_mesh else contextlib.nullcontext(), target:
-            return with_backend(prepare)(program, self._placed(*arguments), static, options)
-
-    def _placed(self, shared: Any, *stacked: Any) -> tuple[Any, ...]:
-        return self.placement.put(shared), *self.placement.put(stacked, by_run=self.fused)
-
-    def _call(self, program: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
-        """A program's results. In a rehearsal they are zeros, and it is compiled meanwhile."""
-        placed = arguments if self.placement.mesh is None else self._placed(*arguments)
-        leaves = [leaf for part in placed for leaf in leaves_of(part)]
-        key = program, *static.values(), *[leaf.shape for leaf in leaves]
-        if self._compiler is not None:
-            if key not in self._compiling:
-                finish, results = self._prepare(program, arguments, static)
-                self._compiling[key] = self._compiler.submit(finish), results
-            return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), self._compiling[key][1])
-        if (found := self._programs.get(key)) is None:
-            found = self._programs[key] = self._prepare(program, arguments, static)()
-        return found.on_leaves(leaves)
-
-    def _each(self, phase: Callable[..., Any], *stacked: Any, **static: Any) -> Any:
-        return self._call(_program_of(phase), None, *stacked, **static)
+    def start_from(self, k: int, first: Evaluation) -> None:
+        """Start the runs of job number `k` from evaluated candidates, stacked by seed."""
+        batch, count = self.batch, len(self.plan.seeds)
+        known = first.f.shape[1] - batch.first_cost
+        for seeds in np.split(np.arange(count), range(self.width, count, self.width)):
+            with host_precision(batch.on_host), own_transfers():
+                worker = Worker(self, k * count + seeds)
+                worker.start(rows_of(first.kept, filled(seeds, self.width)), known)
+                batch.put(worker.hand_back())
+        if first.simulated is not None:
+            batch.count_skipped_calls(k, batch.first_cost - first.simulated.sum(axis=1))
 
     def rehearse(self, compiler: Executor) -> None:
         """Go through a start and a step on zeros, which has each of their programs compiled.
 
-        This traces, so it belongs in the user's thread. The workers then find all that they call.
+        This traces, so it belongs in the user's thread. Other threads then find all that they call.
         """
-        batch, size = self.batch, self.algorithm.batch_size
-        batch.keep_ahead([])
-        chunk = batch.take(batch.progress.argmin(keepdims=True), self.width)
-        self._compiler, self._programs = compiler, {}
-        try:
-            with host_precision(batch.on_host):
-                own, run = self._inputs(chunk), chunk.runs.run
-                chunk = self._started(own, chunk) if chunk.steps < 0 else chunk
-                self._reviewed(self._logged(own, chunk, 0, 0, self._generation(run, None)), True)
-                if self.fused:
-                    self._loop(own, run, 0)
-                    return
-                proposals = self._propose(own, run)
-                children = rows_of(run.individuals, np.s_[:, :size])
+        batch, size = self.batch, self.batch.algorithm.batch_size
+        self.programs.compiler = compiler
+        with host_precision(batch.on_host):
+            worker = Worker(self, batch.progress.argmin(keepdims=True))
+            if worker.steps < 0:
+                worker.start()
+            worker.measure()
+            worker.check_patience()
+            if self.fused:
+                worker.loop(worker.steps * size)
+            else:
+                proposals, values = (
+                    worker.propose(),
+                    rows_of(worker.run.individuals, np.s_[:, :size]),
+                )
                 for count in () if batch.on_host else {size, batch.budget[1] % size or size}:
-                    children = self._evaluate(own, proposals, count)
-                step.survive(self._each, own.settings.roles, run, children, own.counts)
-        finally:
-            self._compiler = None
+                    values = worker.evaluate(proposals, count)
+                worker.survive(values, size, False)
+        self.programs.compiler = None
 
-    def install(self) -> bool:
-        """Await the rehearsal's programs. False if they were too large, and chunks are narrowed."""
-        self._programs = {key: future.result() for key, (future, _) in self._compiling.items()}
-        runs, self._compiling = self._runs_per_device, {}
-        needed = max(program.peak_bytes for program in self._programs.values())
+    def fits(self) -> bool:
+        """Whether the rehearsed programs fit the memory. If not, the chunks are made narrower."""
+        needed, runs = self.programs.finish(), self._runs_per_device
+        self._scratch = max(self._scratch, needed // runs + 1)
         if runs == 1:
             self._check_one_fits(needed)
-        fits = runs == 1 or needed <= PROGRAM_SHARE * self.placement.memory
-        self._scratch = max(self._scratch, needed // runs + 1)
-        if not fits:
-            self.width = self._fused_width() if self.fused else self._stepped_width()
-        return fits
+        elif needed > PROGRAM_SHARE * self.placement.memory:
+            self._choose_width()
+            return False
+        return True
 
     def claim_room(self, free: int) -> int:
         """Let chunks stay on the devices within so many bytes of each. Return what is left."""
         each = self._state_bytes * self._runs_per_device
         self.batch.room = min(free // each, -(-self._own_count // self.width))
         return free - self.batch.room * each
-
-    # The work on chunks.
-
-    def _inputs(self, chunk: Chunk) -> Inputs:
-        # An accelerator takes all runs in each kernel, unless their copies would call the host.
-        calls_host = any(job.identity.calls_host for job in self.batch.jobs)
-        together = self.placement.target.accelerator and (self.fused or not calls_host)
-        counts = np.full(self.width, self.algorithm.batch_size, np.int32)
-        is_real = None if together else np.arange(self.width) < len(chunk.rows)
-        own = Inputs(self.batch.settings(filled(chunk.rows, self.width)), is_real, counts)
-        return self.placement.put(own, by_run=self.fused)
-
-    def _propose(self, own: Inputs, run: Run) -> Proposal:
-        return self._each(step.propose, own.settings.roles.breeder, run.key, run.state)
-
-    def _evaluate(self, own: Inputs, proposals: Proposal, count: int | None) -> Evaluation:
-        """The values of so many children of each run. With None, those of a first population."""
-        shared = (
-            self._families,
-            None if count in (None, proposals.keys.shape[1]) else np.int32(count),
-        )
-        jacobian = count is not None and self.algorithm.needs_jacobian
-        arguments = shared, own.settings.place, own.is_real, proposals
-        return self._call(_EVALUATE, *arguments, jacobian=jacobian)
-
-    def _evaluate_on_host(
-        self, chunks: Sequence[Chunk], proposals: Sequence[Proposal], count: int
-    ) -> Iterator[tuple[Chunk, Evaluation]]:
-        """The candidates of all chunks go together, so that an executor has much to spread."""
-        job, sizes = self.batch.jobs[0], [len(chunk.rows) for chunk in chunks]
-        pairs = zip(jax.device_get(proposals), sizes, strict=True)
-        x, keys = concatenate([rows_of(own, np.s_[:size]) for own, size in pairs])
-        values = job.problem._minimised_values(
-            rows_of(x, np.s_[:, :count]), keys[:, :count], job.memo
-        )
-        if values.names and job.problem.objective_names is None:
-            self.batch.jobs[0] = job.with_inferred_outputs(values.f, values.names, values.aux)
-        f = np.zeros((*keys.shape[:2], len(job.problem.maximize)))
-        children = Evaluation(x, f, f[..., 0].copy(), aux=job.problem._blank_aux(f.shape[:2]))
-        for whole, part in zip(*map(jax.tree.leaves, (children, values.kept)), strict=True):
-            whole[:, :count] = part
-        places = np.split(np.arange(len(f)), np.cumsum(sizes)[:-1])
-        for chunk, rows in zip(chunks, (filled(own, self.width) for own in places), strict=True):
-            if (skipped := chunk.runs.skipped_calls) is not None:
-                skipped = skipped + (~values.simulated[rows]).sum(axis=1)
-                chunk = chunk._replace(runs=replace(chunk.runs, skipped_calls=skipped))
-            yield chunk, rows_of(children, rows)
-
-    def _loop(self, own: Inputs, run: Run, evaluations: int) -> tuple[Run, Generation | None]:
-        batch, plan = self.batch, self.plan
-        kept = {"history": plan.history, "draws": batch.draws, "record": plan.record}
-        partial = batch.budget[1] % self.algorithm.batch_size > 0
-        shared = self._families, np.int32(evaluations)
-        return self._call(_LOOP, shared, *own[:2], run, partial=partial, **kept)
-
-    def _started(
-        self, own: Inputs, chunk: Chunk, first: Evaluation | None = None, known: int = 0
-    ) -> Chunk:
-        """A chunk that starts from random candidates, or from some whose first are `known`."""
-        settings, archive = own.settings, chunk.runs.run.archive
-        if first is None:
-            drawn = self._each(step.draw, settings.space, settings.key, count=self.batch.pop_size)
-            first = self._evaluate(own, drawn, None)
-        arguments = settings.space, settings.key, first, np.full(self.width, known, np.int32)
-        run = step.start(self._each, settings.roles, *arguments, archive)
-        recorded = [rows_of(jax.device_get(first), np.s_[:, known:])] if self.plan.record else []
-        runs = replace(chunk.runs, run=run)
-        return chunk._replace(steps=0, runs=runs, evaluated=tuple(recorded))
-
-    def start_from(self, k: int, first: Evaluation) -> None:
-        """Start the runs of job number `k` from evaluated candidates, stacked by seed."""
-        batch, count = self.batch, len(self.plan.seeds)
-        known = first.f.shape[1] - batch.first_cost
-        for seeds in np.split(np.arange(count), range(self.width, count, self.width)):
-            chunk, own = batch.take(k * count + seeds, self.width), filled(seeds, self.width)
-            with host_precision(batch.on_host), own_transfers():
-                batch.put(
-                    self._started(self._inputs(chunk), chunk, rows_of(first.kept, own), known)
-                )
-        if first.simulated is not None:
-            batch.count_skipped_calls(k, batch.first_cost - first.simulated.sum(axis=1))
-
-    def _generation(self, run: Run, children: Evaluation | None) -> Generation:
-        children = children.kept if children is not None and self.plan.record else None
-        return Generation.of(run, children, self.plan.history, self.batch.draws)
-
-    def _logged(self, own: Inputs, chunk: Chunk, before: int, now: int, new: Generation) -> Chunk:
-        """A chunk with the entries for its history and its record, from one progress to another."""
-        if new.children is not None:
-            children = rows_of(jax.device_get(new.children), np.s_[:, : now - before])
-            chunk = chunk._replace(evaluated=(*chunk.evaluated, children))
-        if new.population is None:
-            return chunk
-        shared = self._metrics, self._families if self.batch.draws else None
-        settings = own.settings._replace(space=None, roles=None)  # type: ignore[arg-type]
-        reading = self._call(
-            _MEASURE, shared, own.is_real, settings, *new[:2], draws=self.batch.draws
-        )
-        return chunk._replace(readings=(*chunk.readings, (-(-now // self.batch.pop_size), reading)))
-
-    def _reviewed(self, chunk: Chunk, rehearsing: bool = False) -> Chunk:
-        """A chunk whose work is done, with the verdict of `patience` if one is due."""
-        state, last = jax.block_until_ready(chunk.runs.run).state, chunk.runs.patience
-        every = (self.plan.patience or 0) * self.batch.pop_size // self.algorithm.batch_size
-        if last is None or (chunk.steps % every and not rehearsing):
-            return chunk
-        now, stalled = jax.device_get((state.f, state.violation)), np.zeros(self.width, bool)
-        if chunk.steps or rehearsing:
-            tolerance = np.full(self.width, self.plan.tolerance, now[0].dtype)
-            stalled = ~jax.device_get(self._each(has_improved, *last[:2], *now, tolerance))
-        return chunk._replace(runs=replace(chunk.runs, patience=Patience(now[0], now[1], stalled)))
-
-    def _looped(self, own: Inputs, chunk: Chunk, before: int, end: int) -> Chunk:
-        """A chunk after one call of the compiled loop."""
-        run, log = self._loop(own, chunk.runs.run, end - before)
-        size, log = self.batch.pop_size, jax.device_get(log)
-        for k, now in enumerate(range(before, end, size) if log else ()):
-            chunk = self._logged(own, chunk, now, min(now + size, end), rows_of(log, np.s_[:, k]))
-        steps = -(-end // self.algorithm.batch_size)
-        return chunk._replace(steps=steps, runs=replace(chunk.runs, run=run))
-
-    def _stepped(
-        self, owns: Sequence[Inputs], chunks: Sequence[Chunk], before: int, end: int
-    ) -> Iterator[Chunk]:
-        """Chunks after one step towards `end`."""
-        size, on_host = self.algorithm.batch_size, self.batch.on_host
-        count = min(size, end - before)
-        proposals = [self._propose(own, c.runs.run) for own, c in zip(owns, chunks, strict=True)]
-        if on_host:
-            evaluated = list(self._evaluate_on_host(chunks, proposals, count))
-        else:
-            evaluated = [(chunks[0], self._evaluate(owns[0], proposals[0], count))]
-        now = before + count
-        for own, (chunk, values) in zip(owns, evaluated, strict=True):
-            counts = own.counts if count == size else np.full(self.width, count, np.int32)
-            run = step.survive(self._each, own.settings.roles, chunk.runs.run, values, counts)
-            new = self._generation(run, values)
-            if not (on_host or now == end or now % self.batch.pop_size == 0):
-                new = new._replace(population=None)
-            chunk = chunk._replace(steps=chunk.steps + 1, runs=replace(chunk.runs, run=run))
-            yield self._logged(own, chunk, before, now, new)
-
-    def _advanced(self, task: Sequence[np.ndarray], end: int) -> Iterator[Chunk]:
-        """Chunks of equal progress at `end`, and on the host, which is costly, after each step."""
-        chunks = [self.batch.take(rows, self.width) for rows in task]
-        owns, size = [self._inputs(chunk) for chunk in chunks], self.algorithm.batch_size
-        for k, (own, chunk) in enumerate(zip(owns, chunks, strict=True)):
-            chunk = self._started(own, chunk) if chunk.steps < 0 else chunk
-            if chunk.steps == 0:
-                first = self._generation(chunk.runs.run, None)
-                chunk = self._reviewed(self._logged(own, chunk, 0, 0, first))
-            chunks[k] = chunk
-        if (before := chunks[0].steps * size) >= end:
-            yield from chunks
-        elif self.fused:
-            yield self._reviewed(self._looped(owns[0], chunks[0], before, end))
-        for now in () if self.fused else range(before, end, size):
-            chunks = list(self._stepped(owns, chunks, now, end))
-            if self.batch.on_host or now + size >= end:
-                yield from (chunks := [self._reviewed(chunk) for chunk in chunks])
-                chunks = [Chunk(*chunk[:3]) for chunk in chunks]
-
-    # The whole batch.
 
     @property
     def _live(self) -> np.ndarray:
@@ -578,14 +554,38 @@ class Driver:
         length = min(length, plan.patience - reached % plan.patience) if plan.patience else length
         return min(reached + length, self.batch.budget[0])
 
+    def _advanced(self, task: Sequence[np.ndarray], end: int) -> Iterator[Chunk]:
+        """Chunks of equal progress at `end`, and on the host, which is costly, after each step."""
+        batch, size = self.batch, self.batch.algorithm.batch_size
+        workers = [Worker(self, rows) for rows in task]
+        first = workers[0]  # Only a problem on the host has others, and those have started.
+        if first.steps < 0:
+            first.start()
+        if end == 0:
+            for worker in workers:
+                worker.measure()
+                yield worker.hand_back()
+        elif self.fused:
+            first.loop(end)
+            yield first.hand_back()
+        for reached in () if self.fused else range(first.steps * size, end, size):
+            count = min(size, end - reached)
+            if batch.on_host:
+                children = list(_evaluate_on_host(batch, workers, count))
+            else:
+                children = [first.evaluate(first.propose(), count)]
+            is_due = batch.on_host or reached + count == end
+            for worker, values in zip(workers, children, strict=True):
+                worker.survive(values, count, is_due)
+            yield from [worker.hand_back() for worker in workers if is_due]
+
     def advance(self, end: int, report: Report) -> int:
-        """Bring all live runs to that progress. Return the tasks that each worker took."""
-        began, batch, live, before = (
-            time.perf_counter(),
-            self.batch,
-            self._live,
-            self.batch.progress,
-        )
+        """Bring all live runs to that progress. Return the tasks that each thread took.
+
+        The first call is for a progress of 0, which starts the runs and their history.
+        """
+        began, batch = time.perf_counter(), self.batch
+        live, before = self._live, batch.progress
         # All processes must find the same shares, so those depend on no core and no device.
         shares = np.array_split(live[before[live] < max(end, 1)], jax.process_count())
         own, tasks = shares[jax.process_index()], list[list[np.ndarray]]()
@@ -594,26 +594,26 @@ class Driver:
             tasks += [chunks] if batch.on_host else [[rows] for rows in chunks]
         batch.reserve(-(-end // batch.pop_size), batch.first_cost + end)
         batch.keep_ahead([rows for task in tasks for rows in task])
-        workers = min(self.placement.workers, self.placement.fitting(self._scratch * self.width))
 
         # Other threads only compute. One that an interrupt leaves running then changes nothing.
         def advanced(task: Sequence[np.ndarray]) -> list[Chunk]:
             with own_transfers():
                 return list(self._advanced(task, end))
 
-        each: Any = in_threads(advanced, tasks, workers, ahead=workers)
+        threads = min(self.placement.workers, self.placement.fitting(self._scratch * self.width))
+        each: Any = in_threads(advanced, tasks, threads, ahead=threads)
         if batch.on_host:  # Its functions stay in the user's thread.
             each = (self._advanced(task, end) for task in tasks)
         with host_precision(batch.on_host), own_transfers(), contextlib.closing(each):
-            for task, chunks in zip(tasks, each, strict=True):
-                for chunk in chunks:
-                    batch.put(chunk)  # type: ignore[arg-type]
+            for task, advanced_chunks in zip(tasks, each, strict=True):
+                for chunk in advanced_chunks:
+                    batch.put(chunk)
                 report(sum(map(len, task)) * (end - max(before[task[0][0]], 0)) * len(shares))
         if len(shares) > 1:
             recorded = max(int(before[live].min(initial=end)), 0)
             batch.exchange(shares, slice(recorded, batch.first_cost + end))
         batch.run_seconds += time.perf_counter() - began
-        return math.ceil(len(tasks) / workers)
+        return math.ceil(len(tasks) / threads)
 
 
 def compile_all(drivers: Sequence[Driver]) -> None:
@@ -623,7 +623,7 @@ def compile_all(drivers: Sequence[Driver]) -> None:
         while waiting:
             for driver in waiting:
                 driver.rehearse(compiler)
-            waiting = [driver for driver in waiting if not driver.install()]
+            waiting = [driver for driver in waiting if not driver.fits()]
     finally:
         compiler.shutdown(cancel_futures=True)
     target = drivers[0].placement.target
@@ -665,9 +665,8 @@ def drive(
                 calls = driver.advance(until * driver.batch.pop_size, report)
                 seconds = time.perf_counter() - began
                 aim = min(_CALL_SECONDS * calls, (left - seconds) / len(pending))
-                lengths[driver] = max(
-                    1, int(min(_GROWTH * length, (until - reached) * aim / seconds))
-                )
+                fitting = int((until - reached) * aim / seconds)
+                lengths[driver] = max(1, min(_GROWTH * length, fitting))
         is_due = any(d.batch.progress.max() >= stop * d.batch.pop_size for d in drivers)
         if stops is not None and is_due and from_leader(stops()):
             return False

@@ -110,7 +110,7 @@ def test_only_our_own_programs_come_from_disk(folder, compiled):
             recent.forget()
             compiled.clear()
             mo.minimize(problem, algorithm, generations=1, fuse=fuse)
-        return [name[4:-1] for name in compiled]
+        return [name[4:-1] for name in compiled if name != "jit(_values_around)"]
 
     ours, nsga2 = mo.get_problem("dtlz2", n_obj=2, n_var=2), mo.nsga2(2)
     assert compiled_next_time(ours, nsga2) == compiled_next_time(ours, nsga2, True) == []

@@ -76,18 +76,22 @@ def test_chunks_are_narrowed_until_the_users_objective_fits(monkeypatch):
 
 
 def test_stepped_seeds_are_evaluated_together_unless_they_call_the_host(monkeypatch):
-    texts, install, calls = [], drive.Driver.install, []
+    texts, install, calls = [], drive.Driver.fits, []
 
     def watched(driver):
         fits = install(driver)
-        own = (program for key, program in driver._programs.items() if key[0] is drive._EVALUATE)
+        own = (
+            program
+            for key, program in driver.programs.compiled.items()
+            if key[0] is drive._EVALUATE
+        )
         texts.extend(program.compiled.as_text() for program in own)
         return fits
 
     def through_the_host(x):
         return jax.pure_callback(lambda a: calls.append(a) or a, x, x, vmap_method="sequential")
 
-    monkeypatch.setattr(drive.Driver, "install", watched)
+    monkeypatch.setattr(drive.Driver, "fits", watched)
     options = {"generations": 2, "seeds": range(3), "fuse": False}
     result = mo.minimize(mo.Problem(line, SQUARE), mo.nsga2(6), **options)
     np.testing.assert_allclose(result.f, np.stack(line(result.x.T)).T, atol=1e-6)
