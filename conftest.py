@@ -64,7 +64,7 @@ _QUICK = (
 )
 
 
-# These take long in the accelerator's form, which a CPU compiles and runs badly.
+# These take long in the accelerator's backend, which a CPU compiles and runs badly.
 _SLOW_AS_ACCELERATOR = (
     "tests/algorithms/test_contract",
     "tests/indicators/test_hypervolume.py::test_each_kernel",
@@ -72,7 +72,7 @@ _SLOW_AS_ACCELERATOR = (
 
 
 # CI leaves these out, to stay within its time. In the sweeps that compile much, it keeps a few
-# algorithms and one form of the kernels. Cheaper sweeps still run every algorithm.
+# algorithms and one backend of the kernels. Cheaper sweeps still run every algorithm.
 _EXHAUSTIVE = re.compile(
     "|".join(
         (
@@ -110,7 +110,7 @@ _EXHAUSTIVE = re.compile(
 )
 
 
-# What `--gpu` runs, in the accelerator's form only.
+# What `--gpu` runs, in the accelerator's backend only.
 _ON_A_GPU = (
     "tests/algorithms/test_contract.py::test_a_step_is_the_same",
     "tests/indicators/test_derivatives",
@@ -142,19 +142,19 @@ def pytest_configure(config: pytest.Config) -> None:
 
 
 def _is_for_a_gpu(item: pytest.Item) -> bool:
-    forms = item.callspec.params if hasattr(item, "callspec") else {}
-    form = forms.get("form", forms.get("every_form"))
-    return form == "accelerator" and item.nodeid.startswith(_ON_A_GPU)
+    backends = item.callspec.params if hasattr(item, "callspec") else {}
+    backend = backends.get("backend", backends.get("every_backend"))
+    return backend == "accelerator" and item.nodeid.startswith(_ON_A_GPU)
 
 
 def _is_quick(item: pytest.Item) -> bool:
-    """Of the tests that run in several forms of the kernels, it takes the fastest."""
-    forms = item.callspec.params if hasattr(item, "callspec") else {}
+    """Of the tests that run in several backends of the kernels, it takes the fastest."""
+    backends = item.callspec.params if hasattr(item, "callspec") else {}
     return (
         item.nodeid.startswith(_QUICK)
         and not any(map(item.get_closest_marker, ("optimised", "slow")))
-        and forms.get("every_form", "numpy") == "numpy"
-        and forms.get("form", "cpu") == "cpu"
+        and backends.get("every_backend", "numpy") == "numpy"
+        and backends.get("backend", "cpu") == "cpu"
     )
 
 

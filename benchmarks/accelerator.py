@@ -46,8 +46,8 @@ class Row(NamedTuple):
     limit: tuple[int, int] | None = None  # Launches and waits.
 
 
-def kernels(form: str) -> Any:
-    return mock.patch.dict(os.environ, MOEAHV_KERNELS=form)
+def kernels(backend: str) -> Any:
+    return mock.patch.dict(os.environ, MOEAHV_KERNELS=backend)
 
 
 def on_fronts(function: Callable[..., Any], *shapes: tuple[int, ...]) -> Work:

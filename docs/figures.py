@@ -191,16 +191,16 @@ def removal() -> Figure:
     return figure
 
 
-def forms() -> Figure:
+def backends() -> Figure:
     titles = "CPU: a loop over rows", "Accelerator: one fused kernel"
     figure, axes = panels(*titles, height=2.7)
     for ax, at_once in zip(axes, ([2], range(6)), strict=True):
-        for row, lane in np.ndindex(6, 12):
+        for row, query in np.ndindex(6, 12):
             color = "#8fbbd9" if row in at_once else GREY
-            box(ax, (lane, 7 - row), (lane + 1, 8 - row), color, edge="white")
-        box(ax, (0, 0), (12, 1), "#f5b97f", "a total for each lane")
+            box(ax, (query, 7 - row), (query + 1, 8 - row), color, edge="white")
+        box(ax, (0, 0), (12, 1), "#f5b97f", "a total for each query")
         ax.annotate("", (6, 1), (6, 2), arrowprops={"arrowstyle": "->"})
-        ax.set(xlim=(0, 12), ylim=(0, 8), xlabel="lanes", ylabel="rows", frame_on=False)
+        ax.set(xlim=(0, 12), ylim=(0, 8), xlabel="queries", ylabel="rows", frame_on=False)
     return figure
 
 
@@ -233,5 +233,5 @@ def avalanche() -> Figure:
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).parent / "images"
-    for drawing in (terms, strips, box_tree, removal, forms, avalanche):
+    for drawing in (terms, strips, box_tree, removal, backends, avalanche):
         drawing().savefig(folder / f"{drawing.__name__.replace('_', '-')}.png", dpi=100)

@@ -19,22 +19,22 @@ def precision(request):
 
 
 @contextlib.contextmanager
-def kernels(form):
-    jax.clear_caches()  # The tests' own `jit` of a kernel knows nothing of the form.
+def kernels(backend):
+    jax.clear_caches()  # The tests' own `jit` of a kernel knows nothing of the backend.
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("MOEAHV_KERNELS", "" if form == "numpy" else form)
-        yield form
+        patch.setenv("MOEAHV_KERNELS", "" if backend == "numpy" else backend)
+        yield backend
 
 
 @pytest.fixture(scope="module", params=["cpu", "accelerator"])
-def form(request):
-    """Each compiled form of the kernels in turn, both on the CPU."""
+def backend(request):
+    """Each compiled backend of the kernels in turn, both on the CPU."""
     with kernels(request.param):
         yield request.param
 
 
 @pytest.fixture(scope="module", params=["cpu", "accelerator", "numpy"])
-def every_form(request):
+def every_backend(request):
     """Those, and then the default: NumPy for small sets that are not traced."""
     with kernels(request.param):
         yield request.param

@@ -20,7 +20,7 @@ from moeahv_jax.algorithms.catalog import ALGORITHMS
 from moeahv_jax.runner.batch import Batch
 from tests import oracles
 
-pytestmark = pytest.mark.usefixtures("form")
+pytestmark = pytest.mark.usefixtures("backend")
 ZDT1 = mo.get_problem("zdt1", n_var=3)
 DEVICES = 4
 needs_devices = pytest.mark.skipif(jax.device_count() < DEVICES, reason="runs in a child")
@@ -122,7 +122,7 @@ def test_export_of_runs_with_a_symbolic_batch():
 
 
 @pytest.mark.slow
-def test_the_objective_is_traced_with_the_users_settings(form):
+def test_the_objective_is_traced_with_the_users_settings(backend):
     seen = []
 
     def objectives(x):
@@ -141,10 +141,10 @@ def test_the_objective_is_traced_with_the_users_settings(form):
 @pytest.mark.skipif(jax.device_count() >= DEVICES, reason="this is the child")
 @pytest.mark.slow
 @pytest.mark.parametrize("part", ["algorithms", "rest"])
-def test_on_several_devices(form, part):
+def test_on_several_devices(backend, part):
     negation = "" if part == "algorithms" else "not "
-    chosen = f"TestOnMeshes and {form} and {negation}(every_algorithm or test_runs or polishing)"
-    if form != "cpu":  # Placing arrays and runs on devices is the same code for both forms.
+    chosen = f"TestOnMeshes and {backend} and {negation}(every_algorithm or test_runs or polishing)"
+    if backend != "cpu":  # Placing arrays and runs on devices is the same code for both backends.
         chosen += " and not (each_way or constants or minimize)"
     command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", chosen]
     settings = os.environ | {"JAX_NUM_CPU_DEVICES": str(DEVICES)}

@@ -7,7 +7,7 @@ import pytest
 import moeahv_jax as mo
 from tests import oracles
 
-pytestmark = pytest.mark.usefixtures("form")
+pytestmark = pytest.mark.usefixtures("backend")
 
 
 @pytest.mark.parametrize("m", [2, 3, 4])

@@ -23,7 +23,7 @@ INDICATORS = {
 
 
 @pytest.fixture(autouse=True)
-def _default_form(monkeypatch):
+def _default_backend(monkeypatch):
     monkeypatch.delenv("MOEAHV_KERNELS", raising=False)
 
 

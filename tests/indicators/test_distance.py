@@ -6,7 +6,7 @@ import pytest
 import moeahv_jax as mo
 from tests import oracles
 
-pytestmark = pytest.mark.usefixtures("every_form")
+pytestmark = pytest.mark.usefixtures("every_backend")
 NAMES = ["igd", "igd_plus", "epsilon_additive"]
 
 

@@ -6,7 +6,7 @@ from hypothesis import given
 import moeahv_jax as mo
 from tests import oracles
 
-pytestmark = pytest.mark.usefixtures("every_form")
+pytestmark = pytest.mark.usefixtures("every_backend")
 
 
 @pytest.mark.parametrize("m", [1, 2, 3, 5])

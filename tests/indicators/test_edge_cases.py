@@ -7,7 +7,7 @@ import pytest
 
 import moeahv_jax as mo
 
-pytestmark = pytest.mark.usefixtures("every_form")
+pytestmark = pytest.mark.usefixtures("every_backend")
 NAN, INF = np.nan, np.inf
 
 

@@ -6,7 +6,7 @@ import pytest
 import moeahv_jax as mo
 from tests import oracles
 
-pytestmark = pytest.mark.usefixtures("form")
+pytestmark = pytest.mark.usefixtures("backend")
 KEY = jax.random.key(0)
 
 

@@ -70,9 +70,9 @@ def test_certain_predictions_gain_what_hv_improvement_says(drawn):
 
 @pytest.mark.parametrize(("m", "log"), [(2, False), (3, True), (4, False), (4, True)])
 @pytest.mark.slow
-def test_compiled_values_and_gradients_of_many_candidates(m, log, form):
+def test_compiled_values_and_gradients_of_many_candidates(m, log, backend):
     front = oracles.sphere(np.random.default_rng(1), 7, m)
-    rows = 6000 if form == "cpu" and m < 4 else 3  # More than one chunk.
+    rows = 6000 if backend == "cpu" and m < 4 else 3  # More than one chunk.
     arguments = [*predictions(rows, m), front, np.full(m, 1.1)]
 
     def last(*a):

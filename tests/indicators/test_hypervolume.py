@@ -12,7 +12,7 @@ from moeahv_jax._backend.sorting import counting_limit
 from moeahv_jax._geometry.quadrant import pairs_limit
 from tests import oracles
 
-pytestmark = pytest.mark.usefixtures("every_form")
+pytestmark = pytest.mark.usefixtures("every_backend")
 TOLERANCE = {"float32": 1e-5, "float64": 1e-12}
 
 
@@ -58,7 +58,7 @@ def test_each_kernel_on_both_sides_of_its_limits(n, m, dtype):
 @pytest.mark.optimised
 @pytest.mark.parametrize("m", [2, 3])
 @pytest.mark.slow
-def test_a_large_set_with_near_ties_needs_little_memory(m, x64, every_form):
+def test_a_large_set_with_near_ties_needs_little_memory(m, x64, every_backend):
     rng, n = np.random.default_rng(0), 70_000
     points, ref = oracles.sphere(rng, n, m), np.full(m, 1.1)
     points[1:4000:2] = points[:4000:2] + 1e-13 * rng.normal(size=(2000, m))
@@ -68,8 +68,8 @@ def test_a_large_set_with_near_ties_needs_little_memory(m, x64, every_form):
         return jax.value_and_grad(mo.hypervolume)(p, ref), mo.hv_contributions(p, ref)
 
     program = jax.jit(everything).lower(points).compile()
-    # The CPU's compiler stores the accelerator form's blocks of 256 pairs a row; CUDA's does not.
-    each = 16_000 if every_form == "accelerator" else 2000
+    # The CPU's compiler stores the accelerator backend's blocks of 256 pairs a row; CUDA's does not.
+    each = 16_000 if every_backend == "accelerator" else 2000
     assert program.memory_analysis().temp_size_in_bytes < each * n
     (volume, grads), contributions = jax.device_get(program(points))
     assert volume == pytest.approx(moocore.hypervolume(points, ref=ref), 1e-12)

@@ -89,10 +89,10 @@ def test_a_traced_cloud_has_the_value_and_gradient_of_its_front():
         np.testing.assert_allclose(np.vdot(grads, points - 1.1), 4 * value, 1e-10)
 
 
-@pytest.mark.parametrize("form", ["cpu", "accelerator", "numpy"])
-def test_large_fronts_with_ties_in_many_objectives(form, monkeypatch):
+@pytest.mark.parametrize("backend", ["cpu", "accelerator", "numpy"])
+def test_large_fronts_with_ties_in_many_objectives(backend, monkeypatch):
     # Past 511 rows, the table of rows below a rank has one entry for several ranks.
-    monkeypatch.setenv("MOEAHV_KERNELS", "" if form == "numpy" else form)
+    monkeypatch.setenv("MOEAHV_KERNELS", "" if backend == "numpy" else backend)
     rng, ref = np.random.default_rng(0), np.full(4, 41.0)
     lattice = rng.multinomial(40, np.full(4, 0.25), 1100) * 1.0  # A front, with many copies.
     mask = rng.random(1100) < 0.9
@@ -100,7 +100,7 @@ def test_large_fronts_with_ties_in_many_objectives(form, monkeypatch):
     def both(points):
         return mo.hypervolume(points, ref, mask=mask), mo.hv_contributions(points, ref, mask=mask)
 
-    measure = _call.called_once()(both) if form == "numpy" else jax.jit(both)
+    measure = _call.called_once()(both) if backend == "numpy" else jax.jit(both)
     for points in (lattice, 40 * oracles.sphere(rng, 1100, 4), np.round(lattice / 3) * 3):
         volume, own = map(np.asarray, measure(points))
         np.testing.assert_allclose(volume, moocore.hypervolume(points[mask], ref=ref), 1e-12)

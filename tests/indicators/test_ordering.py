@@ -4,7 +4,7 @@ import pytest
 
 from moeahv_jax._backend.sorting import _order_by_radix, count_ahead, sort_rows, stable_rank
 
-pytestmark = pytest.mark.usefixtures("form")
+pytestmark = pytest.mark.usefixtures("backend")
 
 
 def test_the_sort_of_leading_bits_needs_no_repair_for_32_bits():

@@ -9,7 +9,7 @@ from hypothesis import given
 import moeahv_jax as mo
 from tests import oracles
 
-pytestmark = pytest.mark.usefixtures("every_form")
+pytestmark = pytest.mark.usefixtures("every_backend")
 
 
 def gains(candidates, front, ref):

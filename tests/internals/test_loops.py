@@ -9,7 +9,7 @@ from moeahv_jax._backend.control import materialise, update_if
 from moeahv_jax._util.lattice import largest_lattice
 
 
-def test_update_if_skips_work_that_no_lane_needs():
+def test_update_if_skips_work_that_no_element_needs():
     calls = []
 
     def update(value):

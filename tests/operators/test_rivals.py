@@ -13,7 +13,7 @@ from moeahv_jax.operators import contribution, hype_fitness
 from moeahv_jax.operators.population import evaluated
 from tests import oracles
 
-pytestmark = pytest.mark.usefixtures("form")
+pytestmark = pytest.mark.usefixtures("backend")
 KEY = jax.random.key(0)
 
 

@@ -14,7 +14,7 @@ from moeahv_jax.operators import contribution, fitness, fronts, niching
 from moeahv_jax.operators.population import evaluated
 from tests import oracles
 
-pytestmark = pytest.mark.usefixtures("form")
+pytestmark = pytest.mark.usefixtures("backend")
 greedy = jax.jit(lambda *arguments: removal_values(*arguments) == np.inf)
 least_fit = jax.jit(fitness.remove_least_fit, static_argnums=3)
 

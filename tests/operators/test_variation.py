@@ -9,7 +9,7 @@ from moeahv_jax import operators as op
 from moeahv_jax.operators import crossover
 from moeahv_jax.operators.selection import distinct_others
 
-pytestmark = pytest.mark.usefixtures("form")
+pytestmark = pytest.mark.usefixtures("backend")
 KEY = jax.random.key(0)
 
 

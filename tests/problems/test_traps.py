@@ -77,7 +77,7 @@ def test_fixed_draws_and_derivative_rules_pass():
     np.testing.assert_allclose(mo.Problem(with_rules, SQUARE).evaluate([0.5, 0.5]), expected, 1e-6)
 
 
-def test_subnormal_numbers_are_told_apart(every_form):
+def test_subnormal_numbers_are_told_apart(every_backend):
     points = np.float32([[2e-40, 1], [1e-40, 2], [0, 3], [-1e-44, 3e38], [1.2e-38, 1], [np.inf, 1]])
     assert mo.pareto_rank(points).tolist() == [0, 0, 0, 0, 1, 2]
     assert mo.is_nondominated(points).tolist() == [True] * 4 + [False] * 2

@@ -1,4 +1,4 @@
-"""Runs in the accelerator's form: where they rest, and how many advance together."""
+"""Runs in the accelerator's backend: where they rest, and how many advance together."""
 
 import chex
 import jax

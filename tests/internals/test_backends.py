@@ -1,4 +1,4 @@
-"""The choice between the kernels' forms, and what only the accelerator's has."""
+"""The choice between the kernels' backends, and what only the accelerator's has."""
 
 import re
 
@@ -30,7 +30,7 @@ def lowered_for(platform, function, *arguments):
     return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
 
 
-def test_the_device_picks_the_form_and_the_variable_overrides_it(monkeypatch):
+def test_the_device_picks_the_backend_and_the_variable_overrides_it(monkeypatch):
     def has_loops(platform, points=None):
         def volume(f):
             return mo.hypervolume(f if points is None else points, f[0])
@@ -78,7 +78,7 @@ def test_cpu_arrays_under_jit_on_a_gpu_machine_take_the_cpus_memory(function, sh
 
 
 @pytest.mark.parametrize("m", [2, 4])
-def test_derivatives_of_batches_are_right_when_both_forms_are_traced(m, monkeypatch, x64):
+def test_derivatives_of_batches_are_right_when_both_backends_are_traced(m, monkeypatch, x64):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     sets, ref = oracles.sphere(np.random.default_rng(0), 2, 5, m), np.full(m, 1.1)
 
