@@ -18,7 +18,7 @@ FACTORIES = ALGORITHMS | {
 }
 PROBLEM = mo.get_problem("zdt1", n_var=4)
 pytestmark = [
-    pytest.mark.usefixtures("form"),
+    pytest.mark.usefixtures("backend"),
     pytest.mark.parametrize("factory", FACTORIES.values(), ids=FACTORIES),
 ]
 
@@ -36,7 +36,7 @@ def step(algorithm, key, state, problem=PROBLEM):
 
 
 @pytest.mark.slow
-def test_a_step_is_the_same_eager_jitted_and_vmapped_and_is_traced_once(factory, form):
+def test_a_step_is_the_same_eager_jitted_and_vmapped_and_is_traced_once(factory, backend):
     algorithm, keys, traces = factory(pop_size=7), jax.random.split(jax.random.key(0), 3), []
 
     @jax.jit
@@ -49,13 +49,13 @@ def test_a_step_is_the_same_eager_jitted_and_vmapped_and_is_traced_once(factory,
         states.append(jitted(algorithm, key, states[-1]))
     assert len(traces) == 1
     assert not np.array_equal(states[0].x, states[-1].x)
-    if form == "cpu":  # Eager steps are for debugging, and take long.
+    if backend == "cpu":  # Eager steps are for debugging, and take long.
         with jax.disable_jit():
             # With gradients, the first children are copies, whose fate rounding decides.
             k = int(algorithm.needs_jacobian)
             eager = step(algorithm, keys[k], states[k])
             chex.assert_trees_all_close(eager, states[k + 1], atol=1e-5)
-    # The lanes differ in age, and so in the stage that they are in.
+    # The batch elements differ in age, and so in the stage that they are in.
     before, after = (jax.tree.map(lambda *a: jnp.stack(a), *s) for s in (states[:-1], states[1:]))
     batched = jax.jit(jax.vmap(step, (None, 0, 0)))(algorithm, keys, before)
     chex.assert_trees_all_close(batched, after, atol=1e-5)
@@ -94,9 +94,9 @@ def test_it_is_immutable_and_checks_its_size(factory):
         factory(pop_size=10.5)
 
 
-def test_batched_runs_stay_on_an_accelerator(factory, form):
-    if form == "cpu":
-        pytest.skip("an accelerator runs its own form")
+def test_batched_runs_stay_on_an_accelerator(factory, backend):
+    if backend == "cpu":
+        pytest.skip("an accelerator runs its own backend")
     problem, algorithm = mo.get_problem("dtlz2"), factory(pop_size=20)
     runs = jax.vmap(lambda key: mo.run(key, problem, algorithm, 10, history=True))
     assert calls_outside(runs, jax.random.split(jax.random.key(0), 4)) == []

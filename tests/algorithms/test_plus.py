@@ -18,7 +18,7 @@ KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize("m", [2, 3])
-def test_a_child_is_promising_if_a_swap_raises_the_hypervolume(m, x64, form):
+def test_a_child_is_promising_if_a_swap_raises_the_hypervolume(m, x64, backend):
     rng = np.random.default_rng(m)
     parents = oracles.sphere(rng, 30, m)
     f = np.concatenate([parents, parents * rng.normal(1.01, 0.03, (30, m))])

@@ -1,4 +1,4 @@
-"""Both forms of the kernels choose the same individuals."""
+"""Both backends of the kernels choose the same individuals."""
 
 import functools
 import itertools
@@ -50,9 +50,9 @@ def test_survival_picks_the_same_individuals(name, m, monkeypatch):
         return algorithm.tell(key, state, *told, jacobian=f[children, :, None]).x
 
     found = {}
-    for form in ("cpu", "accelerator"):
-        monkeypatch.setenv("MOEAHV_KERNELS", form)
-        found[form] = np.asarray(jax.jit(jax.vmap(survivors))(*populations(m)))
+    for backend in ("cpu", "accelerator"):
+        monkeypatch.setenv("MOEAHV_KERNELS", backend)
+        found[backend] = np.asarray(jax.jit(jax.vmap(survivors))(*populations(m)))
     assert (found["cpu"] >= SIZE).any()
     differing = (found["cpu"] != found["accelerator"]).any(axis=(1, 2))
     assert np.flatnonzero(differing).tolist() == []

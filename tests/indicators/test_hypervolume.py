@@ -68,7 +68,7 @@ def test_a_large_set_with_near_ties_needs_little_memory(m, x64, every_backend):
         return jax.value_and_grad(mo.hypervolume)(p, ref), mo.hv_contributions(p, ref)
 
     program = jax.jit(everything).lower(points).compile()
-    # The CPU's compiler stores the accelerator backend's blocks of 256 pairs a row; CUDA's does not.
+    # The CPU's compiler stores the accelerator's blocks of 256 pairs a row; CUDA's does not.
     each = 16_000 if every_backend == "accelerator" else 2000
     assert program.memory_analysis().temp_size_in_bytes < each * n
     (volume, grads), contributions = jax.device_get(program(points))
