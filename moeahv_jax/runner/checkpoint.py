@@ -4,6 +4,7 @@ import contextlib
 import functools
 import itertools
 import json
+import re
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -60,6 +61,9 @@ _TUNED = {
     "jumps",
     "pressure",
 }
+
+# Before version 6 the layout of `Weights` had another hash. Evaluating again shows a change in it.
+_LAYOUT_HASH = re.compile(r'(?<="layout": ")\w{24}|(?<= arrays, )\w{24}')
 
 
 def _first_difference(saved: Any, wanted: Any, where: str) -> str | None:
@@ -168,6 +172,15 @@ def _migrated_settings(settings: dict[str, Any], version: int) -> dict[str, Any]
 
     jobs = [job | {"algorithm": migrated(job["algorithm"])} for job in settings["jobs"]]
     return settings | {"jobs": jobs}
+
+
+def _difference(saved: Any, version: int, wanted: dict[str, Any]) -> str | None:
+    """The first setting of a call that a file of some version does not have."""
+    with contextlib.suppress(KeyError, TypeError, ValueError):  # It differs, then.
+        saved = _migrated_settings(saved, version)
+    if version < 6:
+        saved, wanted = json.loads(_LAYOUT_HASH.sub("", json.dumps([saved, wanted])))
+    return _first_difference(saved, wanted, "the call")
 
 
 def _table_of(values: Any) -> np.ndarray:
@@ -356,10 +369,8 @@ class Checkpoint:
         self._arrays: npz.Arrays = {}
         if (content := earlier_content(path)) is not None:
             _, self._about, self._arrays = npz.read(content, [CHECKPOINT_FORMAT])
-            saved = self._about.get("settings")
-            with contextlib.suppress(KeyError, TypeError, ValueError):  # It differs, then.
-                saved = _migrated_settings(saved, int(self._arrays["version"]))  # type: ignore[arg-type]
-            if difference := _first_difference(saved, self._settings, "the call"):
+            saved, version = self._about.get("settings"), int(self._arrays["version"])
+            if difference := _difference(saved, version, self._settings):
                 raise self._refusal(f"was made with other settings: {difference}")
             self._recall()
         # What shows later whether the problems and the user's algorithms are the same.

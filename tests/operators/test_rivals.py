@@ -10,6 +10,7 @@ from pymoo.operators.survival.rank_and_crowding.metrics import calc_crowding_dis
 
 from moeahv_jax.algorithms import mo_cma_es
 from moeahv_jax.operators import contribution, hype_fitness
+from moeahv_jax.operators.fronts import crowding
 from moeahv_jax.operators.population import evaluated
 from tests import oracles
 
@@ -65,7 +66,7 @@ def test_hype_removes_by_the_fitness_for_those_still_to_go(m, x64):
 def test_crowding_matches_pymoo_in_each_front(x64):
     points = np.random.default_rng(0).random((40, 3)) * [1, 10, 100]
     fronts = oracles.peel_fronts(points).astype(np.int32)
-    ours = np.asarray(jax.jit(fronts.crowding)(points, fronts))
+    ours = np.asarray(jax.jit(crowding)(points, fronts))
     for front in range(3):
         theirs = 3 * calc_crowding_distance(points[fronts == front])
         np.testing.assert_allclose(ours[fronts == front], theirs)

@@ -164,7 +164,7 @@ def jitter(key, x, space):
     return x + 0.05 * jax.random.normal(key, x.shape)
 
 
-# Problems with a `version`, which must go on matching their files.
+# Problems with a `version`.
 VERSIONED = {
     "version_host": lambda: on_the_square(on_the_host, host=True, version="solver 4.2"),
     "version_memoized": lambda: counts(version="1"),

@@ -2,7 +2,6 @@
 
 import functools
 import json
-import platform
 import shutil
 from pathlib import Path
 
@@ -11,6 +10,7 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
+from tests.releases import calls
 from tests.releases.calls import (
     CALLS,
     CONTINUED_TO,
@@ -41,8 +41,8 @@ TIED = {("ab49bb6", "fv_moea"), ("ab49bb6", "params")}
 TIED |= {("35efeb5", "params"), ("35efeb5", "warm_start")}
 # These were in float32, and part from the release's as they go on in float64.
 WIDENED = ("host", "host_aux", "host_skipping", "version_host")
-# These were memoized by default, or did not count the calls that check a checkpoint.
-RECOUNTED = ("host_memoized", "host_skipping", "version_memoized")
+# These were memoized, or did not count the calls that check a checkpoint.
+RECOUNTED = ("host_memoized", "host_skipping", "version_memoized", "asked_to_memoize")
 CHANGELOG = (Path(__file__).parents[2] / "CHANGELOG.md").read_text("utf-8")
 ANNOUNCED = {"memoize has another default": "`memoize` is off by default"}
 each_file = pytest.mark.parametrize(
@@ -107,24 +107,35 @@ def test_a_checkpoint_goes_on_as_it_would_have_in_its_release(folder, name, tmp_
         assert 0 < (old[:, None] == new[None]).all(axis=2).any(axis=0).mean() < 1
 
 
-def has_its_libraries(folder):
-    """Objects of a library in `params` count with the release of that library."""
-    versions = json.loads((folder / "versions.json").read_text())
-    return (versions["python"], versions["numpy"]) == (platform.python_version(), np.__version__)
-
-
 @pytest.mark.parametrize("name", VERSIONED)
 @pytest.mark.parametrize("folder", RELEASES_WITH_VERSIONS, ids=lambda folder: folder.name)
-def test_files_with_a_version_still_match_it(folder, name, tmp_path, capsys):
-    if name == "version_library_params" and not has_its_libraries(folder):
-        pytest.skip("it was saved with another Python or NumPy")
-    shutil.copytree(folder / "cells", tmp_path / "cells")
-    study(problem := VERSIONED[name](), tmp_path / "cells")
-    assert "reused 1 of 1" in capsys.readouterr().err
-    call(name, SAVED_AFTER, checkpoint=shutil.copy(folder / f"{name}.checkpoint.npz", tmp_path))
+def test_files_with_a_version_are_evaluated_again_once(folder, name, tmp_path, capsys):
+    path = shutil.copy(folder / f"{name}.checkpoint.npz", tmp_path)
+    for notes in (1, 0):
+        call(name, SAVED_AFTER, checkpoint=path)
+        assert capsys.readouterr().err.count("evaluated again") == notes
     result = mo.load(folder / f"{name}.result.npz")
-    warm = mo.minimize(problem, mo.nsga2(8), initial=result, generations=0, seeds=result.seeds)
-    assert (warm.evaluations.tolist(), capsys.readouterr().err) == ([0, 0], "")
+    warm = mo.minimize(VERSIONED[name](), mo.nsga2(8), initial=result, generations=0)
+    assert warm.evaluations.tolist() == [0, 0]
+
+
+@pytest.mark.parametrize("folder", RELEASES_WITH_VERSIONS, ids=lambda folder: folder.name)
+def test_a_studys_cells_open_and_stay_beside_new_ones(folder, tmp_path):
+    cells = list(shutil.copytree(folder / "cells", tmp_path / "cells").iterdir())
+    study(VERSIONED["version_host"](), tmp_path / "cells")
+    assert len(list((tmp_path / "cells").iterdir())) == len(cells) + 1
+    assert [mo.load(path).evaluations.tolist() for path in cells] == [[30, 30]] * len(VERSIONED)
+
+
+def test_released_weights_in_another_layout_are_refused(tmp_path):
+    path = shutil.copy(RELEASES[0].with_name("35efeb5") / "given_weights.checkpoint.npz", tmp_path)
+    space = mo.Weights({"b": np.array([0, 1], np.float32), "w": np.float32(1)})
+
+    def of_a_model(model):
+        return calls.of_a_model({"w": model["b"], "b": model["w"]})
+
+    with pytest.raises(ValueError, match="other objectives"):
+        mo.minimize(mo.Problem(of_a_model, space), mo.nsga2(8), seeds=[3, 7], checkpoint=path)
 
 
 @pytest.mark.parametrize("path", WARM_STARTS, ids=lambda path: f"{path.parent.name}-{path.stem}")

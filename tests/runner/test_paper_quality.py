@@ -12,7 +12,7 @@ pytestmark = pytest.mark.optimised
 def test_default_moea_hv_reaches_the_papers_quality_with_three_programs(precision, compiled):
     rows = verdicts(20)
     assert len(rows) == 13
-    assert compiled.count("jit(survive_runs)") == 3
+    assert compiled.count("jit(decide)") == 3
     # One run in 25 loses a piece of DTLZ7's front, which alone would decide a mean of 20.
     rows = [row for row in rows if row.problem != "dtlz7"] + verdicts(120, ["dtlz7"])
     assert [row for row in rows if not row.met] == []

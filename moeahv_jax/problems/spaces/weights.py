@@ -63,7 +63,7 @@ class Layout:
         }
         self.sizes = [math.prod(shape) for _, shape, _ in self._weights.values()]
         # Saved files know a layout by this, so it holds nothing that differs between processes.
-        self._description = hash_of([(p, s, str(d)) for p, s, d in self._weights.values()])
+        self._description = hash_of(repr([(p, s, str(d)) for p, s, d in self._weights.values()]))
 
     def __repr__(self) -> str:
         return f"{len(self.sizes)} arrays, {self._description}"
