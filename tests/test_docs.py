@@ -128,9 +128,13 @@ def test_algorithms_and_indicators_state_their_formula_and_source():
         and not inspect.isclass(thing)
     }
     # Those that are left only join or pick other parts.
-    assert [name for name, doc in methods.items() if "$$" not in doc] == ["chain", "tournament"]
+    assert [name for name, doc in methods.items() if "$$" not in doc] == [
+        "chain",
+        "recommend",
+        "tournament",
+    ]
     unsourced = {name for name, doc in methods.items() if not section(doc, "References")}
-    assert unsourced == {"chain", "genetic_algorithm", "tournament"}
+    assert unsourced == {"chain", "genetic_algorithm", "recommend", "tournament"}
 
 
 def test_the_figures_are_drawn_and_agree_with_the_kernels(tmp_path, monkeypatch):

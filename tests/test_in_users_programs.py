@@ -260,7 +260,8 @@ class TestOnMeshes:
         used, put = set(), Batch.put
 
         def watched(state, chunk):
-            used.update(chunk.runs.run.state.f.devices())
+            if chunk.steps:
+                used.update(chunk.runs.run.state.f.devices())
             put(state, chunk)
 
         monkeypatch.setattr(Batch, "put", watched)

@@ -6,7 +6,7 @@ from scipy import stats
 
 import moeahv_jax as mo
 from moeahv_jax import operators as op
-from moeahv_jax.operators import crossover
+from moeahv_jax.operators import crossover, mutation
 from moeahv_jax.operators.selection import distinct_others
 
 pytestmark = pytest.mark.usefixtures("backend")
@@ -53,12 +53,12 @@ def test_polynomial_mutation_is_debs_formula(x64):
     u, x = np.random.default_rng(0).random((2, 200))
     down = (2 * u + (1 - 2 * u) * (1 - x) ** 21) ** (1 / 21) - 1
     up = 1 - (2 * (1 - u) + 2 * (u - 0.5) * x**21) ** (1 / 21)
-    moved = crossover.polynomial_step(u, 4 * x - 1, -1.0, 3.0, 20)
+    moved = mutation.polynomial_step(u, 4 * x - 1, -1.0, 3.0, 20)
     np.testing.assert_allclose(moved, 4 * (x + np.where(u < 0.5, down, up)) - 1, atol=1e-12)
 
 
 def test_float32_mutation_moves_a_value_next_to_its_bound():
-    moved = crossover.polynomial_step(jnp.float32(0.25), jnp.float32(1e-9), 0.0, 1.0, 20)
+    moved = mutation.polynomial_step(jnp.float32(0.25), jnp.float32(1e-9), 0.0, 1.0, 20)
     assert moved == pytest.approx(0.5e-9, rel=1e-4)
 
 
@@ -66,7 +66,7 @@ def test_float32_mutation_moves_a_value_next_to_its_bound():
 def test_each_variable_in_use_mutates_independently_at_the_rate(size, rate):
     def count(key):
         x = jnp.zeros((20, 10))
-        return crossover.mutate(key, x, jnp.int32(size), jnp.float32(rate), lambda k, v, c: v + 1)
+        return mutation.mutate(key, x, jnp.int32(size), jnp.float32(rate), lambda k, v, c: v + 1)
 
     hits = np.asarray(jax.jit(jax.vmap(count))(jax.random.split(KEY, 2000)))
     assert not hits[..., size:].any()
