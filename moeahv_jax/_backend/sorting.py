@@ -202,5 +202,10 @@ def sort_rows(points: Array, counted: Array, tied: bool = False) -> tuple[Array,
     columns = lax.stop_gradient(points).T
     # Rounding keeps the order, seldom ties a small set, and fits twice as many keys in a register.
     first = columns[0].astype(jnp.float32) if len(points) <= counting_limit() else columns[0]
-    all_keys = functools.partial(jax.vmap(_to_keys, (0, None)), columns, counted)
+
+    def all_keys() -> Any:
+        if on_accelerator():  # It would spend a launch on cutting a matrix into its columns.
+            return [_to_keys(column, counted) for column in columns]
+        return jax.vmap(_to_keys, (0, None))(columns, counted)
+
     return _order_and_rank(_to_keys(first, counted), all_keys, tied)

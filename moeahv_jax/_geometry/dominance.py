@@ -41,17 +41,16 @@ def beats(a: Sequence[Array], b: Sequence[Array]) -> Array:
     return no_worse(a, b) & ~no_worse(b, a)
 
 
-def columns_of(rows: Array) -> list[Array]:
-    """The values along the last axis. Within a loop they cost no kernel, as each does before it."""
-    return [rows[..., k] for k in range(rows.shape[-1])]
-
-
 def count_dominators(points: Array, counted: Array) -> Array:
     """For each row, how many counted rows dominate it."""
-    columns = stop_gradient(points).T
+    columns = list(points := stop_gradient(points).T)
     # A row of infinities beats none, which saves a test of the mask for each pair.
-    others = xp.where(counted[:, None], columns.T, xp.inf)
-    return count_pairs(lambda row: beats(columns_of(row), list(columns)), columns[0], others)
+    if per_backend(cpu=False, accelerator=True):
+        others = [xp.where(counted, column, xp.inf) for column in columns]
+        return count_pairs(lambda row: beats(row, columns), columns[0], others)
+    # A CPU spends a kernel on each column that is cut before its loop, and none within it.
+    rows, axes = xp.where(counted[:, None], points.T, xp.inf), range(len(columns))
+    return count_pairs(lambda row: beats([row[..., k] for k in axes], columns), columns[0], rows)
 
 
 def front_by_pairs(points: Array, counted: Array) -> Array:

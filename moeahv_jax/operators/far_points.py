@@ -5,6 +5,7 @@ They are found by alpha-dominance, in which each objective takes on a small part
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from moeahv_jax._backend.control import materialise
+from moeahv_jax._backend.device import on_accelerator
 from moeahv_jax._backend.pairs import count_pairs
 from moeahv_jax._geometry.dominance import no_worse
 from moeahv_jax.operators.population import (
@@ -75,14 +77,20 @@ def demote_far_points(rows: Population, size: int, ranges: Array) -> Population:
     losses = jnp.maximum(f - low, 0) / span_of(low, mean, jnp.inf)
     loss = jnp.minimum(rate * functools.reduce(jnp.add, list(losses)), largest_gain)
     bounded = f + jnp.minimum(high - low, jnp.reshape(ranges, (-1, 1))) * loss[None]
-    own = materialise(jnp.concatenate([f, bounded, jnp.where(feasible, loss, jnp.inf)[None]]))
+    parts = f, bounded, jnp.where(feasible, loss, jnp.inf)[None]
+    # Joining the columns spares a CPU some kernels, and costs an accelerator some.
+    if on_accelerator():
+        own: Any = materialise([column for part in parts for column in part])
+        lent: Any = [column[parents] for column in own]
+    else:
+        lent = (own := materialise(jnp.concatenate(parts))).T[parents]
 
     def outweighs(parent: Array) -> Array:
         theirs, ours = list(parent), list(own)
         ahead = no_worse(theirs[m:-1], ours[m:-1]) & (theirs[-1] < ours[-1])
         return ahead & ~no_worse(theirs[:m], ours[:m])
 
-    return demote(rows, feasible & (count_pairs(outweighs, loss, own.T[parents]) > 0))
+    return demote(rows, feasible & (count_pairs(outweighs, loss, lent) > 0))
 
 
 def with_demotions(rows: Population, size: int, ranges: Array) -> Population:
