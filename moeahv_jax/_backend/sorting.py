@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from moeahv_jax._backend.common import FEW_QUERIES
+from moeahv_jax._backend.common import FEW_QUERIES, SUM
 from moeahv_jax._backend.control import fusion_barrier, scan, update_if, while_loop
 from moeahv_jax._backend.device import on_accelerator, per_backend
 from moeahv_jax._backend.indexing import add_at, invert, take
-from moeahv_jax._backend.pairs import count_pairs
+from moeahv_jax._backend.pairs import count_pairs, reduce_pairs
 from moeahv_jax._backend.sweeps import order_by_digits
 
 # Leading bits that a sort resolves besides those that tell all pairs apart: a float's sign and
@@ -124,10 +124,20 @@ def stable_rank(*columns: Array) -> Array:
     return _count_before(columns)
 
 
+def _rank_with_ties(columns: Any) -> Array:
+    """`_count_before`. A CPU first ranks each column of 64 bits alone, for narrower keys."""
+    if on_accelerator() or columns.dtype.itemsize < 8:
+        return _count_before(columns)
+    alone = jax.vmap(lambda keys: count_pairs(lambda key: key < keys, keys, keys))(columns)
+    narrow = [*fusion_barrier(alone.astype(jnp.int16)), jnp.arange(len(alone.T), dtype=jnp.int16)]
+    ranks = reduce_pairs(SUM, lambda row: precedes(row, narrow), 0 * narrow[0], narrow)
+    return ranks.astype(jnp.int32)
+
+
 def _rank_by_counting(keys: Array, all_keys: AllKeys) -> Array:
     ranks = count_pairs(lambda key: key < keys, keys, keys)
     tied = ranks.sum() != len(keys) * (len(keys) - 1) // 2
-    return update_if(tied, lambda _: _count_before(all_keys()), ranks)
+    return update_if(tied, lambda _: _rank_with_ties(all_keys()), ranks)
 
 
 def _order_by_radix(columns: Sequence[Array], bits: int) -> Array:
@@ -183,7 +193,7 @@ def _order_by_sorting(keys: Array, all_keys: AllKeys) -> Array:
 def _order_and_rank(keys: Array, all_keys: AllKeys, tied: bool) -> tuple[Array, Array]:
     wide = on_accelerator()
     if len(keys) <= counting_limit():
-        ranks = _count_before(all_keys()) if tied or wide else _rank_by_counting(keys, all_keys)
+        ranks = _rank_with_ties(all_keys()) if tied or wide else _rank_by_counting(keys, all_keys)
         return invert(ranks), ranks
     order = _order_by_comparing(all_keys()) if wide else _order_by_sorting(keys, all_keys)
     return order, invert(order)
