@@ -43,19 +43,16 @@ def make_grid(points: Array, ref: Array, counted: Array, tied: bool = False) -> 
     n = len(points)
     source, place = sort_rows(points, counted, tied)
     index = xp.arange(n, dtype=xp.int32)
-    count, columns = count_of(counted), take(points, source).T
-    counted, slots = index < count, xp.arange(n + 1, dtype=xp.int32)
+    counted, columns = index < count_of(counted), take(points, source).T
     later = map_in_chunks(
         lambda c: sort_rows(c[:, None], counted, tied), [columns[1:]], inner_width(n)
     )
     # The first ranks must seem to depend on the set. Under grad, JAX would otherwise lift their
     # comparisons out of a loop over sets, and store all pairs.
-    ranks = [xp.where(counted, index, index), *later[1]]
-    rows = slots, *(xp.append(order, xp.int32(n)) for order in later[0])
-    levels = tuple(
-        xp.where(slots < count, take(column, xp.minimum(row, n - 1)), bound)
-        for column, row, bound in zip(columns, rows, ref, strict=True)
-    )
+    orders, ranks = [index, *later[0]], [xp.where(counted, index, index), *later[1]]
+    padded = xp.concatenate([xp.where(counted, columns, ref[:, None]), ref[:, None]], axis=1)
+    rows = tuple(xp.append(order, xp.int32(n)) for order in orders)
+    levels = (padded[0], *(take(c, row) for c, row in zip(padded[1:], rows[1:], strict=True)))
     narrow = tuple(rank.astype(rank_dtype(n)) for rank in ranks)
     return Grid(source, place, counted, narrow, rows, levels)
 
