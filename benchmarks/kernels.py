@@ -21,7 +21,7 @@ from moeahv_jax.runner.drive import compile_all
 from moeahv_jax.runner.minimize import make_jobs, start_drivers
 
 # They leave 3% for the differences between processors.
-LIMITS = {"moea_hv": 340, "moea_hv_plus": 402, "moea_hv_gradient": 515}
+LIMITS = {"moea_hv": 347, "moea_hv_plus": 412, "moea_hv_gradient": 528}
 _COMPUTATION = re.compile(r"^(?:ENTRY )?%(\S+) \(.*\{\n((?: .*\n)*)", re.M)
 _INSTRUCTION = re.compile(r" +(?:ROOT )?%\S+ = .*? ([a-z][\w-]*)\((.*)")
 _NO_CODE = re.compile("parameter|constant|tuple|get-tuple-element|bitcast|copy|opt-barrier")

@@ -62,7 +62,7 @@ def _least_beside(beside: Array, values: Array, none: int) -> Array:
 def _ranked(contributions: Array, present: Array) -> tuple[Array, Array]:
     """The values, and each one's place among them. Ties go to the earlier row."""
     values = materialise(jnp.where(present, contributions, jnp.inf))
-    return values, sort_rows(values[:, None], present, tied=True)[1].astype(rank_dtype(len(values)))
+    return values, sort_rows(values[:, None], present)[1].astype(rank_dtype(len(values)))
 
 
 def _reach(grid: Grid) -> list[Array]:

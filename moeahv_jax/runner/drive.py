@@ -231,8 +231,9 @@ class Programs:
         # Of a user's mesh that spans processes, this one takes its own part.
         users_mesh, mesh = not jax.sharding.get_mesh().empty, self._placement.mesh
         static = static | {"mesh": None if users_mesh else mesh}
-        # With less unrolling a step compiles a sixth sooner, and runs as fast.
-        target = target_context(self._placement.target._replace(unroll=2))
+        # With less unrolling a step compiles a sixth sooner, and runs a few per cent more slowly.
+        usual = self._placement.target
+        target = target_context(usual if self._fused else usual._replace(unroll=2))
         with jax.set_mesh(mesh) if users_mesh else contextlib.nullcontext(), target:
             return with_backend(prepare)(program, self._placed(*arguments), static, options)
 
