@@ -269,13 +269,14 @@ class Worker:
         self._families, self._metrics = driver.shared
         batch, self._size = self._batch, self._batch.algorithm.batch_size
         self.rows, self.steps, runs, *_ = batch.take(rows, self._width)
-        self.run, self._patience, self.skipped_calls = runs.run, runs.patience, runs.skipped_calls
+        self._patience, self.skipped_calls = runs.patience, runs.skipped_calls
         # An accelerator takes all runs in each kernel, unless their copies would call the host.
         calls_host = not driver.fused and any(job.identity.calls_host for job in batch.jobs)
         together = driver.placement.target.accelerator and not calls_host
         is_real = None if together else np.arange(self._width) < len(rows)
         own = batch.settings(filled(rows, self._width)), is_real, self._counts(self._size)
-        self._own, self._is_real, self._whole_step = self._programs.put(own)
+        # What no step replaces, such as the key, would otherwise be copied for every call.
+        self._own, self._is_real, self._whole_step, self.run = self._programs.put((*own, runs.run))
         self._readings: list[tuple[int, Reading]] = []
         self._evaluated: list[Evaluation] = []
 
