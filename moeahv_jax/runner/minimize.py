@@ -128,8 +128,8 @@ def minimize(
     and `time_limit`, it runs for 600 generations.
 
     Problems with the same number of objectives and the same kind of space share one compiled
-    program, and so do algorithms that differ only in numbers such as `kappa`. The random numbers of a
-    run do not depend on the other runs in its batch.
+    program, and so do algorithms that differ only in numbers such as `kappa`. The random numbers of
+    a run do not depend on the other runs in its batch.
 
     Args:
         problem: a problem, or a list of problems.
