@@ -5,7 +5,7 @@ exclude_docs: |
   *.py
   __pycache__/
 hooks: [docs/site/pages.py, docs/site/formulas.py]
-watch: [moeahv_jax, examples, README.md, CONTRIBUTING.md, CHANGELOG.md]
+watch: [moeahv_jax, examples, benchmarks/results, README.md, CONTRIBUTING.md, CHANGELOG.md]
 
 validation:
   omitted_files: warn
@@ -49,7 +49,7 @@ plugins:
             show_root_heading: true
             show_source: false
 
-# docs/site/pages.py adds the pages under Examples and Docstrings.
+# docs/site/pages.py adds the pages under Examples, Docstrings and Measurements.
 nav:
   - Getting started:
       - Home: index.md
@@ -83,6 +83,7 @@ nav:
       - File formats: formats.md
       - Speed: performance.md
       - Quality: quality.md
+      - Measurements: []
       - The paper's experiments: reproduction.md
       - Citing: citing.md
       - Changelog: changelog.md

@@ -1,9 +1,10 @@
 """Whether the library is right on JAX's default device, and how fast it is there.
 
-    python -m benchmarks.gpu [ROW ...] [--small] [--profile FOLDER]
+    python -m benchmarks.gpu [ROW ...] [--small | --quick] [--profile FOLDER]
 
 Each row runs in a fresh process, and this one then checks its values on the CPU. Without a GPU,
 the rows run the accelerator's kernels on the CPU at small sizes, which checks only their values.
+A whole run on a GPU is also written to benchmarks/results/gpu.md.
 """
 
 import argparse
@@ -21,10 +22,12 @@ import jax
 import numpy as np
 
 from benchmarks.gpu_rows import ROWS, Measured, Setting
-from benchmarks.measuring import duration, in_turns, machine, peak_megabytes, python, timed
+from benchmarks.measuring import in_turns, peak_megabytes, python, timed
+from benchmarks.reporting import RESULTS, duration, machine
 
 # On a GPU: the limit of all rows, what is kept back for a row's check, and the limit of one row.
 ALL_SECONDS, CHECK_SECONDS, ROW_SECONDS = 470, 30, 150
+ONE_OF_EACH_KIND = ("hv3", "gradient", "resume", "saved")
 
 
 def measure(name: str, setting: Setting) -> None:
@@ -54,8 +57,8 @@ def measure_in_child(name: str, setting: Setting) -> Measured:
     return pickle.loads((setting.folder / "measured").read_bytes())
 
 
-def run_row(name: str, setting: Setting) -> bool:
-    """Print a row's line of the table, and return whether it passed."""
+def run_row(name: str, setting: Setting) -> tuple[str, bool]:
+    """A row's line of the table, and whether it passed."""
     row, figures = ROWS[name], ["", "", ""]
     try:
         if setting.deadline is not None and setting.deadline <= time.time():
@@ -70,8 +73,7 @@ def run_row(name: str, setting: Setting) -> bool:
         traceback.print_exc()
         reason = next(filter(None, str(error).splitlines()), "")
         verdict, passed = f"FAILED: {type(error).__name__}: {reason:.120}", False
-    print("|", " | ".join([name, row.label(setting), *figures, verdict]), "|", flush=True)
-    return passed
+    return f"| {' | '.join([name, row.label(setting), *figures, verdict])} |", passed
 
 
 def main(arguments: Sequence[str]) -> bool:
@@ -81,6 +83,7 @@ def main(arguments: Sequence[str]) -> bool:
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of {', '.join(ROWS)}")
     parser.add_argument("--small", action="store_true", help="use the small sizes on a GPU too")
+    parser.add_argument("--quick", action="store_true", help="run one small row of each kind")
     parser.add_argument(
         "--profile", type=Path, metavar="FOLDER", help="write a trace of one warm call of each row"
     )
@@ -92,18 +95,23 @@ def main(arguments: Sequence[str]) -> bool:
     on_cpu = python(["-c", "import jax; print(jax.default_backend())"]).split()[-1] == "cpu"
     if on_cpu:
         print("JAX has found no GPU. The times below are a CPU's, and say nothing about a GPU.")
-    print(f"Measured on {machine()}.\n")
-    print("| Row | Work | Cold | Warm | Peak MB | Speed over a peer's |\n|---|---|---|---|---|---|")
-    failed = []
-    for name in options.rows or ROWS:
+    small, failed = options.small or options.quick or on_cpu, []
+    lines = [f"Measured by `python -m benchmarks.gpu` on {machine()}.\n"]
+    lines += ["| Row | Work | Cold | Warm | Peak MB | Speed over a peer's |", "|---" * 6 + "|"]
+    print(*lines, sep="\n")
+    for name in options.rows or (ONE_OF_EACH_KIND if options.quick else ROWS):
         deadline = min(began + ALL_SECONDS - CHECK_SECONDS, time.time() + ROW_SECONDS)
         with tempfile.TemporaryDirectory() as folder:
             profile = options.profile and options.profile.resolve()
-            setting = Setting(options.small or on_cpu, Path(folder), profile, deadline)
+            setting = Setting(small, Path(folder), profile, deadline)
             if on_cpu or options.rows:
                 setting = setting._replace(deadline=None)
-            if not run_row(name, setting):
-                failed.append(name)
+            line, passed = run_row(name, setting)
+        print(line, flush=True)
+        lines.append(line)
+        failed += [] if passed else [name]
+    if not (small or options.rows):
+        (RESULTS / "gpu.md").write_text("\n".join(["# On a GPU\n", *lines, ""]), "utf-8")
     outcome = f"These rows failed: {', '.join(failed)}." if failed else "All rows passed."
     print(f"\n{outcome} It took {time.time() - began:.0f} s.")
     return not failed

@@ -19,8 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import moeahv_jax as mo
-from benchmarks.measuring import ROOT, in_turns, point_sets, timed
-from benchmarks.peer_runs import pygmo_nsga3
+from benchmarks.measuring import ROOT, in_turns, timed
+from benchmarks.point_sets import point_sets
+from benchmarks.speed.peers import pygmo_nsga3
 from moeahv_jax import cli
 from moeahv_jax._util.parallel import core_count
 from moeahv_jax.studies.paper import paper_value

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from benchmarks.measuring import QUICK
 from moeahv_jax._util.parallel import core_count
 from moeahv_jax.io.files import replacing
 
 FOLDER = Path(os.environ.get("MOEAHV_RIVALS", "moeahv-rivals"))
-POP_SIZE, MANY_POP_SIZE = 100, 276
+POP_SIZE = 100
 
 
 class Task(NamedTuple):
@@ -44,17 +45,13 @@ def _directions(n_obj: int) -> np.ndarray:
 
 def algorithm_of(rival: str, n_obj: int, **operators: Any) -> Any:
     """A rival with our number of individuals, and otherwise pymoo's defaults."""
-    from pymoo.algorithms.moo import ctaea, gde3, moead, nsga2, nsga3, sms
-
-    from moeahv_jax._util.lattice import largest_lattice
+    from pymoo.algorithms.moo import ctaea, gde3, moead, nsga2, sms
 
     makers: dict[str, Callable[[], Any]] = {
         "NSGA-II": lambda: nsga2.NSGA2(POP_SIZE),
-        "NSGA-III": lambda: nsga3.NSGA3(largest_lattice(n_obj, MANY_POP_SIZE), MANY_POP_SIZE),
         "GDE3": lambda: gde3.GDE3(POP_SIZE),
         "C-TAEA": lambda: ctaea.CTAEA(_directions(n_obj)),
         "MOEAD": lambda: moead.MOEAD(_directions(n_obj)),
-        "ParallelMOEAD": lambda: moead.ParallelMOEAD(_directions(n_obj)),
         # Its default reference point, at 11, suits no score in a box that ends at 1.1.
         "SMS-EMOA": lambda: sms.SMSEMOA(
             POP_SIZE, survival=sms.LeastHypervolumeContributionSurvival(0.15), **operators
@@ -92,7 +89,7 @@ def _permutation_operators() -> dict[str, Any]:
 
 
 def problem_of(name: str) -> Any:
-    """pymoo's own version of a problem, at the size of ours; `dtlz3-10` has ten objectives."""
+    """pymoo's own version of a problem, at the size of ours."""
     from pymoo.problems import get_problem
 
     if name.startswith("dascmop"):
@@ -102,9 +99,7 @@ def problem_of(name: str) -> Any:
     if name.startswith("wfg"):
         return get_problem(name, n_var=24, n_obj=3)
     if name.startswith("dtlz"):
-        name, _, count = name.partition("-")
-        n_obj = int(count or 3)
-        return get_problem(name, n_obj=n_obj, n_var=n_obj + {"dtlz1": 4, "dtlz7": 19}.get(name, 9))
+        return get_problem(name, n_obj=3, n_var={"dtlz1": 7, "dtlz7": 22}.get(name, 12))
     return get_problem({"inverted_dtlz1": "dtlz1^-1"}.get(name, name))
 
 
@@ -129,6 +124,8 @@ def _run_and_keep(task: Task) -> None:
 
 def fronts(tasks: Iterable[Task]) -> dict[Task, np.ndarray]:
     """Of some runs, which are made on all cores unless they are in the folder."""
+    if QUICK in os.environ:
+        return {task: run(task) for task in tasks}
     tasks = list(tasks)
     with ProcessPoolExecutor(core_count(), multiprocessing.get_context("spawn")) as pool:
         list(pool.map(_run_and_keep, [task for task in tasks if not task.path.exists()]))

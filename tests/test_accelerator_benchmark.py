@@ -4,9 +4,9 @@ import jax
 import numpy as np
 
 import moeahv_jax as mo
-from benchmarks import accelerator
-from benchmarks.cuda import count
-from benchmarks.loop_passes import LoopPasses
+from benchmarks.launches import accelerator
+from benchmarks.launches.cuda import count
+from benchmarks.launches.loop_passes import LoopPasses
 
 HLO = """
 %one (a: f32[]) -> f32[] {

@@ -12,6 +12,7 @@ from mkdocs.structure.pages import Page
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
+RESULTS = sorted((ROOT / "benchmarks" / "results").glob("*.md"))
 # A table of the reference: the name in its header, and its rows.
 _TABLE = re.compile(r"^\| \[`?(\w+)`?\]\(.*\n\|[-|]+\n((?:\|.*\n)+)", re.M)
 # A hit in an example would show all of its code.
@@ -58,6 +59,11 @@ def _generated() -> Iterator[tuple[str, str]]:
     for notebook in (ROOT / "examples").glob("*.ipynb"):
         yield f"examples/{notebook.stem}.md", _notebook(notebook)
         yield f"examples/{notebook.name}", notebook.read_text("utf-8")
+    for results in RESULTS:
+        yield (
+            f"results/{results.name}",
+            results.read_text("utf-8").replace("](../../docs/", "](../"),
+        )
     yield "CITATION.cff", (ROOT / "CITATION.cff").read_text("utf-8")
 
 
@@ -73,6 +79,7 @@ def on_config(config: MkDocsConfig) -> None:
     scripts = [{_title(path): f"examples/{path.stem}.md"} for path in EXAMPLES]
     first = [{"Index": "examples/README.md"}, {"A truss": "examples/trade_off.md"}]
     entries["Examples"]["Examples"] = [*first, *scripts]
+    entries["Measurements"]["Measurements"] = [f"results/{path.name}" for path in RESULTS]
 
 
 def on_files(files: Files, config: MkDocsConfig) -> None:
@@ -85,6 +92,7 @@ def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
     markdown = re.sub(r"\]\(\.\./([./]*examples/\w+)\.(?:py|ipynb)\)", r"](\1.md)", markdown)
     markdown = re.sub(r"\]\((CONTRIBUTING|CHANGELOG)\.md", lambda link: link[0].lower(), markdown)
     markdown = markdown.replace("](../CITATION.cff)", "](CITATION.cff)")
+    markdown = markdown.replace("](../benchmarks/results/", "](results/")
     if page.file.src_uri != "reference.md":
         return markdown
     paths = {name: path for _, own in _groups() for name, path in own.items()}

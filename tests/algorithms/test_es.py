@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import moeahv_jax as mo
-from benchmarks.large import noisy_bowls, sphere, two_bowls
+from benchmarks.quality.problems import noisy_bowls, sphere, two_bowls
 from moeahv_jax._cache.traces import equations
 from moeahv_jax.algorithms.evolution_strategy import multipliers
 from moeahv_jax.problems.spaces import as_space

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
-from benchmarks.accelerator import program_of_minimize
+from benchmarks.launches.accelerator import program_of_minimize
 from tests.lowering import calls_outside
 
 ZDT1 = mo.get_problem("zdt1", n_var=6)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
-from benchmarks.quality import verdicts
+from benchmarks.paper import verdicts
 
 pytestmark = pytest.mark.optimised
 

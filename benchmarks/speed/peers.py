@@ -51,7 +51,7 @@ PEERS: dict[str, Callable[..., np.ndarray]] = {
 }
 
 
-def script(peer: str, seeds: Iterable[int]) -> str:
-    """Code for a fresh process that runs DTLZ2 for 600 generations with each seed."""
-    runs = f"[PEERS[{peer!r}]('dtlz2', 600, seed) for seed in {list(seeds)}]"
-    return f"from benchmarks.peer_runs import PEERS; {runs}"
+def script(peer: str, seeds: Iterable[int], generations: int) -> str:
+    """Code for a fresh process that runs DTLZ2 with each seed."""
+    runs = f"[PEERS[{peer!r}]('dtlz2', {generations}, seed) for seed in {list(seeds)}]"
+    return f"from benchmarks.speed.peers import PEERS; {runs}"

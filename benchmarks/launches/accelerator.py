@@ -1,18 +1,9 @@
-"""What the accelerator's kernels would launch on an H100. It rewrites a table in the manual.
-
-    python -m benchmarks.accelerator [--check]
-
-It needs a CUDA plugin of JAX, and no GPU. The counts are no times; `benchmarks.gpu` has those.
-`--check` only counts the rows with a limit, and fails if one is past it. Every loop counts at its
-real length.
-"""
+"""What the accelerator's kernels would launch on an H100. Every loop counts at its real length."""
 
 import functools
 import os
-import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from importlib import metadata
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -20,9 +11,11 @@ import jax
 import numpy as np
 
 import moeahv_jax as mo
-from benchmarks.cuda import compile_for_h100, count
-from benchmarks.loop_passes import LoopPasses
-from benchmarks.measuring import publish, sphere, timed
+from benchmarks.launches.cuda import compile_for_h100, count
+from benchmarks.launches.loop_passes import LoopPasses
+from benchmarks.measuring import sized, timed
+from benchmarks.point_sets import sphere
+from benchmarks.reporting import Lines
 from moeahv_jax.runner import step
 from moeahv_jax.runner.batch import Batch, Plan
 from moeahv_jax.runner.drive import evaluate_runs, loop_runs, vmapped
@@ -172,26 +165,10 @@ def measure(row: Row) -> tuple[list[str], bool]:
     return line, met
 
 
-def main(check: bool) -> bool:
-    # Without a GPU, the CUDA plugin lends its compiler only if JAX is told to keep to the CPU.
-    jax.config.update("jax_platforms", "cpu")
-    chosen = [r for r in rows() if not check or r.limit]
+def table() -> Lines:
+    chosen = [row for row in rows() if sized(True, row.limit)]
     lines, verdicts = zip(*(measure(row) for row in chosen), strict=True)
-    if check:
-        return all(verdicts)
-    header = [
-        "Work",
-        "Launches / waits",
-        "Limit",
-        "Passes",
-        "With each loop once",
-        "Scratch MB",
-    ]
-    installed = (package.name.replace("_", "-") for package in metadata.distributions())
-    plugins = {name for name in installed if re.fullmatch(r"jax-cuda\d+-plugin", name)}
-    publish("accelerator", [header, *lines], peers=sorted(plugins))
-    return all(verdicts)
-
-
-if __name__ == "__main__":
-    sys.exit(not main("--check" in sys.argv[1:]))
+    if not all(verdicts):
+        sys.exit("A count is past its limit.")
+    header = ["Work", "Launches / waits", "Limit", "Passes", "With each loop once", "Scratch MB"]
+    return [header, *lines]

@@ -1,13 +1,6 @@
-"""The kernels that a CPU compiles for a run, each of which takes about 15 ms.
-
-    python -m benchmarks.kernels [--check]
-
-It lists them by their source, and rewrites a table in the manual. `--check` only fails if a count
-is past its limit.
-"""
+"""The kernels that a CPU compiles for a run, each of which takes about 15 ms, by their source."""
 
 import collections
-import os
 import re
 import sys
 from collections.abc import Iterator
@@ -15,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import moeahv_jax as mo
-from benchmarks.measuring import publish
+from benchmarks.reporting import Lines
 from moeahv_jax.runner.batch import Plan
 from moeahv_jax.runner.drive import compile_all
 from moeahv_jax.runner.minimize import make_jobs, start_drivers
@@ -78,22 +71,14 @@ def kernels_by_phase(name: str) -> dict[str, list[str]]:
     return phases
 
 
-def main(check: bool) -> bool:
-    os.environ["MOEAHV_CACHE"] = "off"
-    rows, met = [["Algorithm", "Kernels", "Limit", "Of those, shared by all problems"]], True
+def table() -> Lines:
+    yield ["Algorithm", "Kernels", "Limit", "Of those, shared by all problems"]
     for name, limit in LIMITS.items():
         phases = kernels_by_phase(name)
         total = sum(map(len, phases.values()))
-        print(f"{name}: {total} kernels, limit {limit}{' MISSED' * (total > limit)}")
-        for phase, sources in {} if check else phases.items():
-            counts = collections.Counter(sources).most_common(12)
-            print(f"  {phase} {len(sources)}:", ", ".join(f"{at} {n}" for at, n in counts))
-        rows.append([name, str(total), str(limit), str(len(phases["decide"]))])
-        met &= 0 < total <= limit
-    if not check:
-        publish("kernels", rows)
-    return met
-
-
-if __name__ == "__main__":
-    sys.exit(not main("--check" in sys.argv[1:]))
+        for phase, sources in phases.items():
+            counts = (f"{at} {n}" for at, n in collections.Counter(sources).most_common(12))
+            print(f"{name}, {phase} {len(sources)}:", ", ".join(counts), file=sys.stderr)
+        if not 0 < total <= limit:
+            sys.exit(f"{name} has {total} kernels, and its limit is {limit}.")
+        yield [name, str(total), str(limit), str(len(phases["decide"]))]

@@ -1,6 +1,4 @@
-"""Networks with two and three tasks, at equal budgets. It rewrites a table in the manual.
-
-    python -m benchmarks.multitask
+"""Networks with two and three tasks, at equal budgets.
 
 Each method gets the best of its settings by one seed, and is then run with others. The images of
 digits come from scikit-learn.
@@ -17,12 +15,12 @@ import moocore
 import numpy as np
 import optax
 from jax import Array
-from sklearn.datasets import load_digits
 
 import moeahv_jax as mo
-from benchmarks.measuring import publish
+from benchmarks.measuring import sized
+from benchmarks.reporting import Lines
 
-STEPS, IMAGES, HIDDEN = 400, 512, 8
+IMAGES, HIDDEN = 512, 8
 SEEDS, TUNING_SEED = range(4), 100
 RATES = (0.01, 0.03, 0.1, 0.3)
 DIVISIONS = {2: 9, 3: 4}  # Of the lattice of weights, which sets the number of models.
@@ -30,8 +28,14 @@ DIVISIONS = {2: 9, 3: 4}  # Of the lattice of weights, which sets the number of 
 Loss = Callable[[Array, Any], Array]
 
 
+def steps() -> int:
+    return sized(400, 3)
+
+
 def overlaid_digits(tasks: int) -> mo.Problem:
     """Digits lie on each other, a pixel apart, and a narrow network must name them all."""
+    from sklearn.datasets import load_digits
+
     images, labels = load_digits(return_X_y=True)
     chosen = np.random.default_rng(0).integers(0, len(labels), (tasks, IMAGES))
     squares = images[chosen].reshape(tasks, IMAGES, 8, 8) / 16
@@ -54,8 +58,8 @@ def overlaid_digits(tasks: int) -> mo.Problem:
 
 
 def lattice(tasks: int) -> np.ndarray:
-    steps = DIVISIONS[tasks]
-    return np.array([w for w in np.ndindex((steps + 1,) * tasks) if sum(w) == steps]) / steps
+    parts = DIVISIONS[tasks]
+    return np.array([w for w in np.ndindex((parts + 1,) * tasks) if sum(w) == parts]) / parts
 
 
 def first_models(problem: mo.Problem, seed: int) -> Array:
@@ -66,14 +70,14 @@ def trained(
     problem: mo.Problem, loss: Loss, x: Array, rate: float, decay: float, own: Any
 ) -> Array:
     """The losses after Adam, with a rate that falls to the share decay."""
-    adam = optax.adam(optax.cosine_decay_schedule(rate, STEPS, decay))
+    adam = optax.adam(optax.cosine_decay_schedule(rate, steps(), decay))
 
     def step(_: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
         grads = jax.grad(lambda x: loss(problem.evaluate(x), own))(carry[0])
         updates, state = adam.update(grads, carry[1])
         return carry[0] + updates, state
 
-    return problem.evaluate(jax.lax.fori_loop(0, STEPS, step, (x, adam.init(x)))[0])
+    return problem.evaluate(jax.lax.fori_loop(0, steps(), step, (x, adam.init(x)))[0])
 
 
 def volume(f: Array) -> float:
@@ -93,9 +97,10 @@ def tuned_volume(problem: mo.Problem, loss: Loss, settings: list[float]) -> str:
 def column(tasks: int) -> dict[str, str]:
     problem, weights = overlaid_digits(tasks), lattice(tasks)
     count = len(weights)
-    run = mo.minimize(problem, mo.moea_hv_gradient(count), generations=STEPS - 1, seeds=SEEDS)
+    algorithm = getattr(mo, sized("moea_hv_gradient", "nsga3"))(count)
+    run = mo.minimize(problem, algorithm, generations=steps() - 1, seeds=SEEDS)
     starts = jnp.stack([first_models(problem, seed) for seed in SEEDS])
-    ascended = problem.evaluate(mo.hv_ascent(problem, starts, 1.0, steps=STEPS - 1))
+    ascended = problem.evaluate(mo.hv_ascent(problem, starts, 1.0, steps=steps() - 1))
     return {
         "Weighted sums with Adam": tuned_volume(
             problem, lambda f, least: ((weights + least) * f).mean(), [0.01, 0.1]
@@ -107,8 +112,8 @@ def column(tasks: int) -> dict[str, str]:
     }
 
 
-if __name__ == "__main__":
-    columns = [column(tasks) for tasks in DIVISIONS]
-    heads = [f"{tasks} tasks, {len(lattice(tasks))} models" for tasks in DIVISIONS]
-    rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
-    publish("multitask", [["", *heads], *rows])
+def table() -> Lines:
+    columns = {tasks: column(tasks) for tasks in sized([2, 3], [2])}
+    yield ["", *(f"{tasks} tasks, {len(lattice(tasks))} models" for tasks in columns)]
+    for name in columns[2]:
+        yield [name, *(own[name] for own in columns.values())]

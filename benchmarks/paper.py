@@ -1,8 +1,6 @@
-"""Default MOEA-HV on the paper's 13 problems, against the limits that it must keep.
+"""Default MOEA-HV on the paper's 13 problems, against the limits that it must keep."""
 
-python -m benchmarks.quality [--x64]
-"""
-
+import functools
 import sys
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,6 +8,8 @@ from typing import NamedTuple
 import jax
 
 import moeahv_jax as mo
+from benchmarks.measuring import sized
+from benchmarks.reporting import Lines, Table, run_command
 from moeahv_jax.studies.paper import PAPER_PROBLEMS, paper_value
 
 
@@ -47,15 +47,16 @@ def verdicts(seeds: int = 60, names: Sequence[str] = PAPER_PROBLEMS) -> list[Ver
     return rows
 
 
+def table(x64: bool) -> Lines:
+    with jax.enable_x64(x64):
+        rows = verdicts(*sized((60, PAPER_PROBLEMS), (2, ["dtlz2"])))
+    if missed := [row for row in rows if not row.met]:
+        sys.exit(f"MISSED: {missed}")
+    yield ["Problem", "Mean HV", "At least", "Mean IGD", "At most"]
+    for row in rows:
+        yield [row.problem, *(f"{value:.5f}" for value in row[1:])]
+
+
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", "--x64" in sys.argv)
-    table = verdicts()
-    print("| Problem | Mean HV | At least | Mean IGD | At most | |\n|---|---|---|---|---|---|")
-    for row in table:
-        cells = [
-            row.problem,
-            *(f"{value:.5f}" for value in row[1:]),
-            "met" if row.met else "MISSED",
-        ]
-        print("| " + " | ".join(cells) + " |")
-    sys.exit(not all(row.met for row in table))
+    TABLES = {f"float{bits}": Table(functools.partial(table, bits == 64)) for bits in (32, 64)}
+    run_command("paper", __doc__, TABLES)
