@@ -26,18 +26,30 @@ def kernels(backend):
         yield backend
 
 
-@pytest.fixture(scope="module", params=["cpu", "accelerator"])
+ACCELERATOR = pytest.param("accelerator", marks=[pytest.mark.accelerator, pytest.mark.slow])
+
+
+@pytest.fixture(scope="module", params=["cpu", ACCELERATOR])
 def backend(request):
     """Each compiled backend of the kernels in turn, both on the CPU."""
     with kernels(request.param):
         yield request.param
 
 
-@pytest.fixture(scope="module", params=["cpu", "accelerator", "numpy"])
+@pytest.fixture(
+    scope="module", params=[pytest.param("cpu", marks=pytest.mark.slow), ACCELERATOR, "numpy"]
+)
 def every_backend(request):
     """Those, and then the default: NumPy for small sets that are not traced."""
     with kernels(request.param):
         yield request.param
+
+
+@pytest.fixture
+def scratch(tmp_path):
+    """An empty folder as the current one."""
+    with contextlib.chdir(tmp_path):
+        yield tmp_path
 
 
 @pytest.fixture

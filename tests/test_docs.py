@@ -12,7 +12,14 @@ import moeahv_jax as mo
 from moeahv_jax.cli import app
 
 ROOT = Path(__file__).parent.parent
-PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("examples/*.md")])
+PAGES = sorted(
+    [
+        *ROOT.glob("*.md"),
+        *ROOT.glob("docs/**/*.md"),
+        *ROOT.glob("examples/*.md"),
+        *ROOT.glob("benchmarks/results/*.md"),
+    ]
+)
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
 
@@ -20,20 +27,18 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda p: p.stem
 )
 @pytest.mark.slow
-def test_the_python_of_a_page_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_python_of_a_page_runs_from_top_to_bottom(page, scratch):
     namespace = {}
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), namespace)
     assert "mo" in namespace
     if page.parent.name == "tasks":
         shown = set(re.findall(r"images/([\w-]+\.png)", page.read_text("utf-8")))
-        assert {path.name for path in tmp_path.glob("*.png")} == shown != set()
+        assert {path.name for path in scratch.glob("*.png")} == shown != set()
 
 
 def test_terminal_sessions_print_what_they_show(moeahv):
@@ -137,6 +142,7 @@ def test_algorithms_and_indicators_state_their_formula_and_source():
     assert unsourced == {"chain", "genetic_algorithm", "recommend", "tournament"}
 
 
+@pytest.mark.slow
 def test_the_figures_are_drawn_and_agree_with_the_kernels(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["figures.py", str(tmp_path)])
     drawn = runpy.run_path(str(ROOT / "docs" / "figures.py"), run_name="__main__")

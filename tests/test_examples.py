@@ -29,10 +29,9 @@ CLAIMS = {
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.py")))
-def test_an_example_shows_what_it_claims(name, tmp_path, monkeypatch):
+def test_an_example_shows_what_it_claims(name, scratch):
     if name.startswith("flax"):
         pytest.importorskip("flax")
-    monkeypatch.chdir(tmp_path)
     variables = runpy.run_path(str(EXAMPLES / f"{name}.py"))
     pyplot.close("all")
     assert CLAIMS[name](variables)

@@ -12,11 +12,11 @@ import moeahv_jax as mo
 from moeahv_jax._util.names import SUITE_OF
 from moeahv_jax.algorithms.catalog import ALGORITHMS
 from tests.gpu_arithmetic import gpu_arithmetic
+from tests.shared import SQUARE, Toy
 
-SQUARE = mo.Real([0, 0], 1)
+pytestmark = pytest.mark.slow
 
 
-@pytest.mark.slow
 def test_our_problems_keep_their_values_at_the_bounds():
     problems = [mo.get_problem(name) for name in SUITE_OF if name != "zdt5"]
     problems = [p for p in problems if isinstance(p.space, mo.Real) and p.n_var < 100]
@@ -42,21 +42,29 @@ def with_a_penalty(x, penalty):
     return [x[0] * x[1], x[0] * (1 - x[1]), jnp.where(x[0] < 0.1, penalty, 1 - x[0])]
 
 
-@pytest.mark.optimised
-@pytest.mark.slow
+def volumes_with_penalties(algorithm, **options):
+    """Neither penalty is inside the reference point, so the same volume is there to be won."""
+    problems = [mo.Problem(with_a_penalty, SQUARE, params=penalty) for penalty in (1.1, 1e6)]
+    results = mo.minimize(problems, algorithm, generations=60, seeds=range(4), **options)
+    assert not any(result.failures.any() for result in results)
+    parts = [part for result in results for part in (result, result.archive) if part]
+    return np.array([[moocore.hypervolume(f, ref=[1.1] * 3) for f in part.f] for part in parts])
+
+
 @pytest.mark.parametrize("name", ALGORITHMS)
 def test_an_algorithm_keeps_its_quality(name):
-    problems = [mo.Problem(with_a_penalty, SQUARE, params=penalty) for penalty in (1.1, 1e6)]
     algorithm = mo.hype(20, samples=1000) if name == "hype" else ALGORITHMS[name](20)
-
-    def volumes():
-        results = mo.minimize(problems, algorithm, generations=60, seeds=range(4), fuse=False)
-        assert not any(result.failures.any() for result in results)
-        return np.array([[moocore.hypervolume(f, ref=[1.1] * 3) for f in r.f] for r in results])
-
-    exact = volumes()
+    mild, severe = exact = volumes_with_penalties(algorithm, fuse=False)
+    if name in ("moea_hv_plus", "hype", "mo_cma_es"):
+        assert severe.mean() > 0.95 * mild.mean()
     with gpu_arithmetic():
-        np.testing.assert_array_less(0.97 * exact.min(axis=1), volumes().mean(axis=1))
+        rounded = volumes_with_penalties(algorithm, fuse=False)
+    np.testing.assert_array_less(0.97 * exact.min(axis=1), rounded.mean(axis=1))
+
+
+def test_a_penalty_spoils_neither_ibeas_population_nor_an_archive():
+    mild, severe = volumes_with_penalties(mo.ibea(), archive=20).mean(axis=1).reshape(2, 2)
+    np.testing.assert_array_less(0.95 * mild, severe)
 
 
 def with_a_matrix_product(x):
@@ -75,7 +83,7 @@ def test_a_checkpoint_moves_between_a_cpu_and_a_gpu(to_the_gpu, tmp_path):
                 lambda x, k=generations: with_a_matrix_product(x) + k * x[0] * 0,
                 mo.Real([0] * 6, 1),
             )
-            result = mo.minimize(problem, mo.nsga2(8), generations=generations, **options)
+            result = mo.minimize(problem, Toy(8), generations=generations, **options)
             values.append(problem.evaluate(x))
     assert result.evaluations.tolist() == [32, 32]
     assert np.abs(np.subtract(*values)).max() > 1e-4

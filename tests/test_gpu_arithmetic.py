@@ -13,6 +13,7 @@ from moeahv_jax.operators.population import Population, rescale_robustly
 from tests import oracles
 from tests.gpu_arithmetic import gpu_arithmetic
 
+pytestmark = pytest.mark.slow
 KEY = jax.random.key(0)
 
 
@@ -83,7 +84,6 @@ def test_a_range_that_is_flushed_to_zero_counts_as_none(ulps):
     assert np.isfinite(jax.jit(jax.grad(mo.hv_loss))(f)).all()
 
 
-@pytest.mark.slow
 def test_estimates_expectations_and_choices(ulps):
     f = oracles.sphere(np.random.default_rng(0), 12, 3).astype(np.float32)
     f[1], ref = f[0], np.full(3, 1.1)

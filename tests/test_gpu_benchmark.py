@@ -17,6 +17,7 @@ def measured(name, setting):
     return Measured(jax.device_get(ROWS[name].work(setting)()), 2.0, 1.0, 3.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rivals", [True, False])
 def test_a_wrong_row_is_reported_and_the_rest_go_on(rivals, monkeypatch, capsys):
     def slightly_wrong(name, setting):
@@ -32,6 +33,7 @@ def test_a_wrong_row_is_reported_and_the_rest_go_on(rivals, monkeypatch, capsys)
     assert last.startswith("These rows failed: hv2.")
 
 
+@pytest.mark.slow
 def test_runs_with_other_values_or_a_worse_front_fail(tmp_path):
     row, setting = ROWS["large"], Setting(True, tmp_path)
     good = row.work(setting)()

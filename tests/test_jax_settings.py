@@ -8,8 +8,8 @@ import pytest
 
 import moeahv_jax as mo
 from tests import oracles
+from tests.shared import NSGA2
 
-NSGA2 = mo.nsga2(10)
 # Its objectives are NaN at 0, which is outside the space.
 PROBLEM = mo.Problem(lambda x: jnp.sqrt(jnp.stack([x[0], 3 - x[0]]) - 1), mo.Real([1, 1], 2))
 
@@ -26,19 +26,21 @@ def debug_nans():
     yield from set_for_all_threads("jax_debug_nans", True)
 
 
-@pytest.mark.parametrize("seeds", [2, 17], ids=["stepwise", "fused"])
-def test_an_archive_with_unused_rows_passes_debug_nans(seeds, debug_nans, tmp_path):
-    options = {"archive": 40, "seeds": range(seeds), "checkpoint": tmp_path / "run"}
+@pytest.mark.slow
+@pytest.mark.parametrize("fuse", [False, True])
+def test_an_archive_with_unused_rows_passes_debug_nans(fuse, debug_nans, tmp_path):
+    options = {"archive": 40, "seeds": range(2), "fuse": fuse, "checkpoint": tmp_path / "run"}
     for generations in (0, 1):
         result = mo.minimize(PROBLEM, NSGA2, generations=generations, **options)
     assert np.isnan(result.archive.f).all(axis=-1).tolist() == (~result.archive.used).tolist()
     assert 10 < len(result.front().f) <= 20
-    if seeds == 2:
+    if not fuse:
         other = mo.Problem(lambda x: 2 * PROBLEM.objectives(x), PROBLEM.space)
         polished = mo.hv_ascent(other, result, 3.0, steps=0)
         np.testing.assert_allclose(polished.archive.f, 2 * result.archive.f, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_obj", [2, 3, 4])
 def test_a_gradient_passes_debug_nans_without_jit(n_obj, debug_nans):
     points = jnp.asarray(oracles.sphere(np.random.default_rng(0), 3, n_obj))
@@ -58,6 +60,7 @@ def test_indicators_pass_a_transfer_guard(shape):
     np.testing.assert_allclose(np.reshape(volumes, (4, -1))[:, 0], expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_runs_pass_a_transfer_guard(tmp_path):
     key, options = jax.random.key(0), {"generations": 1, "seeds": [0, 1], "archive": 40}
     expected = mo.minimize(PROBLEM, NSGA2, **options)

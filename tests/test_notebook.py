@@ -6,8 +6,6 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import jax
-import nbclient
-import nbformat
 import numpy as np
 import pytest
 
@@ -24,6 +22,7 @@ def cells_of(html):
 
 @pytest.mark.slow
 def test_a_kernel_runs_the_notebook_to_a_choice(tmp_path, monkeypatch):
+    nbclient, nbformat = map(pytest.importorskip, ("nbclient", "nbformat"))
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))

@@ -620,7 +620,9 @@ class Driver:
 
 def compile_all(drivers: Sequence[Driver]) -> None:
     """Compile the drivers' programs side by side, and share the time out among them."""
-    began, waiting, compiler = time.perf_counter(), drivers, ThreadPoolExecutor(core_count())
+    began, compiler = time.perf_counter(), ThreadPoolExecutor(core_count())
+    # The runs of a finished checkpoint need no program.
+    waiting = [d for d in drivers if d.work_left or d.batch.progress.min() <= 0]
     try:
         while waiting:
             for driver in waiting:

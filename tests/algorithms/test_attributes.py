@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import pytest
 
 import moeahv_jax as mo
 
@@ -20,6 +21,7 @@ def outside(**attributes):
     return type("Changed", (Outside,), attributes)(2)
 
 
+@pytest.mark.slow
 def test_each_attribute_changes_its_own_default():
     def observed(algorithm):
         problems = [mo.Problem(lambda x: x[:2], mo.Real([0] * n, 2.5)) for n in (2, 3)]

@@ -1,4 +1,7 @@
-"""What every algorithm promises. One that is added to the catalog is tested here."""
+"""What every algorithm promises. One that is added to the catalog is tested here.
+
+So it is on the hard problems, on meshes, and with a GPU's arithmetic.
+"""
 
 import functools
 
@@ -17,10 +20,10 @@ FACTORIES = ALGORITHMS | {
     "ibea_sorted": functools.partial(mo.ibea, indicator="epsilon", dominance_sort=True),
 }
 PROBLEM = mo.get_problem("zdt1", n_var=4)
-pytestmark = [
-    pytest.mark.usefixtures("backend"),
-    pytest.mark.parametrize("factory", FACTORIES.values(), ids=FACTORIES),
-]
+MIXED = {"a": mo.Real(1e-3, 1, log=True), "b": mo.Permutation(3), "c": mo.Integer([0, 0], 5)}
+MIXED |= {"d": mo.Subset(5, 2)}
+ONLY_REAL = ("mo_cma_es", "smpso", "moea_hv_es")
+each_factory = pytest.mark.parametrize("factory", FACTORIES.values(), ids=FACTORIES)
 
 
 def start(algorithm, key, problem=PROBLEM):
@@ -36,8 +39,8 @@ def step(algorithm, key, state, problem=PROBLEM):
 
 
 @pytest.mark.slow
-def test_a_step_is_the_same_eager_jitted_and_vmapped_and_is_traced_once(factory, backend):
-    algorithm, keys, traces = factory(pop_size=7), jax.random.split(jax.random.key(0), 3), []
+def test_a_step_is_the_same_jitted_and_vmapped_and_is_traced_once(backend):
+    algorithm, keys, traces = FACTORIES["moea_hv"](7), jax.random.split(jax.random.key(0), 3), []
 
     @jax.jit
     def jitted(algorithm, key, state):
@@ -49,34 +52,41 @@ def test_a_step_is_the_same_eager_jitted_and_vmapped_and_is_traced_once(factory,
         states.append(jitted(algorithm, key, states[-1]))
     assert len(traces) == 1
     assert not np.array_equal(states[0].x, states[-1].x)
-    if backend == "cpu":  # Eager steps are for debugging, and take long.
-        with jax.disable_jit():
-            # With gradients, the first children are copies, whose fate rounding decides.
-            k = int(algorithm.needs_jacobian)
-            eager = step(algorithm, keys[k], states[k])
-            chex.assert_trees_all_close(eager, states[k + 1], atol=1e-5)
     # The batch elements differ in age, and so in the stage that they are in.
     before, after = (jax.tree.map(lambda *a: jnp.stack(a), *s) for s in (states[:-1], states[1:]))
     batched = jax.jit(jax.vmap(step, (None, 0, 0)))(algorithm, keys, before)
     chex.assert_trees_all_close(batched, after, atol=1e-5)
 
 
+@pytest.mark.slow
+def test_a_step_is_the_same_without_jit():
+    algorithm, key = mo.nsga2(7), jax.random.key(0)
+    state = jax.jit(start)(algorithm, key)
+    with jax.disable_jit():
+        eager = step(algorithm, key, state)
+    chex.assert_trees_all_close(eager, jax.jit(step)(algorithm, key, state), atol=1e-5)
+
+
+@pytest.mark.slow
+@each_factory
 @pytest.mark.parametrize(
     ("pop_size", "n_obj", "precision"),
-    [(2, 3, "float32"), (33, 2, "float32"), (33, 2, "float64"), (300, 3, "float64")],
+    [(33, 2, "float32"), (300, 3, "float64")],
     indirect=["precision"],
 )
-def test_shapes_and_dtypes_are_stable(factory, pop_size, n_obj, precision):
+def test_shapes_and_dtypes_are_stable_under_strict_promotion(factory, pop_size, n_obj, precision):
     algorithm, key = factory(pop_size=pop_size), jax.random.key(0)
     problem = mo.get_problem("dtlz2", n_obj=n_obj)
-    first = jax.eval_shape(start, algorithm, key, problem)
-    second = jax.eval_shape(step, algorithm, key, first, problem)
+    with jax.numpy_dtype_promotion("strict"):
+        first = jax.eval_shape(start, algorithm, key, problem)
+        second = jax.eval_shape(step, algorithm, key, first, problem)
     assert jax.tree.flatten(first) == jax.tree.flatten(second)
     assert (first.f.shape, first.f.dtype) == ((pop_size, n_obj), precision)
     assert (first.x.shape, first.x.dtype) == ((pop_size, problem.n_var), precision)
 
 
 @pytest.mark.slow
+@each_factory
 def test_the_smallest_population_runs(factory):
     problem = mo.get_problem("dtlz2", n_var=4)
     result = mo.run(jax.random.key(0), problem, factory(pop_size=2), 20)
@@ -85,6 +95,7 @@ def test_the_smallest_population_runs(factory):
     np.testing.assert_allclose(result.f, jax.jit(problem.evaluate)(result.x), atol=1e-6)
 
 
+@each_factory
 def test_it_is_immutable_and_checks_its_size(factory):
     with pytest.raises(AttributeError):
         factory().pop_size = 5
@@ -94,25 +105,32 @@ def test_it_is_immutable_and_checks_its_size(factory):
         factory(pop_size=10.5)
 
 
-def test_batched_runs_stay_on_an_accelerator(factory, backend):
-    if backend == "cpu":
-        pytest.skip("an accelerator runs its own backend")
-    problem, algorithm = mo.get_problem("dtlz2"), factory(pop_size=20)
-    runs = jax.vmap(lambda key: mo.run(key, problem, algorithm, 10, history=True))
-    assert calls_outside(runs, jax.random.split(jax.random.key(0), 4)) == []
+@pytest.mark.parametrize("name", ONLY_REAL)
+def test_a_space_that_it_cannot_search_is_refused(name):
+    problem = mo.Problem(lambda x: x["a"] * x["b"][:2], MIXED)
+    with pytest.raises(ValueError, match=r"takes a Real space only.* moea_hv_plus"):
+        mo.minimize(problem, ALGORITHMS[name]())
 
 
-def test_it_takes_every_kind_of_space_or_says_why_not(factory):
-    algorithm = factory(pop_size=6)
-    space = {"a": mo.Real(0, 1), "b": mo.Permutation(3), "c": mo.Integer([0, 0], 5)}
-    problem = mo.Problem(lambda x: x["c"] * x["a"] - x["b"][:2], space)
-    if algorithm.name in ("mo_cma_es", "smpso", "moea_hv_es"):
-        with pytest.raises(ValueError, match=r"takes a Real space only.* moea_hv_plus"):
-            mo.minimize(problem, algorithm)
-    else:
-        result = jax.eval_shape(lambda key: mo.run(key, problem, algorithm, 3), jax.random.key(0))
-        assert {name: x.shape for name, x in result.x.items()} == {
-            "a": (6,),
-            "b": (6, 3),
-            "c": (6, 2),
-        }
+@pytest.mark.slow
+@each_factory
+def test_batched_runs_on_all_forms_of_a_problem_stay_on_an_accelerator(factory, monkeypatch):
+    algorithm, shapes = factory(pop_size=6), []
+    is_mixed = algorithm.name not in ONLY_REAL
+
+    def simulate(x, key):
+        a = x["a"] if is_mixed else x
+        return jnp.stack([a, -a, a * a], axis=-1) + jax.random.uniform(key), a - 0.5
+
+    forms = {"has_constraints": True, "vectorized": True, "noisy": True, "repair": lambda x: x}
+    problem = mo.Problem(simulate, MIXED if is_mixed else MIXED["a"], **forms)
+
+    def one_run(key):
+        result = mo.run(key, problem, algorithm, 10)
+        shapes.extend(part.shape for part in jax.tree.leaves((result.f, result.x)))
+        return result
+
+    monkeypatch.setenv("MOEAHV_KERNELS", "accelerator")
+    with jax.numpy_dtype_promotion("strict"):
+        assert calls_outside(jax.vmap(one_run), jax.random.split(jax.random.key(0), 4)) == []
+    assert shapes == [(6, 3), (6,), *[(6, 3), (6, 2), (6, 5)] * is_mixed]

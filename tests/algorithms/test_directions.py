@@ -7,8 +7,6 @@ import pytest
 
 import moeahv_jax as mo
 
-pytestmark = pytest.mark.optimised
-
 WEIGHTS = np.linspace(0.7, 0.9, 40)
 PART = np.stack([WEIGHTS, 1 - WEIGHTS], axis=1)
 
@@ -50,6 +48,7 @@ def test_a_part_of_a_front_in_three_objectives(make):
     assert (gaps.min(axis=0) < 0.04).sum() >= 57  # NSGA-III keeps three extreme points.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["zdt1", "mw3"])
 def test_moead_takes_its_children_in_any_order(name):
     problem, algorithm, key = mo.get_problem(name), mo.moead(20), jax.random.key(0)
@@ -67,9 +66,10 @@ def test_moead_takes_its_children_in_any_order(name):
         assert (state.x != before.x).any()
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_nsga3_in_ten_objectives_is_level_with_pymoos():
-    """The median of pymoo's is 0.955; see `benchmarks.differences`."""
+    """The median of pymoo's is 0.955."""
     problem = mo.get_problem("dtlz3", n_obj=10)
     result = mo.minimize(problem, mo.nsga3(276), generations=499, seeds=range(8))
     assert (

@@ -94,6 +94,7 @@ def test_a_dict_of_real_variables_is_searched_in_every_part(factory):
         mo.minimize(problem, mo.mo_cma_es())
 
 
+@pytest.mark.slow
 def test_no_array_of_a_run_is_larger_than_its_parents_and_children():
     problem = mo.Problem(two_bowls, mo.Weights(np.zeros(100_000)))
     jaxpr = jax.make_jaxpr(lambda: mo.run(KEY, problem, mo.moea_hv_es(), 1))()

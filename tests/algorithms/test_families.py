@@ -42,6 +42,7 @@ def test_fv_moea_removes_one_least_contributor_after_the_other(x64):
     assert survivors(algorithm, f).tolist() == expected
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_smpso_solves_zdt4_at_a_bounded_speed():
     problem, algorithm, key = mo.get_problem("zdt4"), mo.smpso(mutation=None), jax.random.key(0)

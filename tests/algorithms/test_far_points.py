@@ -10,8 +10,6 @@ from hypothesis import strategies as st
 
 import moeahv_jax as mo
 
-pytestmark = pytest.mark.optimised
-
 BOX, KEY = mo.Real(np.zeros(8), 1), jax.random.key(0)
 
 
@@ -36,12 +34,14 @@ def share(f):
 FORMS = np.float32([[[1] * 3, [0] * 3], [[1e-4, 1, 1e4], [0] * 3], [[1] * 3, [0.01, -50, 100]]])
 
 
+@pytest.mark.optimised
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "least"),
     [
         (mo.nsga2(), 0.51),
-        pytest.param(mo.moea_hv(), 0.54, marks=pytest.mark.slow),
-        pytest.param(mo.moea_hv_plus(), 0.565, marks=pytest.mark.slow),
+        (mo.moea_hv(), 0.54),
+        (mo.moea_hv_plus(), 0.565),
     ],
     ids=lambda value: getattr(value, "name", ""),
 )
@@ -52,14 +52,16 @@ def test_a_typed_problem_is_solved_in_any_units_and_offsets(algorithm, least):
         assert share((result.f - offset) / unit) > least
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_they_do_not_fill_an_archive():
     problem = mo.Problem(typed, BOX, params=FORMS[0])
-    result = mo.minimize(problem, mo.nsga2(), evaluations=40_000, archive=50)
+    result = mo.minimize(problem, mo.nsga2(), evaluations=40_000, archive=50, seeds=range(3))
     assert result.archive.used.all()
     assert np.linalg.norm(result.archive.f, axis=-1).max() < 2
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_a_boundary_that_is_hardly_dominated():
     def own_distances(x):
@@ -89,6 +91,7 @@ def test_a_gain_of_rounding_size_loses_and_a_real_one_stays(distance, exponent):
     assert not mo.dominates(ARC[0], [-4e-8 * distance, distance])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "second",
     [

@@ -37,7 +37,7 @@ def volumes(f, ref=1.1):
     return np.array([moocore.hypervolume(one, ref=ref) for one in np.asarray(f, float)])
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_it_solves_many_variables_in_any_units_and_counts_its_gradients():
     problems = [line(300), line(300, unit=1e6)]
     plain, scaled = mo.minimize(problems, mo.moea_hv_gradient(20), evaluations=4010, seeds=range(3))
@@ -47,7 +47,6 @@ def test_it_solves_many_variables_in_any_units_and_counts_its_gradients():
     assert plain.gradient_evaluations.tolist() == [3990] * 3  # The first population has none.
 
 
-@pytest.mark.optimised
 @pytest.mark.slow
 def test_it_keeps_up_with_moea_hv_plus_where_gradients_are_of_no_use():
     problems, options = (
@@ -60,7 +59,6 @@ def test_it_keeps_up_with_moea_hv_plus_where_gradients_are_of_no_use():
         assert not result.failures.any()
 
 
-@pytest.mark.optimised
 @pytest.mark.slow
 def test_noise_a_constraint_and_a_mixed_space_at_once():
     def clean(x):

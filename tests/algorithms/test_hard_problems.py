@@ -47,10 +47,14 @@ def problem(bounds=([0] * 3, [1] * 3), **changes):
 
 
 @pytest.fixture(scope="module", params=ALGORITHMS)
-def results(request):
+def algorithm(request):
+    return ALGORITHMS[request.param](pop_size=20)
+
+
+@pytest.fixture(scope="module")
+def results(algorithm):
     problems = [problem(**changes) for changes in CASES.values()]
-    algorithm = ALGORITHMS[request.param](pop_size=20)
-    runs = mo.minimize(problems, algorithm, evaluations=3013, seeds=range(12))
+    runs = mo.minimize(problems, algorithm, evaluations=3013, seeds=range(12), fuse=False)
     return dict(zip(CASES, runs, strict=True))
 
 
@@ -110,3 +114,11 @@ def test_front_is_unique_non_dominated_and_in_the_users_signs(results):
     np.testing.assert_array_equal(f, best[np.argsort(best[:, 0])])
     with pytest.raises(IndexError, match="no run 12"):
         result.front(12)
+
+
+def test_a_run_has_the_same_bits_beside_other_runs(algorithm, results):
+    alone = mo.minimize(
+        problem(least=0.6), algorithm, evaluations=3013, seeds=[9, 2, 4], fuse=False
+    )
+    np.testing.assert_array_equal(alone.x, results["constrained"].x[[9, 2, 4]])
+    assert not np.array_equal(*alone.x[:2])

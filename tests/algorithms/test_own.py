@@ -43,6 +43,7 @@ def check_solves_the_trap(result):
     np.testing.assert_array_equal(result.f, result.x)
 
 
+@pytest.mark.slow
 def test_a_subclass_is_batched_saved_chained_and_compared(tmp_path):
     sweep, path = [Climber(8), Climber(8, step=0.2)], tmp_path / "run.npz"
     mo.minimize(TRAP, sweep, generations=20, seeds=range(3), checkpoint=path)
@@ -102,6 +103,7 @@ def test_plain_functions_stand_in_for_every_operator():
     check_solves_the_trap(mo.minimize(TRAP, algorithm, generations=60, seeds=range(3)))
 
 
+@pytest.mark.slow
 def test_a_sweep_of_operators_is_one_vmap():
     def spread(eta, prob):
         algorithm = mo.moea_hv(

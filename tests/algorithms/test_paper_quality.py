@@ -5,11 +5,10 @@ import pytest
 import moeahv_jax as mo
 from benchmarks.paper import verdicts
 
-pytestmark = pytest.mark.optimised
 
-
+@pytest.mark.optimised
 @pytest.mark.slow
-def test_default_moea_hv_reaches_the_papers_quality_with_three_programs(precision, compiled):
+def test_default_moea_hv_reaches_the_papers_quality_with_three_programs(compiled):
     rows = verdicts(20)
     assert len(rows) == 13
     assert compiled.count("jit(decide)") == 3

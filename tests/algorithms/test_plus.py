@@ -17,6 +17,7 @@ from tests import oracles
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m", [2, 3])
 def test_a_child_is_promising_if_a_swap_raises_the_hypervolume(m, x64, backend):
     rng = np.random.default_rng(m)
@@ -50,6 +51,7 @@ def test_survival_is_greedy_removal_after_each_group(x64):
     )
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_a_front_in_ten_objectives_reaches_its_corners():
     problem = mo.get_problem("wfg4", n_obj=10)
@@ -80,25 +82,6 @@ def test_penalties_keep_their_order_and_a_crowd_at_a_bound_is_left_alone():
     np.testing.assert_allclose(scaled[:37, 0], 0.85 * line, 1e-5)
     assert 0.85 < scaled[37, 0] < scaled[38, 0] < scaled[39, 0] == 1
     np.testing.assert_allclose(scaled[:, 1:], f[:, 1:], atol=1e-7)
-
-
-@pytest.mark.parametrize("name", ["moea_hv_plus", "ibea", "hype", "mo_cma_es"])
-@pytest.mark.optimised
-@pytest.mark.slow
-def test_a_penalty_spoils_neither_the_population_nor_the_archive(name):
-    def objectives(x, penalty):
-        return [x[0] * x[1], x[0] * (1 - x[1]), jax.numpy.where(x[0] < 0.1, penalty, 1 - x[0])]
-
-    size = 100 if name == "ibea" else 20
-    algorithm = mo.hype(size, samples=1000) if name == "hype" else getattr(mo, name)(size)
-    # Neither penalty is inside the reference point, so the same volume is there to be won.
-    problems = [mo.Problem(objectives, mo.Real([0, 0], 1), params=p) for p in (1.1, 1e6)]
-    options = {"generations": 60, "seeds": range(6), "archive": 20 * (name == "ibea")}
-    mild, severe = (
-        [np.mean([moocore.hypervolume(f, ref=[1.1] * 3) for f in p.f]) for p in (r, r.archive or r)]
-        for r in mo.minimize(problems, algorithm, **options)
-    )
-    np.testing.assert_array_less(0.95 * np.array(mild), severe)
 
 
 def test_a_jump_changes_one_variable_or_one_run_of_bits():
@@ -132,6 +115,7 @@ def test_it_crosses_what_is_infeasible_and_resumes_with_both_populations(tmp_pat
     assert mo.score(problem, result, ref).hv.min() > 0.97 * moocore.hypervolume(true, ref=ref)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_without_the_second_population_begins_one(tmp_path):
     problem, path = mo.get_problem("bnh"), tmp_path / "run.npz"
     first = mo.minimize(problem, mo.moea_hv_plus(8), generations=2, checkpoint=path)

@@ -8,7 +8,7 @@ from pymoo.problems import get_problem
 
 import moeahv_jax as mo
 
-pytestmark = [pytest.mark.optimised, pytest.mark.slow]
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize(("ours", "theirs"), [(mo.nsga2, NSGA2), (mo.sms_emoa, SMSEMOA)])

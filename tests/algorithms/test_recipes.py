@@ -35,6 +35,7 @@ def test_the_first_stage_thins_only_the_front_that_does_not_fit(survival, x64):
         assert set(survivors(mo.moea_hv(20, survival=survival), f).tolist()) == expected
 
 
+@pytest.mark.slow
 def test_the_stages_change_after_exactly_that_many_generations():
     f = oracles.sphere(np.random.default_rng(0), 20, 2)
     first, second = mo.ibea(10), mo.nsga3(10)

@@ -1,7 +1,6 @@
 """Both backends of the kernels choose the same individuals."""
 
 import functools
-import itertools
 
 import jax
 import numpy as np
@@ -29,11 +28,10 @@ def populations(m):
     return f, np.where(rng.random(f.shape[:2]) < share, violation, 0).astype(np.float32)
 
 
-# In four objectives, these two have the removal that FV-MOEA has, which is slow to compile.
-# So have MOEA-HV-ES and MOEA-HV with gradients that of MOEA-HV+.
-SHARED = {("moea_hv", 4), ("mo_cma_es", 4)}
-SHARED |= set(itertools.product(["moea_hv_es", "moea_hv_gradient"], [3, 4]))
-CASES = sorted(set(itertools.product(FACTORIES, [2, 3, 4])) - SHARED)
+# Each way of surviving once. The other algorithms and numbers of objectives repeat one of these.
+CASES = [("moea_hv", 3), ("fv_moea", 2), ("fv_moea", 4), ("ibea_clouds", 3), ("ibea", 2)]
+CASES += [("moea_hv_plus", 2), ("moea_hv_plus", 3), ("nsga3", 3), ("nsga2", 3), ("gde3", 2)]
+CASES += [("hype", 2), ("hype", 3), ("moead", 3)]
 
 
 @pytest.mark.slow

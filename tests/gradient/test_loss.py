@@ -31,6 +31,7 @@ def test_value_and_gradient(m, x64):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m", [2, 3, 4])
 def test_training_from_beyond_the_reference_ends_with_every_point_useful(m):
     def points(z):
@@ -74,6 +75,7 @@ def test_without_a_reference_rows_are_weighted_by_the_gradient_of_the_hypervolum
     assert mo.hv_loss(np.zeros((0, 3))) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, 1000])
 def test_training_without_a_reference_spreads_over_a_concave_front(unit):
     def points(z):

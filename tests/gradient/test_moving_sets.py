@@ -9,6 +9,7 @@ import pytest
 from scipy.optimize import minimize
 
 import moeahv_jax as mo
+from tests.shared import Toy
 
 
 def best_volume(curve):
@@ -27,11 +28,12 @@ def volumes(problem, x, ref=1.1):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize(
-    ("name", "curve"),
+    ("name", "precision", "curve"),
     [
-        ("zdt1", lambda t: (t**2, 1 - t)),
-        ("dtlz2", lambda t: (np.sin(t * np.pi / 2), np.cos(t * np.pi / 2))),
+        ("zdt1", "float32", lambda t: (t**2, 1 - t)),
+        ("dtlz2", "float64", lambda t: (np.sin(t * np.pi / 2), np.cos(t * np.pi / 2))),
     ],
+    indirect=["precision"],
 )
 @pytest.mark.slow
 def test_ascent_from_random_points_nears_the_best_set(name, curve, precision):
@@ -56,6 +58,7 @@ def test_a_wild_optimiser_never_makes_a_set_worse_under_jit_and_vmap():
     assert volumes(problem, moved)[1] >= volumes(problem, x)[1]
 
 
+@pytest.mark.slow
 def test_polishing_a_result_counts_gradients_apart_and_keeps_constraints(tmp_path):
     def objectives(x):
         return jnp.stack([x[0], x[0] - x[1]])
@@ -86,6 +89,7 @@ def test_newton_converges_quadratically_to_even_spacing_on_a_linear_front(x64):
     assert errors[2] > 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["zdt1", "dtlz2"])
 def test_newton_from_far_away_rises_and_stays_in_bounds(name):
     problem = mo.get_problem(name, n_var=4)
@@ -116,6 +120,7 @@ def test_mistakes_are_named(call, message):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -136,6 +141,7 @@ def bowls(x):
     return jnp.stack([jnp.mean(x**2), jnp.mean((x - 1) ** 2)])
 
 
+@pytest.mark.slow
 def test_ascent_does_not_depend_on_the_units_of_the_objectives():
     x, found = np.random.default_rng(0).uniform(-2, 2, (10, 30)), []
     for units in np.array([[1, 1], [2**-9, 2**14], [1, 1e4]], float):
@@ -153,7 +159,7 @@ def test_a_result_far_from_the_front_moves_as_its_points_do_in_a_dict_with_weigh
         return jnp.stack([x["t"], 1 - x["t"]]) + jnp.sum((x["net"]["w"] - 0.4) ** 2)
 
     problem = mo.Problem(objectives, space)
-    rough = mo.minimize(problem, mo.nsga2(5), generations=0, archive=8)
+    rough = mo.minimize(problem, Toy(5), generations=0, archive=8)
     polished = mo.hv_ascent(problem, rough, 1.0, steps=300)
     np.testing.assert_array_equal(
         polished.x["net"], mo.hv_ascent(problem, rough.x, 1.0, steps=300)["net"]

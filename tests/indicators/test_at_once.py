@@ -41,6 +41,7 @@ def test_a_growing_front_compiles_nothing(m, compiled):
     assert not compiled
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", INDICATORS)
 def test_numpy_and_a_padded_size_give_what_tracing_gives(name, monkeypatch, compiled):
     sets = oracles.assorted_sets(0, 11, 3)[:2].astype(np.float32)

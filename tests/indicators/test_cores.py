@@ -39,6 +39,7 @@ def test_each_set_keeps_its_own_arguments_and_result(parts):
         np.testing.assert_allclose(np.asarray(own)[i, j][mask[j]], expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_calls_from_several_threads_get_their_own_results(parts):
     batches = oracles.sphere(np.random.default_rng(0), 40, 34, 10, 2)
 
@@ -55,6 +56,7 @@ def test_calls_from_several_threads_get_their_own_results(parts):
         np.testing.assert_allclose(volumes, expected, 1e-12)
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_batch_outside_jit(parts):
     rng, signs = np.random.default_rng(0), np.array([1, -1])
     sets, along = oracles.sphere(rng, 4, 10, 2) * signs, rng.normal(size=(4, 10, 2))

@@ -36,6 +36,7 @@ def test_hypervolume_against_finite_differences(m, x64):
     np.testing.assert_allclose(hessian, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m", [2, 3, 4])
 def test_contributions_against_finite_differences(m, x64):
     rows = with_ref(m)
@@ -46,6 +47,7 @@ def test_contributions_against_finite_differences(m, x64):
     np.testing.assert_allclose(jacobian, expected, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m", [2, 3, 4])
 def test_at_ties_the_lexicographically_earlier_row_is_better(m, x64):
     gradient = jax.jit(jax.grad(lambda p: mo.hypervolume(p, 5.0)))

@@ -6,11 +6,9 @@ from hypothesis import given
 import moeahv_jax as mo
 from tests import oracles
 
-pytestmark = pytest.mark.usefixtures("every_backend")
-
 
 @pytest.mark.parametrize("m", [1, 2, 3, 5])
-def test_fronts_match_peeling_by_hand(m):
+def test_fronts_match_peeling_by_hand(m, every_backend):
     @given(oracles.masked_grids(12, m, 3))
     def check(case):
         points, mask = case
@@ -22,9 +20,9 @@ def test_fronts_match_peeling_by_hand(m):
     check()
 
 
-@pytest.mark.optimised
-@pytest.mark.parametrize(("n", "m"), [(100, 3), (1100, 2), (1100, 3), (1100, 4)])
-def test_agrees_with_moocore(n, m):
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "m"), [(1100, 2), (1100, 3), (1100, 4)])
+def test_agrees_with_moocore(n, m, backend):
     sets, maximize = oracles.assorted_sets(0, n, m), [True] + [False] * (m - 1)
     ranks, fronts = (f(sets, maximize=maximize) for f in (mo.pareto_rank, mo.is_nondominated))
     for points, rank, front in zip(sets, ranks, fronts, strict=True):
@@ -33,13 +31,13 @@ def test_agrees_with_moocore(n, m):
         np.testing.assert_array_equal(front, expected)
 
 
-def test_infinities_are_ordinary_values():
+def test_infinities_are_ordinary_values(every_backend):
     points = [[np.inf, 0], [0, np.inf], [np.inf, np.inf], [np.inf, 0]]
     assert mo.pareto_rank(points).tolist() == [0, 0, 1, 0]
     assert mo.is_nondominated(points).tolist() == [True, True, False, True]
 
 
-def test_dominates_broadcasts():
+def test_dominates_broadcasts(every_backend):
     f = np.array([[1, 2], [1, 3], [0, 9], [np.nan, 0]])
     assert np.argwhere(mo.dominates(f[:, None], f[None])).tolist() == [[0, 1]]
     assert mo.dominates(f[1], f[0], maximize=True)

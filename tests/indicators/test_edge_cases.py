@@ -7,7 +7,6 @@ import pytest
 
 import moeahv_jax as mo
 
-pytestmark = pytest.mark.usefixtures("every_backend")
 NAN, INF = np.nan, np.inf
 
 
@@ -29,8 +28,17 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("n", "m"), [(4, 1), (4, 2), (4, 3), (4, 5), (800, 2), (800, 3)])
-def test_known_values_in_every_kernel(n, m):
+@pytest.mark.parametrize(
+    ("n", "m"),
+    [
+        (4, 1),
+        (4, 2),
+        (4, 3),
+        (4, 5),
+        *(pytest.param(800, m, marks=pytest.mark.slow) for m in (2, 3)),
+    ],
+)
+def test_known_values_in_every_kernel(backend, n, m):
     """Each case gets further objectives of length 1, and masked rows of NaN."""
 
     @jax.jit
@@ -58,14 +66,14 @@ def test_known_values_in_every_kernel(n, m):
             assert by_ref[-1] == volume or len(corner) == m
 
 
-def test_lists_signs_and_a_single_number_as_reference():
+def test_lists_signs_and_a_single_number_as_reference(every_backend):
     assert mo.hypervolume([], (5, 5)) == 0
     assert mo.hv_contributions([], (5, 5)).shape == (0,)
     assert mo.hypervolume([(1, 4), (3, 6)], (5, 2), maximize=[False, True]) == 12
     assert mo.hv_contributions([(1, 4), (3, 6)], 0, maximize=True).tolist() == [0, 14]
 
 
-def test_an_unmasked_nan_at_any_index():
+def test_an_unmasked_nan_at_any_index(every_backend):
     sets = np.tile([[1.0, 3], [2, 2], [3, 3]], (6, 1, 1))
     sets.reshape(6, 6)[np.diag_indices(6)] = NAN
     broken = np.isnan(sets).any(axis=2)
@@ -77,7 +85,7 @@ def test_an_unmasked_nan_at_any_index():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.int64])
-def test_wide_input_is_not_rounded(dtype):
+def test_wide_input_is_not_rounded(every_backend, dtype):
     points = np.array([[1, 3], [2, 2], [2, 3]], dtype) + 10**9
     ref = np.array([4, 4], dtype) + 10**9
     volume = mo.hypervolume(points, ref)
@@ -90,14 +98,14 @@ def test_wide_input_is_not_rounded(dtype):
     assert not jax.config.jax_enable_x64
 
 
-def test_batches_broadcast():
+def test_batches_broadcast(every_backend):
     points = jnp.array([[1.0, 2], [2, 1]])
     refs, masks = np.array([[[3, 3]], [[4, 4]]]), np.array([[True, True], [True, False]])
     assert mo.hypervolume(points, refs, mask=masks).tolist() == [[3, 2], [8, 6]]
     assert mo.hypervolume(np.zeros((0, 2, 2)), [1, 1]).shape == (0,)
 
 
-def test_the_input_may_change_once_the_call_has_returned():
+def test_the_input_may_change_once_the_call_has_returned(every_backend):
     points = np.ones((2, 2))
     volume = mo.hypervolume(points, [3, 3])
     points[:] = 0
@@ -125,7 +133,7 @@ def test_bad_input_is_named(points, ref, options, message, compiled):
 
 
 @pytest.mark.parametrize("m", [1, 2, 3, 4, 7])
-def test_an_empty_set_however_often_it_comes(m):
+def test_an_empty_set_however_often_it_comes(every_backend, m):
     empty, one = np.zeros((0, m)), np.full((1, m), 0.5)
     for _ in range(3):
         assert mo.hypervolume(empty, 1.0) == 0

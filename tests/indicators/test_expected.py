@@ -92,6 +92,7 @@ def test_compiled_values_and_gradients_of_many_candidates(m, log, backend):
         np.testing.assert_allclose(np.vdot(grad, way), (ends[0] - ends[1]) / 2e-6, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("m", "first"), [(2, jax.jacfwd), (4, jax.jacrev)])
 def test_second_derivatives(m, first):
     front, ref = oracles.sphere(np.random.default_rng(1), 4, m), np.full(m, 1.1)

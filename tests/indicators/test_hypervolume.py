@@ -10,9 +10,9 @@ from hypothesis import given
 import moeahv_jax as mo
 from moeahv_jax._backend.sorting import counting_limit
 from moeahv_jax._geometry.quadrant import pairs_limit
+from moeahv_jax.indicators._call import called_once
 from tests import oracles
 
-pytestmark = pytest.mark.usefixtures("every_backend")
 TOLERANCE = {"float32": 1e-5, "float64": 1e-12}
 
 
@@ -29,11 +29,14 @@ def check_against_moocore(n, m, precision):
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("m", [2, 3])
-def test_agrees_with_moocore(m, precision):
+@pytest.mark.parametrize(
+    ("m", "precision"), [(2, "float64"), (3, "float32")], indirect=["precision"]
+)
+def test_agrees_with_moocore(every_backend, m, precision):
     check_against_moocore(100, m, precision)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "m", "dtype"),
     [
@@ -48,7 +51,7 @@ def test_agrees_with_moocore(m, precision):
         (12, 9, "float64"),
     ],
 )
-def test_each_kernel_on_both_sides_of_its_limits(n, m, dtype):
+def test_each_kernel_on_both_sides_of_its_limits(backend, n, m, dtype):
     limits = {"quadrant": pairs_limit(), "counting": counting_limit()}
     n = (limits | {f"past {name}": limit + 1 for name, limit in limits.items()}).get(n, n)
     with jax.enable_x64(dtype == "float64"):
@@ -58,7 +61,7 @@ def test_each_kernel_on_both_sides_of_its_limits(n, m, dtype):
 @pytest.mark.optimised
 @pytest.mark.parametrize("m", [2, 3])
 @pytest.mark.slow
-def test_a_large_set_with_near_ties_needs_little_memory(m, x64, every_backend):
+def test_a_large_set_with_near_ties_needs_little_memory(m, x64, backend):
     rng, n = np.random.default_rng(0), 70_000
     points, ref = oracles.sphere(rng, n, m), np.full(m, 1.1)
     points[1:4000:2] = points[:4000:2] + 1e-13 * rng.normal(size=(2000, m))
@@ -69,7 +72,7 @@ def test_a_large_set_with_near_ties_needs_little_memory(m, x64, every_backend):
 
     program = jax.jit(everything).lower(points).compile()
     # The CPU's compiler stores the accelerator's blocks of 256 pairs a row; CUDA's does not.
-    each = 16_000 if every_backend == "accelerator" else 2000
+    each = 16_000 if backend == "accelerator" else 2000
     assert program.memory_analysis().temp_size_in_bytes < each * n
     (volume, grads), contributions = jax.device_get(program(points))
     assert volume == pytest.approx(moocore.hypervolume(points, ref=ref), 1e-12)
@@ -79,7 +82,7 @@ def test_a_large_set_with_near_ties_needs_little_memory(m, x64, every_backend):
     np.testing.assert_allclose(contributions, expected, rtol=0, atol=1e-12 * expected.max())
 
 
-def test_work_past_the_limit_is_refused_before_compiling(compiled):
+def test_work_past_the_limit_is_refused_before_compiling(every_backend, compiled):
     for function, n, m in [(mo.hypervolume, 1000, 10), (mo.hv_contributions, 9000, 4)]:
         with pytest.raises(ValueError, match=r"use hv_estimate.*max_work=None"):
             jax.jit(function)(np.zeros((n, m)), 1)
@@ -90,7 +93,7 @@ def test_work_past_the_limit_is_refused_before_compiling(compiled):
     assert not compiled
 
 
-def test_a_set_with_the_most_boxes_fits_the_stack(x64):
+def test_a_set_with_the_most_boxes_fits_the_stack(every_backend, x64):
     # Two fronts in separate pairs of objectives need a box for each pair of their points.
     t = np.linspace(0.1, 0.9, 130)[:, None]
     line, zeros = np.hstack([t, 1 - t]), np.zeros((130, 2))
@@ -100,7 +103,7 @@ def test_a_set_with_the_most_boxes_fits_the_stack(x64):
 
 
 @pytest.mark.parametrize("m", [1, 2, 3, 4])
-def test_counts_the_cells_of_a_grid(m):
+def test_counts_the_cells_of_a_grid(every_backend, m):
     @given(oracles.masked_grids(10, m, 4))
     def check(case):
         points, mask = case
@@ -113,6 +116,7 @@ def test_counts_the_cells_of_a_grid(m):
     check()
 
 
+@pytest.mark.slow
 def test_agrees_with_pygmo(x64):
     pygmo = pytest.importorskip("pygmo")
     sets, ref = oracles.sphere(np.random.default_rng(1), 4, 100, 3), np.full(3, 1.1)
@@ -123,14 +127,15 @@ def test_agrees_with_pygmo(x64):
 
 
 @pytest.mark.parametrize("m", [2, 3, 4])
-def test_a_tiny_contribution_keeps_its_precision(m):
+def test_a_tiny_contribution_keeps_its_precision(every_backend, m):
     gap = 2.0**-20
     points = np.full((m + 1, m), 1, np.float32)
     points[1:] += (np.eye(m) * gap - (1 - np.eye(m))).astype(np.float32)
     assert Fraction(float(mo.hv_contributions(points, [1000] * m)[0])) == Fraction(gap) ** m
 
 
-def test_sets_that_share_a_walk_keep_their_own_volumes_and_slopes(x64):
+@pytest.mark.slow
+def test_sets_that_share_a_walk_keep_their_own_volumes_and_slopes(backend, x64):
     # 90 sets of 50 rows are more than one walk takes.
     sets = oracles.sphere(np.random.default_rng(0), 90 * 50, 4).reshape(90, 50, 4)
     sets[0, 0, 0], sets[1] = -np.inf, 2
@@ -144,5 +149,13 @@ def test_sets_that_share_a_walk_keep_their_own_volumes_and_slopes(x64):
     np.testing.assert_allclose((grads * (sets - 1.1)).sum(axis=(1, 2)), 4 * expected, rtol=1e-12)
 
 
-def test_an_empty_batch_in_four_objectives():
+def test_an_empty_batch_in_four_objectives(every_backend):
     assert mo.hypervolume(np.zeros((0, 3, 4)), 1).shape == (0,)
+
+
+@pytest.mark.parametrize(("n", "m"), [(255, 3), (1100, 2), (1100, 3), (60, 4), (30, 5), (12, 9)])
+def test_numpy_agrees_with_moocore(n, m, monkeypatch, compiled):
+    monkeypatch.delenv("MOEAHV_KERNELS", raising=False)
+    with called_once():
+        check_against_moocore(n, m, "float64")
+    assert not compiled

@@ -63,6 +63,7 @@ def test_a_batch_is_thinned_set_by_set_and_nan_still_shows(compiled):
     assert mo.hypervolume(points[0, 0], [0, 0]) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m", [1, 2, 3])
 def test_the_sweep_finds_moocores_fronts(m):
     sets, mask = clouds(m, 2100, m), np.arange(2100) % 7 > 0
@@ -81,6 +82,7 @@ def test_the_traced_front_of_many_objectives():
     np.testing.assert_array_equal(jax.jit(mo.is_nondominated)(sets), expected)
 
 
+@pytest.mark.slow
 def test_a_traced_cloud_has_the_value_and_gradient_of_its_front():
     function, ref = jax.jit(jax.value_and_grad(mo.hypervolume)), np.full(4, 1.1)
     for points in (clouds(0, 4100, 4)[0], oracles.sphere(np.random.default_rng(0), 4100, 4)):
@@ -89,6 +91,7 @@ def test_a_traced_cloud_has_the_value_and_gradient_of_its_front():
         np.testing.assert_allclose(np.vdot(grads, points - 1.1), 4 * value, 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["cpu", "accelerator", "numpy"])
 def test_large_fronts_with_ties_in_many_objectives(backend, monkeypatch):
     # Past 511 rows, the table of rows below a rank has one entry for several ranks.
@@ -120,6 +123,7 @@ def with_operation_count(folder, function, *arguments):
     return results, sum(1 for plane in profile.planes for line in plane.lines for _ in line.events)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize(("n", "m"), [(40, 8), (12_000, 4)])
 def test_a_cpu_walks_the_tree_in_a_native_loop(n, m, tmp_path):
@@ -130,6 +134,7 @@ def test_a_cpu_walks_the_tree_in_a_native_loop(n, m, tmp_path):
     np.testing.assert_allclose(volume, moocore.hypervolume(points, ref=1.1), 1e-12)
 
 
+@pytest.mark.slow
 def test_traced_clouds_have_the_results_of_concrete_ones():
     sets, mask = clouds(0, 17_000, 2)[[0, 1, 2, 3, 0]], np.arange(17_000) % 7 > 0
     sets[4, 1, 0] = np.nan
@@ -141,6 +146,7 @@ def test_traced_clouds_have_the_results_of_concrete_ones():
         np.testing.assert_allclose(traced, concrete, 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("n", [3000, 70_000])
 def test_each_sweep_is_one_native_loop_and_right(n, tmp_path):

@@ -9,8 +9,6 @@ from hypothesis import given
 import moeahv_jax as mo
 from tests import oracles
 
-pytestmark = pytest.mark.usefixtures("every_backend")
-
 
 def gains(candidates, front, ref):
     base = moocore.hypervolume(front, ref=ref)
@@ -18,7 +16,7 @@ def gains(candidates, front, ref):
 
 
 @pytest.mark.parametrize("m", [1, 2, 3, 4])
-def test_improvement_on_grids(m):
+def test_improvement_on_grids(every_backend, m):
     @given(oracles.masked_grids(8, m, 4), oracles.masked_grids(5, m, 5))
     def check(case, others):
         (front, mask), candidates = case, others[0] - 1
@@ -28,8 +26,9 @@ def test_improvement_on_grids(m):
     check()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m", [2, 3, 5])
-def test_the_gradient_of_improvement(m, x64):
+def test_the_gradient_of_improvement(backend, m, x64):
     rng = np.random.default_rng(0)
     rows = np.vstack([0.9 * oracles.sphere(rng, 3, m), oracles.sphere(rng, 9, m), np.full(m, 1.1)])
     ours = jax.jit(jax.grad(lambda z: mo.hv_improvement(z[:3], z[3:-1], z[-1]).sum()))(rows)
@@ -37,7 +36,7 @@ def test_the_gradient_of_improvement(m, x64):
     np.testing.assert_allclose(ours, expected, atol=1e-8)
 
 
-def test_improvement_at_the_edges():
+def test_improvement_at_the_edges(every_backend):
     candidates = np.array([[[1, 1], [np.inf, 0], [np.nan, 0]]] * 2)
     np.testing.assert_array_equal(mo.hv_improvement(candidates, [], [3, 3]), [[4, 0, np.nan]] * 2)
     assert mo.hv_improvement([[3, 3]], [[2, 2]], 0, maximize=True).tolist() == [5]
@@ -48,7 +47,7 @@ def test_improvement_at_the_edges():
 
 
 @pytest.mark.parametrize("k", [1, 3, 8])
-def test_the_subset_is_optimal_in_two_objectives(k):
+def test_the_subset_is_optimal_in_two_objectives(every_backend, k):
     @given(oracles.masked_grids(9, 2, 20))
     def check(case):
         points, mask = case
@@ -64,7 +63,7 @@ def test_the_subset_is_optimal_in_two_objectives(k):
 
 
 @pytest.mark.parametrize("m", [3, 4])
-def test_the_subset_is_greedy_above(m, x64):
+def test_the_subset_is_greedy_above(every_backend, m, x64):
     sets, ref = oracles.assorted_sets(0, 25, m)[:2], np.full(m, 1.3)
     for points, ours in zip(sets, mo.hv_select(sets, 4, ref), strict=True):
         chosen = []

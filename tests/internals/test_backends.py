@@ -58,6 +58,7 @@ def survivors(f):
     return mo.operators.crowding_survival()(jax.random.key(0), mo.operators.Population(None, f), 9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "shape"),
     [
@@ -77,6 +78,7 @@ def test_cpu_arrays_under_jit_on_a_gpu_machine_take_the_cpus_memory(function, sh
     assert scratch() > 50e6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m", [2, 4])
 def test_derivatives_of_batches_are_right_when_both_backends_are_traced(m, monkeypatch, x64):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
@@ -134,6 +136,7 @@ def test_large_batches_in_many_objectives_can_be_lowered(accelerator, shape):
     assert 4 * max(np.prod([int(n) for n in size[:-1].split("x")]) for size in sizes) < 2**30
 
 
+@pytest.mark.slow
 def test_a_walk_narrows_its_blocks_when_the_stack_fills(accelerator, monkeypatch, x64):
     monkeypatch.setattr(boxtree, "_USUAL_BLOCKS", 1)
     assert boxtree._stack_size(60, 6, 1, 5)[1] is not None
@@ -170,6 +173,7 @@ def test_gains_over_more_pairs_than_may_be_stored(accelerator, monkeypatch, x64)
     np.testing.assert_allclose(ours[1], oracles.finite_differences(gains, candidates), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_fronts_of_a_set_that_is_settled_in_blocks(accelerator):
     rng = np.random.default_rng(0)
     # Long chains, with copies and with rows beside them.

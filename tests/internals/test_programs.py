@@ -21,7 +21,8 @@ from moeahv_jax._util.names import SUITE_OF
 from moeahv_jax._util.parallel import core_count
 from moeahv_jax.algorithms.catalog import ALGORITHMS
 from moeahv_jax.runner import drive
-from tests.test_in_users_programs import indicators, sets
+from tests.programs import indicators, sets
+from tests.shared import Toy
 
 X = np.arange(3, dtype=np.float32)
 SCRIPT = """
@@ -95,6 +96,7 @@ def test_the_next_process_compiles_the_users_objective_and_nothing_else(folder):
     assert stat.S_IMODE(folder.stat().st_mode) == 0o700
 
 
+@pytest.mark.slow
 def test_a_new_objective_compiles_only_itself_in_the_same_process(compiled):
     for slope, expected in ((1, None), (2, ["jit(evaluate_runs)"]), (1, [])):
         compiled.clear()
@@ -150,6 +152,7 @@ def test_all_that_matters_is_in_the_key(folder, compiled, monkeypatch):
     assert (count(), len(compiled)) == (3, 4)
 
 
+@pytest.mark.slow
 def test_the_key_holds_the_flags_that_xla_has_read_and_no_later_ones():
     flag = "--xla_cpu_enable_fast_math=true"
     plain, late = outputs(LATE_FLAGS, "", flag)
@@ -236,7 +239,7 @@ def test_programs_that_are_forgotten_give_their_maps_back(monkeypatch):
     def use(numbers):
         for k in numbers:
             problem = mo.Problem(lambda x, k=k: [x[0], x[1] - k * x[0]], mo.Real([0, 0], 1))
-            mo.run(jax.random.key(0), problem, mo.nsga2(2), 1)
+            mo.run(jax.random.key(0), problem, Toy(2), 1)
         recent.forget()
         return recent._maps()
 

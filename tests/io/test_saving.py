@@ -15,7 +15,6 @@ import pytest
 
 import moeahv_jax as mo
 
-pytestmark = pytest.mark.optimised
 DATA = Path(__file__).parent / "data"
 PROBLEM, ALGORITHM = mo.get_problem("zdt1", n_var=4), mo.moea_hv(10, ibea_generations=5)
 OPTIONS = {"seeds": [1, 2, 3], "history": True, "archive": 15}
@@ -112,11 +111,12 @@ call(checkpoint=path, checkpoint_every=0)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT], ids=["killed", "interrupted"])
 def test_a_child_that_dies_in_mid_write_resumes_to_the_bits_of_an_unbroken_run(how, tmp_path):
     unbroken, path = call(), tmp_path / "run.npz"
     command = [sys.executable, "-c", CHILD, path, str(int(how))]
-    settings = {"JAX_NUMPY_RANK_PROMOTION": "raise"}
+    settings = {"JAX_NUMPY_RANK_PROMOTION": "raise", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     child = subprocess.run(
         command, cwd=DATA.parents[2], env=os.environ | settings, capture_output=True, timeout=300
     )
@@ -171,7 +171,7 @@ def test_an_unfit_checkpoint_is_refused_and_left_alone(spoil, changes, message, 
 
 
 def test_changed_objectives_under_the_same_name_are_noticed(tmp_path):
-    options = {"generations": 1, "checkpoint": tmp_path / "state.npz"}
+    options = OPTIONS | {"generations": 1, "checkpoint": tmp_path / "state.npz"}
     mo.minimize(PROBLEM, ALGORITHM, **options)
     with pytest.raises(ValueError, match="other objectives or constraints of 'zdt1'"):
         mo.minimize(OTHER, ALGORITHM, **options)

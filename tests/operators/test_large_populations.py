@@ -59,6 +59,7 @@ def test_fitness_against_a_sample_of_rivals_orders_a_front_as_against_all():
     assert 0.95 < np.corrcoef(sampled, exact)[0, 1] < 1
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_both_stages_of_moea_hv_gain_volume():
     algorithm = mo.moea_hv(1100, ibea_generations=3)

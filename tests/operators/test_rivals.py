@@ -46,6 +46,7 @@ def test_hype_fitness_is_exact_in_two_objectives(x64):
     assert shared_out == pytest.approx(moocore.hypervolume(cloud[among], ref=[1.2, 1.2]))
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("m", [2, 3])
 def test_hype_removes_by_the_fitness_for_those_still_to_go(m, x64):

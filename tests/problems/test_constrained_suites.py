@@ -14,6 +14,7 @@ CASES += [(name, {"n_obj": 5, "n_var": 9}) for name in SCALED]
 CASES += [(f"dascmop{1 + k % 9}", {"difficulty": k}) for k in range(1, 17)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "options"), CASES)
 def test_values_and_violations_match_pymoo(name, options, x64):
     ours = mo.get_problem(name, **options)

@@ -12,6 +12,7 @@ import moeahv_jax as mo
 VALUES = json.loads((Path(__file__).parent / "lsmop_values.json").read_text("utf-8"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", VALUES)
 def test_values_match_evomo(case, x64):
     name, n_obj, n_var = case.split()

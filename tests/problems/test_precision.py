@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
+from tests.shared import SQUARE, Toy
 
-SQUARE, NSGA2, KEY = mo.Real([0, 0], 1), mo.nsga2(16), jax.random.key(0)
+NSGA2, KEY = mo.nsga2(16), jax.random.key(0)
 WIDE, CUBE = mo.Integer([1, 1], 100_000), mo.Integer([1] * 3, 2000)
 LARGE = np.ones(2_000_000, np.float32)
 
@@ -17,6 +18,7 @@ def offset(x):
     return [1e9 + 100 * x[0] + 1e6 * x[1], 1 - x[0]]
 
 
+@pytest.mark.slow
 def test_a_host_problem_is_float64_beside_a_jax_one_in_float32(tmp_path):
     def simulate(x):
         assert jnp.ones(1).dtype == np.float32  # The user's JAX stays as it is.
@@ -43,6 +45,7 @@ def product_in_a_while_loop(x):
     return jax.lax.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, s[1] * x[s[0]]), start)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "space", "largest"),
     [
@@ -113,6 +116,7 @@ def test_data_whose_digits_would_be_lost_is_refused():
     assert mo.Problem(jnp.multiply, SQUARE, params=TIMES).evaluate([1, 0])[0] == 1.7e9
 
 
+@pytest.mark.slow
 def test_a_numpy_constant_serves_in_both_precisions():
     shrink = np.array([0.9, 0.8])
     algorithm = mo.nsga2(16, mutation=lambda key, x, space: x * shrink)
@@ -133,6 +137,7 @@ COARSE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cause", COARSE)
 def test_where_float32_is_too_coarse_jax_is_refused_and_the_host_is_right(cause):
     problem = mo.Problem(*COARSE[cause])
@@ -153,6 +158,7 @@ CONVERGING = (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", CONVERGING)
 def test_constant_converged_and_penalised_objectives_pass(function):
     assert len(mo.minimize(mo.Problem(function, SQUARE), NSGA2, generations=150).front().f)
@@ -183,16 +189,17 @@ def test_large_integers_on_a_log_scale_are_all_drawn():
     assert np.bincount(x - 10**7).min() > 140 and len(set(x)) == 101
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e10, 1e-12])
 def test_selection_scores_and_histories_do_not_depend_on_the_units(unit):
     dtlz2 = mo.get_problem("dtlz2", n_obj=4, n_var=5)
     problem = mo.Problem(lambda x, unit: unit * dtlz2.objectives(x), dtlz2.space, params=unit)
-    result = mo.minimize(problem, NSGA2, generations=2, history=True, ref=2 * unit)
+    result = mo.minimize(problem, Toy(16), generations=2, history=True, ref=2 * unit)
     f = result.f[0]
     expected = moocore.hypervolume(f.astype(float) / unit, ref=[2] * 4) * unit**4
     assert mo.score(problem, result, 2 * unit).hv[0] == pytest.approx(expected, 1e-6, 0)
     assert result.history.hv[0, -1] == pytest.approx(expected, 1e-5, 0)
-    pure = mo.run(KEY, problem, NSGA2, 2, history=True, ref=2 * unit)
+    pure = mo.run(KEY, problem, Toy(16), 2, history=True, ref=2 * unit)
     assert float(pure.history.hv[-1]) == pytest.approx(expected, 1e-5, 0)
     chosen = mo.hv_select(f.astype(float) / unit, 4, 2)
     for select in (mo.hv_select, jax.jit(mo.hv_select, static_argnums=1)):
@@ -209,6 +216,7 @@ def test_selection_scores_and_histories_do_not_depend_on_the_units(unit):
         mo.igd(f * np.float32(unit) * 2, f * np.float32(unit))
 
 
+@pytest.mark.slow
 def test_numpy_in_gives_numpy_out_in_its_own_precision():
     assert mo.hypervolume(np.zeros((1, 10)), 1e4) == pytest.approx(1e40, 1e-12)
     for shape in ((5, 3), (40, 200, 3)):

@@ -13,8 +13,9 @@ from scipy import stats
 import moeahv_jax as mo
 from moeahv_jax import operators as op
 from moeahv_jax.algorithms.catalog import ALGORITHMS
+from tests.shared import NSGA2, SQUARE
 
-SQUARE, NSGA2, KEY = mo.Real([0, 0], 1), mo.nsga2(10), jax.random.key(0)
+KEY = jax.random.key(0)
 RUNS = {"evaluations": 203, "seeds": [0, 1]}
 each_place = pytest.mark.parametrize("host", [False, True], ids=["jax", "host"])
 
@@ -59,6 +60,7 @@ def test_equalities_hold_within_their_tolerance(host):
     np.testing.assert_allclose(found, [0, 0.59, 1.09], atol=1e-6)
 
 
+@pytest.mark.slow
 @each_place
 def test_only_repaired_candidates_are_evaluated_and_kept(host, tmp_path):
     def strict(x):
@@ -87,6 +89,7 @@ def shaken(x, *, key):
     return x + jax.random.uniform(key, x.shape)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vectorized", [False, True], ids=["single", "stack"])
 def test_noise_is_fresh_repeatable_and_the_same_everywhere(vectorized, tmp_path):
     point, results, lucky = mo.Real([0, 0], 0), [], {"generations": 9, "final_draws": 0}
@@ -135,21 +138,6 @@ def test_a_log_scale_varies_as_its_logarithm_does(name, x64):
         state = algorithm.init(KEY, space, x, u[:, :2])
         children.append((space.sample(KEY, 5), algorithm.ask(KEY, state)))
     chex.assert_trees_all_close(children[0], jax.tree.map(np.log10, children[1]), atol=1e-9)
-
-
-@pytest.mark.parametrize("name", ALGORITHMS)
-def test_every_algorithm_takes_all_forms_at_once(name):
-    space = {"rate": mo.Real(1e-3, 1, log=True), "pick": mo.Subset(6, 2)}
-    only_real = name in ("smpso", "mo_cma_es", "moea_hv_es")
-
-    def simulate(x, key):
-        rate = x if only_real else x["rate"]
-        return shaken(jnp.stack([rate, -rate], axis=-1), key=key), rate - 0.5
-
-    options = {"has_constraints": True, "vectorized": True, "noisy": True, "repair": lambda x: x}
-    problem = mo.Problem(simulate, space["rate"] if only_real else space, **options)
-    result = jax.eval_shape(lambda: mo.run(KEY, problem, ALGORITHMS[name](pop_size=6), 2))
-    assert result.f.shape == (6, 2)
 
 
 @pytest.mark.parametrize("vectorized", [False, True], ids=["single", "stack"])

@@ -16,19 +16,21 @@ def test_the_optimum_moves_and_the_front_stays(name, x64):
     (first, best), plain, moved = CASES[name], mo.get_problem(name), mo.get_problem(name, shift=3)
     low, span = plain.space.lower, plain.space.upper - plain.space.lower
     old = np.array(plain.space.sample(jax.random.key(0), 50))
+    plain_values, moved_values = jax.jit(plain.evaluate), jax.jit(moved.evaluate)
     # No position is further than the front, whatever the distance variables.
-    anywhere = np.asarray(moved.evaluate(old))
+    anywhere = np.asarray(moved_values(old))
     old[:, first:] = (low + best * span)[first:]
-    front, new = np.asarray(plain.evaluate(old)), old.copy()
+    front, new = np.asarray(plain_values(old)), old.copy()
     shares = np.random.default_rng(3).uniform(0.1, 0.9, plain.n_var - first)
     new[:, first:] = np.float32(low[first:] + shares * span[first:])
-    np.testing.assert_allclose(moved.evaluate(new), front, atol=1e-12)
+    np.testing.assert_allclose(moved_values(new), front, atol=1e-12)
     np.testing.assert_allclose(moved.violation(new), plain.violation(old), atol=1e-12)
     assert (anywhere >= front - 1e-12).all()
-    assert (np.asarray(moved.evaluate(old)).sum(axis=1) > front.sum(axis=1) + 0.01).all()
+    assert (np.asarray(moved_values(old)).sum(axis=1) > front.sum(axis=1) + 0.01).all()
     np.testing.assert_array_equal(moved.pareto_front(), plain.pareto_front())
 
 
+@pytest.mark.slow
 def test_each_seed_is_another_problem_in_one_call():
     problems = [mo.get_problem("dtlz2", n_var=4, shift=shift) for shift in (None, 0, 1)]
     results = mo.minimize(problems, mo.nsga2(20), generations=60)

@@ -14,8 +14,9 @@ from pymoo.constraints.as_obj import ConstraintsAsObjective
 from pymoo.problems import get_problem
 
 import moeahv_jax as mo
+from tests.shared import NSGA2, SQUARE
 
-SQUARE, NSGA2, KEY = mo.Real([0, 0], 1), mo.nsga2(10), jax.random.key(0)
+KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize("host", [False, True])

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 import moeahv_jax as mo
 from moeahv_jax.algorithms.catalog import ALGORITHMS
+from tests.shared import Toy
 
 KEY, NSGA2 = jax.random.key(0), mo.nsga2(6)
 INPUTS = np.linspace(-1, 1, 12, dtype=np.float32).reshape(4, 3)
@@ -121,9 +122,10 @@ def test_repair_of_a_model_that_looks_like_a_stack(model, host):
         repair=lambda model: jax.tree.map(lambda a: abs(a) + 5, model),
         host=host,
     )
-    assert (mo.minimize(problem, NSGA2, generations=1).x >= 5).all()
+    assert (mo.minimize(problem, Toy(), generations=1).x >= 5).all()
 
 
+@pytest.mark.slow
 def test_files_checkpoints_archives_and_warm_starts(tmp_path):
     options = {"archive": 4, "initial": [init(KEY), init(jax.random.key(1))]}
     mo.minimize(PROBLEM, NSGA2, generations=1, checkpoint=tmp_path / "run", **options)

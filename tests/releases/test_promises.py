@@ -26,6 +26,9 @@ from tests.releases.surface import surface
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
 FILES = [(f, p.name.split(".")[0]) for f in RELEASES for p in sorted(f.glob("*.expected.npz"))]
+# These only combine algorithms, spaces and options that go on in other calls.
+COMBINATIONS = "host_aux_version host_es host_stack params ranges several shifted weights".split()
+CONTINUED = [(folder, name) for folder, name in FILES if name not in COMBINATIONS]
 RELEASES_WITH_VERSIONS = [folder for folder in RELEASES if (folder / "cells").exists()]
 WARM_STARTS = [path for folder in RELEASES for path in sorted(folder.glob("*.warm.npz"))]
 # These choose other parents or survivors now, and still go on from the saved individuals.
@@ -37,8 +40,7 @@ IMPROVED = {
 # In these a far point is demoted.
 IMPROVED |= {("ab49bb6", n) for n in ("callback", "version_callback", "version_library_params")}
 # In these runs rounding decides a tie, so they part from the release's with another compiler.
-TIED = {("ab49bb6", "fv_moea"), ("ab49bb6", "params")}
-TIED |= {("35efeb5", "params"), ("35efeb5", "warm_start")}
+TIED = {("ab49bb6", "fv_moea"), ("35efeb5", "warm_start")}
 # These were in float32, and part from the release's as they go on in float64.
 WIDENED = ("host", "host_aux", "host_skipping", "version_host")
 # These were memoized, or did not count the calls that check a checkpoint.
@@ -88,25 +90,33 @@ def test_results_and_checkpoints_open_whole(folder, name):
     check(flat(mo.load(folder / f"{name}.checkpoint.npz")), folder, name, "saved/")
 
 
-@each_file
 @pytest.mark.slow
+@each_file
+def test_a_checkpoint_is_taken_up_by_its_call(folder, name, tmp_path):
+    options = {"checkpoint": shutil.copy(folder / f"{name}.checkpoint.npz", tmp_path)}
+    with jax.enable_x64(name == "float64"):
+        resumed = call(name, SAVED_AFTER, final_draws=0, **options)
+    check(resumed, folder, name, "saved/", resumed=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("folder", "name"), CONTINUED, ids=[f"{f.name}-{n}" for f, n in CONTINUED])
 def test_a_checkpoint_goes_on_as_it_would_have_in_its_release(folder, name, tmp_path):
     path = shutil.copy(folder / f"{name}.checkpoint.npz", tmp_path)
     with jax.enable_x64(name == "float64"):
-        options = {"checkpoint": path, "final_draws": 0}
-        check(call(name, SAVED_AFTER, **options), folder, name, "saved/", resumed=True)
-        continued = call(name, CONTINUED_TO, **options)
+        continued = call(name, CONTINUED_TO, checkpoint=path, final_draws=0)
     if (folder.name, name) not in IMPROVED | TIED and name not in WIDENED:
         return check(continued, folder, name, "continued/", 1e-5, resumed=True)
     (result,), saved, problem = continued, mo.load(folder / f"{name}.result.npz"), CALLS[name]()[0]
     assert (result.evaluations == 8 * (CONTINUED_TO + 1)).all()
     fresh = np.where(np.isnan(result.f), np.nan, problem.evaluate(result.x))  # Some are skipped.
-    np.testing.assert_allclose(result.f, fresh, 1e-6 * (name == "params" or problem.host), 1e-6)
+    np.testing.assert_allclose(result.f, fresh, 1e-6 * problem.host, 1e-6)
     assert name == "host_skipping" or np.isfinite(result.f).all()
     for old, new in zip(*map(as_rows, (saved.x, result.x)), strict=True):
         assert 0 < (old[:, None] == new[None]).all(axis=2).any(axis=0).mean() < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", VERSIONED)
 @pytest.mark.parametrize("folder", RELEASES_WITH_VERSIONS, ids=lambda folder: folder.name)
 def test_files_with_a_version_are_evaluated_again_once(folder, name, tmp_path, capsys):
@@ -119,6 +129,7 @@ def test_files_with_a_version_are_evaluated_again_once(folder, name, tmp_path, c
     assert warm.evaluations.tolist() == [0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", RELEASES_WITH_VERSIONS, ids=lambda folder: folder.name)
 def test_a_studys_cells_open_and_stay_beside_new_ones(folder, tmp_path):
     cells = list(shutil.copytree(folder / "cells", tmp_path / "cells").iterdir())
@@ -138,6 +149,7 @@ def test_released_weights_in_another_layout_are_refused(tmp_path):
         mo.minimize(mo.Problem(of_a_model, space), mo.nsga2(8), seeds=[3, 7], checkpoint=path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", WARM_STARTS, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_a_released_warm_start_keeps_its_budget(path, tmp_path):
     name = path.name.split(".")[0]

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import moeahv_jax as mo
+from tests.shared import Toy
 
 NAMES = ("mass", "grip", "cost")  # Not in the order in which JAX puts a dict's keys.
 SPACE = mo.Real(0.0, [1.0, 1.0, 1.0])
@@ -39,7 +40,7 @@ def design(kind, function=simulate, **options):
 def solve(kind, problem=None, algorithm=None, **options):
     settings = {"seeds": [5, 7, 9], "fuse": KINDS[kind][2]}
     settings |= {} if "evaluations" in options else {"generations": 4}
-    return mo.minimize(problem or design(kind), algorithm or mo.nsga2(8), **settings | options)
+    return mo.minimize(problem or design(kind), algorithm or Toy(8), **settings | options)
 
 
 def check_rows(x, f, aux, rows=...):

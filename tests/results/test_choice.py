@@ -10,6 +10,7 @@ from pymoo.decomposition.asf import ASF
 
 import moeahv_jax as mo
 from tests.results.designs import SPACE, check_rows, solve
+from tests.shared import Toy
 
 T = np.linspace(0, 1, 101)
 ARC = np.stack([np.cos(T * np.pi / 2), np.sin(T * np.pi / 2)], axis=1)
@@ -108,7 +109,7 @@ def test_a_result_gives_a_feasible_individual_with_its_aux():
 def test_no_feasible_individual_is_no_choice():
     problem = mo.Problem(lambda x: x[:2], SPACE, constraints=lambda x: x + 1, host=True)
     with pytest.raises(ValueError, match="no feasible individual"):
-        mo.minimize(problem, mo.nsga2(8), generations=0).choose()
+        mo.minimize(problem, Toy(8), generations=0).choose()
 
 
 @pytest.mark.parametrize("points", [BENT, BENT.tolist(), [BENT, ARC], {"a": BENT}, BENT[None]])

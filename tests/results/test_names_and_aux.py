@@ -23,6 +23,7 @@ from tests.results.designs import (
     objectives,
     solve,
 )
+from tests.shared import Toy
 
 each_kind = pytest.mark.parametrize("kind", KINDS)
 jax_and_host = pytest.mark.parametrize("kind", ["stepwise", "host"])
@@ -66,6 +67,7 @@ def test_they_change_no_run(kind):
 @pytest.mark.parametrize(
     "algorithm",
     [
+        mo.nsga2(8),
         mo.smpso(8),
         mo.moea_hv_gradient(8),
         mo.sms_emoa(8),
@@ -89,12 +91,12 @@ def test_a_host_function_may_change_the_order_but_not_the_names():
     def shuffled(x):
         return dict(sorted(objectives(x).items(), reverse=bool(x[0] < 0.5)))
 
-    result = mo.minimize(mo.Problem(shuffled, SPACE, host=True), mo.nsga2(8), generations=2)
+    result = mo.minimize(mo.Problem(shuffled, SPACE, host=True), Toy(8), generations=2)
     for name, values in objectives(result.x).items():
         np.testing.assert_allclose(result.objectives[name], values, 1e-5, 1e-6)
     renamed = mo.Problem(lambda x: {"a": x[0], "bc"[int(x[0] > 0.5)]: x[1]}, SPACE, host=True)
     with pytest.raises(ValueError, match="same names"):
-        mo.minimize(renamed, mo.nsga2(8), generations=2)
+        mo.minimize(renamed, Toy(8), generations=2)
 
 
 @jax_and_host
@@ -139,7 +141,7 @@ def test_files_keep_them(kind, tmp_path):
 def test_a_warm_start_keeps_aux_and_seeds(kind, tmp_path):
     solved(kind).save(tmp_path / "result.npz")
     saved = mo.load(tmp_path / "result.npz")
-    warm = mo.minimize(design(kind), mo.nsga2(8), initial=saved, generations=1)
+    warm = mo.minimize(design(kind), Toy(8), initial=saved, generations=1)
     assert (warm.seeds.tolist(), warm.evaluations.tolist()) == ([5, 7, 9], [8, 8, 8])
     assert warm.objective_names == NAMES
     check_result(warm)
@@ -162,10 +164,11 @@ def test_a_named_tuple_is_kept_and_is_saved_as_a_dict(tmp_path):
         np.testing.assert_array_equal(later.aux.bottom, -later.x[..., 2])
 
 
+@pytest.mark.slow
 def test_a_pure_run_and_a_polish_have_them():
     problem = design("stepwise")
     keys = jax.random.split(jax.random.key(0))
-    result = jax.vmap(lambda key: mo.run(key, problem, mo.nsga2(8), 2))(keys)
+    result = jax.vmap(lambda key: mo.run(key, problem, Toy(8), 2))(keys)
     check_result(result)
     check_result(result[1])
     smooth = design("stepwise", lambda x: (objectives(x), extras(x)), has_constraints=False)
@@ -177,7 +180,7 @@ def test_a_pure_run_and_a_polish_have_them():
 def test_names_stay_text(tmp_path):
     names = ["=1+1", "<b>$x$</b>", 'a,"b"']
     problem = mo.Problem(lambda x: dict(zip(names, x, strict=True)), SPACE, host=True)
-    result = mo.minimize(problem, mo.nsga2(8), generations=1)
+    result = mo.minimize(problem, Toy(8), generations=1)
     assert all(name in repr(result) for name in names)
     assert "least &lt;b&gt;$x$&lt;/b&gt;" in result._repr_html_()
     assert list(result.to_pandas().columns[4:7]) == names
@@ -198,5 +201,5 @@ def test_tables_have_a_column_for_each_name_and_each_aux():
     for table in (frame, result.to_pandas(), result.to_pandas(front=True)):
         np.testing.assert_allclose(table["aux.twice2"], 2 * table["x2"])
     clashing = mo.Problem(lambda x: {"seed": x[0], "yield": x[1]}, SPACE, host=True)
-    columns = mo.minimize(clashing, mo.nsga2(8), generations=0).to_pandas().columns
+    columns = mo.minimize(clashing, Toy(8), generations=0).to_pandas().columns
     assert list(columns[4:6]) == ["f.seed", "f.yield"]

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
+from tests.shared import NSGA2, SQUARE, Toy
 
-SQUARE, NSGA2, KEY = mo.Real([0, 0], 1), mo.nsga2(10), jax.random.key(0)
+KEY = jax.random.key(0)
 
 
 def written(x):
@@ -65,16 +66,15 @@ def test_a_front_as_initial_is_matched_by_name(count):
 
     x = np.linspace([0, 0], [1, 0], count)
     old = mo.Problem(written, SQUARE, maximize=["mass"], host=True)
-    front = mo.minimize(old, mo.nsga2(count), initial=x, generations=0).front()
+    front = mo.minimize(old, Toy(count), initial=x, generations=0).front()
     new = mo.Problem(swapped, SQUARE, maximize=[False, True], host=True)
     result = mo.minimize(new, NSGA2, initial=front, generations=2)
     assert (result.objective_names, result.evaluations) == (("cost", "mass"), 30 - count)
     np.testing.assert_array_equal(result.f, new.evaluate(result.x))
 
 
-@pytest.mark.parametrize(
-    "name", ["gde3", "smpso", pytest.param("moea_hv_es", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["gde3", "smpso", "moea_hv_es"])
 def test_tell_takes_the_children_in_any_order(name):
     algorithm, rng = getattr(mo, name)(10), np.random.default_rng(0)
     state = algorithm.init(KEY, SQUARE, x := SQUARE.sample(KEY, 10), x)

@@ -57,6 +57,7 @@ def test_runs_that_stop_early_are_padded():
     assert shortest.evaluated.f.shape == (result.evaluations.min(), 3)
 
 
+@pytest.mark.slow
 def test_problems_that_share_a_program_have_their_own():
     problems = [mo.get_problem("zdt1", n_var=4), mo.get_problem("zdt2", n_var=6)]
     results = mo.minimize(problems, mo.nsga2(8), generations=3, seeds=range(2), record=True)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
+from tests.shared import Toy
 
 PROBLEM = mo.get_problem("zdt1", n_var=4)
 
@@ -12,7 +13,7 @@ PROBLEM = mo.get_problem("zdt1", n_var=4)
 @pytest.fixture(scope="module")
 def result():
     settings = {"seeds": [5, 7, 9], "archive": 10, "history": True, "record": True}
-    return mo.minimize(PROBLEM, mo.nsga2(8), generations=4, **settings)
+    return mo.minimize(PROBLEM, Toy(8), generations=4, **settings)
 
 
 @pytest.mark.parametrize("index", [1, -1, np.s_[1:], np.s_[::-2], [2, 0], np.arange(3) > 0])
@@ -34,7 +35,7 @@ def test_whatever_takes_a_result_takes_a_run(result, index):
     np.testing.assert_array_equal(mo.attainment_surface(one), mo.attainment_surface([result.f[1]]))
     for plot in (mo.plot_front, mo.plot_parallel, mo.plot_attainment, mo.plot_history):
         assert plot(one).get_title() == "zdt1"
-    warm = mo.minimize(PROBLEM, mo.nsga2(8), initial=one, generations=0)
+    warm = mo.minimize(PROBLEM, Toy(8), initial=one, generations=0)
     assert (warm.seeds.tolist(), warm.evaluations.tolist()) == ([7], [0])
     assert mo.hv_ascent(PROBLEM, one, [2, 9], steps=1).f.shape == one.f.shape
 

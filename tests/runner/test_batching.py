@@ -8,6 +8,7 @@ import pytest
 import moeahv_jax as mo
 from benchmarks.launches.accelerator import program_of_minimize
 from tests.lowering import calls_outside
+from tests.shared import Toy
 
 ZDT1 = mo.get_problem("zdt1", n_var=6)
 
@@ -20,9 +21,9 @@ def same_runs(first, second, rows=slice(None)):
     chex.assert_trees_all_equal((first.x[rows], first.f[rows]), (second.x, second.f))
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_a_run_does_not_depend_on_its_batch():
-    algorithm, options = mo.nsga3(20), {"generations": 40, "seeds": [5, 1, 9]}
+    algorithm, options = mo.nsga3(10), {"generations": 40, "seeds": [5, 1, 9]}
     alone = mo.minimize(ZDT1, algorithm, **options)
     same_runs(alone, mo.minimize(ZDT1, algorithm, **options))
     same_runs(alone, mo.minimize(ZDT1, algorithm, generations=40, seeds=[9, 5, 1]), [2, 0, 1])
@@ -33,6 +34,7 @@ def test_a_run_does_not_depend_on_its_batch():
     assert not np.array_equal(alone.x[0], alone.x[1])
 
 
+@pytest.mark.slow
 def test_padding_bits_changes_nothing():
     short, long = (mo.get_problem("zdt5", n_var=n) for n in (35, 80))
     together = mo.minimize([short, long], mo.nsga3(10), generations=30)
@@ -41,6 +43,7 @@ def test_padding_bits_changes_nothing():
     same_runs(together[0], mo.minimize(short, mo.nsga3(10), generations=30))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fuse", "programs"), [(False, 6), (True, 4)], ids=["stepwise", "fused"])
 def test_params_and_kappa_are_swept_without_compiling_again(fuse, programs, compiled):
     problems = [mo.Problem(shifted, mo.Real([-4, -4], 4), params=c) for c in (1.0, -2.0)]
@@ -62,23 +65,23 @@ def test_params_and_kappa_are_swept_without_compiling_again(fuse, programs, comp
 def test_history_follows_the_run_and_leaves_it_alone():
     own = mo.Problem(shifted, mo.Real([-4] * 3, 4), params=1.0)
     options = {"generations": 150, "seeds": [0, 1]}
-    known, unknown = mo.minimize([ZDT1, own], mo.nsga3(10), history=True, ref=[9, 9], **options)
+    known, unknown = mo.minimize([ZDT1, own], Toy(), history=True, ref=[9, 9], **options)
     assert known.history.hv.shape == known.history.igd.shape == (2, 151)
     assert unknown.history.igd is None
     for generations in (0, 130, 150):
-        plain = mo.minimize(ZDT1, mo.nsga3(10), generations=generations, seeds=[0, 1])
+        plain = mo.minimize(ZDT1, Toy(), generations=generations, seeds=[0, 1])
         assert plain.history is None
         front = plain.front(1).f
         expected = moocore.hypervolume(front, ref=[9, 9]), moocore.igd(front, ZDT1.pareto_front())
         np.testing.assert_allclose([h[1, generations] for h in known.history], expected, rtol=1e-5)
     same_runs(known, plain)
-    single = mo.run(jax.random.key(1), ZDT1, mo.nsga3(10), 150, history=True, ref=[9, 9])
+    single = mo.run(jax.random.key(1), ZDT1, Toy(), 150, history=True, ref=[9, 9])
     np.testing.assert_allclose(single.history.hv, known.history.hv[1], rtol=1e-4)
 
 
 @pytest.mark.slow
 def test_the_batched_program_and_the_indicators_stay_on_an_accelerator():
-    work = program_of_minimize(4, [f"dtlz{k}" for k in (1, 2, 7)])
+    work = program_of_minimize(4, [f"dtlz{k}" for k in (1, 2, 7)], archive=9)
     assert calls_outside(work.function, *work.arguments()) == []
 
     def indicators(f):

@@ -5,16 +5,18 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
+from tests.shared import NSGA2, SEEDS, SQUARE
 
 
 def solve(callback):
-    problem = mo.get_problem("zdt1", n_var=4)
-    return mo.minimize(problem, mo.nsga2(8), generations=4, seeds=range(2), callback=callback)
+    return mo.minimize(
+        mo.Problem(abs, SQUARE), NSGA2, generations=3, seeds=SEEDS, callback=callback
+    )
 
 
 @pytest.mark.parametrize(
     ("answer", "evaluations"),
-    [(True, 16), (np.True_, 16), (jnp.array(True), 16), (None, 40), (0, 40)],
+    [(True, 20), (np.True_, 20), (jnp.array(True), 20), (None, 40), (0, 40)],
 )
 def test_a_flag_stops_the_runs_in_silence(answer, evaluations):
     assert solve(lambda _: answer).evaluations.tolist() == [evaluations] * 2
@@ -28,4 +30,4 @@ def test_nothing_else_stops_them(answer):
 def test_a_flag_for_each_seed_is_explained_and_loses_nothing():
     with pytest.raises(ValueError, match="one flag") as caught:
         solve(lambda result: result.evaluations > 99)
-    assert caught.value.partial_result.evaluations.tolist() == [16, 16]
+    assert caught.value.partial_result.evaluations.tolist() == [20, 20]

@@ -9,8 +9,7 @@ import pytest
 import moeahv_jax as mo
 from moeahv_jax._backend import device
 from moeahv_jax.runner import batch, drive
-
-SQUARE = mo.Real([0, 0], 1)
+from tests.shared import SQUARE, Toy
 
 
 def line(x):
@@ -45,7 +44,7 @@ def test_runs_come_home_only_for_a_checkpoint_or_for_lack_of_room(
     def call(**options):
         copies.clear()
         options |= {"seeds": range(4), "history": True, "ref": 2, "patience": 5}
-        result = mo.minimize(problem, mo.nsga2(6), generations=5, **options)
+        result = mo.minimize(problem, Toy(6), generations=5, **options)
         return result.x, result.history.hv, result.evaluations
 
     resident = call()
@@ -57,6 +56,7 @@ def test_runs_come_home_only_for_a_checkpoint_or_for_lack_of_room(
     assert sum(copies) >= 4 * 5
 
 
+@pytest.mark.slow
 def test_chunks_are_narrowed_until_the_users_objective_fits(monkeypatch):
     def hungry(x):
         return jnp.sort(x[0] * jnp.sin(jnp.arange(20_000.0) + x[1]))[jnp.array([0, -1])]
@@ -66,13 +66,13 @@ def test_chunks_are_narrowed_until_the_users_objective_fits(monkeypatch):
         drive.Driver, "advance", lambda f, *a: widths.add(f.width) or advance(f, *a)
     )
     monkeypatch.setattr(device, "_memory_of", lambda _: 4_000_000)
-    result = mo.minimize(problem, mo.nsga2(6), generations=1, seeds=range(32))
+    result = mo.minimize(problem, Toy(6), generations=1, seeds=range(32))
     # A run sorts three candidates at a time, in 0.24 MB, and a program may have half of the memory.
     assert 1 <= max(widths) <= 8
     assert result.evaluations.tolist() == [12] * 32
     monkeypatch.setattr(device, "_memory_of", lambda _: 40_000)
     with pytest.raises(ValueError, match=r"one candidate needs .* and the device has"):
-        mo.minimize(problem, mo.nsga2(6), generations=1)
+        mo.minimize(problem, Toy(6), generations=1)
 
 
 def test_stepped_seeds_are_evaluated_together_unless_they_call_the_host(monkeypatch):
@@ -93,8 +93,8 @@ def test_stepped_seeds_are_evaluated_together_unless_they_call_the_host(monkeypa
 
     monkeypatch.setattr(drive.Driver, "fits", watched)
     options = {"generations": 2, "seeds": range(3), "fuse": False}
-    result = mo.minimize(mo.Problem(line, SQUARE), mo.nsga2(6), **options)
+    result = mo.minimize(mo.Problem(line, SQUARE), Toy(6), **options)
     np.testing.assert_allclose(result.f, np.stack(line(result.x.T)).T, atol=1e-6)
     assert [" while(" in text for text in texts] == [False]
-    mo.minimize(mo.Problem(through_the_host, SQUARE), mo.nsga2(6), **options)
+    mo.minimize(mo.Problem(through_the_host, SQUARE), Toy(6), **options)
     assert len(calls) == 3 * 18

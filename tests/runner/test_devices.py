@@ -12,8 +12,8 @@ import pytest
 import moeahv_jax as mo
 from moeahv_jax.runner.batch import Plan
 from moeahv_jax.runner.minimize import make_jobs, start_drivers
+from tests.shared import NSGA2, SQUARE
 
-pytestmark = pytest.mark.optimised
 ROOT = Path(__file__).parents[2]
 # The first process has two devices. The second has one, and first one core and then three.
 CHILD = """
@@ -67,6 +67,7 @@ def launch(folder, dies):
     commands = [
         [sys.executable, "-c", CHILD, *map(str, (folder, port, rank, dies))] for rank in (0, 1)
     ]
+    options["env"] = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}  # As the plain run has.
     children = [subprocess.Popen(command, **options) for command in commands]
     try:
         return [(*child.communicate(timeout=300), child.returncode) for child in children]
@@ -103,9 +104,9 @@ def test_many_seeds_run_in_chunks_of_bounded_width():
 
     assert 1 < width(30) <= 16
     assert width(10_000) == 1
-    problem, options = mo.get_problem("zdt1", n_var=6), {"generations": 3}
-    many = mo.minimize(problem, mo.nsga3(10), seeds=range(1001), **options)
-    few = mo.minimize(problem, mo.nsga3(10), seeds=range(994, 1001), **options)
+    problem, options = mo.Problem(abs, SQUARE), {"generations": 3}
+    many = mo.minimize(problem, NSGA2, seeds=range(1001), **options)
+    few = mo.minimize(problem, NSGA2, seeds=range(994, 1001), **options)
     np.testing.assert_allclose(many.x[-7:], few.x, atol=1e-6)
 
 

@@ -17,7 +17,9 @@ import pytest
 import moeahv_jax as mo
 from moeahv_jax.runner import drive
 
-PACKAGE, NSGA2 = str(Path(mo.__file__).parent), mo.nsga2(6)
+pytestmark = pytest.mark.slow
+PACKAGE = str(Path(mo.__file__).parent)
+ALGORITHM = mo.nsga2(6)
 KEPT = {"seeds": range(20), "record": True, "history": True, "ref": 40, "archive": 3}
 
 
@@ -40,7 +42,9 @@ def call(request, monkeypatch):
     problem, own = CALLS[request.param]
     monkeypatch.setattr(drive, "_GROWTH", 1)  # A segment for each generation.
     with jax.enable_x64(False), jax.default_matmul_precision(None):  # A signal may leave them set.
-        yield lambda **options: mo.minimize(problem, NSGA2, evaluations=27, **KEPT | own | options)
+        yield lambda **options: mo.minimize(
+            problem, ALGORITHM, evaluations=27, **KEPT | own | options
+        )
 
 
 def contents(result):
@@ -79,7 +83,6 @@ def lines_of_a_call(call, stop_at=None):
     return seen
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.parametrize("call", ["stepwise", "host"], indirect=True)
 def test_an_interrupt_at_lines_that_change_or_save_the_state(call, tmp_path):
@@ -98,7 +101,6 @@ def test_an_interrupt_at_lines_that_change_or_save_the_state(call, tmp_path):
     assert interrupted > 40
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 def test_real_signals(call, tmp_path):
     unbroken, interrupted = call(), 0

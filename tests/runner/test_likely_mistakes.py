@@ -10,8 +10,9 @@ import pytest
 
 import moeahv_jax as mo
 from moeahv_jax import operators as op
+from tests.shared import NSGA2, SQUARE, Toy
 
-SQUARE, KEY = mo.Real([0, 0], 1), jax.random.key(0)
+KEY = jax.random.key(0)
 
 
 def line(x):
@@ -31,7 +32,7 @@ LINE = mo.Problem(line, SQUARE)
     ids=["real", "integer", "permutation"],
 )
 def test_a_candidate_outside_the_space(space, stray):
-    algorithm, x, f = mo.nsga2(4), np.array(space.sample(KEY, 4), float), np.eye(4, 2)
+    algorithm, x, f = Toy(4), np.array(space.sample(KEY, 4), float), np.eye(4, 2)
     x[0] = getattr(space, "upper", x[0])
     state = algorithm.tell(KEY, algorithm.init(KEY, space, x, f), x, f)
     x[2] = stray
@@ -69,15 +70,16 @@ def test_random_numbers_from_outside_jax(algorithm):
 
 def test_a_budget_that_the_first_population_takes():
     with pytest.warns(UserWarning, match="random search.*pop_size"):
-        mo.minimize(LINE, mo.nsga2(4), evaluations=4)
+        mo.minimize(LINE, Toy(4), evaluations=4)
     for options in (
         {"evaluations": 8},
         {"generations": 0},
         {"evaluations": 4, "initial": np.eye(2)},
     ):
-        assert mo.minimize(LINE, mo.nsga2(4), **options).f.shape == (1, 4, 2)
+        assert mo.minimize(LINE, Toy(4), **options).f.shape == (1, 4, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [[0.5] * 20, np.linspace(0, 1, 20)], ids=["all", "one variable"])
 def test_gde3_leaves_equal_starting_values(first):
     initial = np.stack([first, [0.8] * 20], axis=1)
@@ -86,6 +88,7 @@ def test_gde3_leaves_equal_starting_values(first):
     assert abs(np.median(x[:, 1]) - 0.3) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("prob", "share"), [(None, 1), (0.05, 0.5)])
 def test_permutations_without_crossover_mutate_at_the_stated_rate(prob, share):
     space, x = mo.Permutation(10), np.tile(np.arange(10), (1000, 1))
@@ -96,6 +99,7 @@ def test_permutations_without_crossover_mutate_at_the_stated_rate(prob, share):
         assert (children != x).any(axis=1).mean() == pytest.approx(share, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_small_population_breeds_no_copies():
     log = []
     problem = mo.Problem(lambda x: log.append(tuple(x)) or line(x), SQUARE, host=True)
@@ -117,7 +121,7 @@ def test_finished_evaluations_outlast_an_exception(space, breaks_at, tmp_path):
             problem = mo.Problem(
                 fragile, space, host=True, executor=pool, version="1", memoize=True
             )
-            return mo.minimize(problem, mo.nsga2(10), evaluations=46, **options)
+            return mo.minimize(problem, NSGA2, evaluations=46, **options)
 
     whole, first, second, path = [], [], [], tmp_path / "run.npz"
     unbroken = run(whole)

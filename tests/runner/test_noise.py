@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 
 import moeahv_jax as mo
+from tests.shared import SQUARE
 
-SQUARE, NSGA2, OPTIONS = mo.Real([0, 0], 1), mo.nsga2(20), {"generations": 60, "seeds": range(3)}
+pytestmark = pytest.mark.slow
+NSGA2, OPTIONS = mo.nsga2(20), {"generations": 60, "seeds": range(3)}
 
 
 def line(x):

@@ -1,4 +1,4 @@
-"""Step by step or in one loop: the same bits, and no compiling after an ordinary change."""
+"""Step by step or in one loop: the same steps, and no compiling after an ordinary change."""
 
 import chex
 import jax
@@ -8,6 +8,7 @@ import pytest
 
 import moeahv_jax as mo
 from moeahv_jax.algorithms.catalog import ALGORITHMS
+from tests.shared import Toy
 
 BOX = mo.Real([0] * 4, 1)
 CENTRES = np.array([[10, 200, 90, 30], [240, 20, 130, 70], [120, 130, 250, 0]])
@@ -27,35 +28,13 @@ def contents(result, rows=slice(None)):
     return [part[rows] for part in parts if part is not None]
 
 
-# NSGA-II has the tests below.
-@pytest.mark.optimised
-@pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in ALGORITHMS if name != "nsga2"])
-def test_a_seed_has_the_same_bits_in_both_ways_and_in_any_batch(name):
-    problem, algorithm = mo.Problem(distances, BOX), ALGORITHMS[name](10)
-    stepped = mo.minimize(problem, algorithm, generations=25, seeds=range(10), fuse=False)
-    fused = mo.minimize(problem, algorithm, generations=25, seeds=[9, 2, 4], fuse=True)
-    chex.assert_trees_all_equal(contents(stepped, [9, 2, 4]), contents(fused))
-    assert not np.array_equal(*fused.x[:2])
-
-
-@pytest.mark.optimised
-@pytest.mark.slow
-def test_our_own_objectives_round_alike_in_both_ways():
-    problems = [mo.get_problem("dtlz2", n_obj=2), mo.get_problem("zdt1")]
-    stepped = mo.minimize(problems, mo.nsga2(20), generations=9, seeds=range(10), fuse=False)
-    for problem, expected in zip(problems, stepped, strict=True):
-        fused = mo.minimize(problem, mo.nsga2(20), generations=9, seeds=[9], fuse=True)
-        chex.assert_trees_all_equal(contents(expected, [9]), contents(fused))
-
-
 @pytest.mark.slow
 def test_the_host_a_warm_start_a_history_and_a_partial_generation_take_the_same_step(x64):
     options = {"evaluations": 87, "initial": np.eye(4), "history": True, "ref": 3e5}
     options |= {"seeds": range(3), "archive": 8}
     in_jax, in_python = (mo.Problem(distances, BOX, host=host) for host in (False, True))
     stepped, fused, on_host = (
-        contents(mo.minimize(problem, mo.nsga2(6), fuse=fuse, **options))
+        contents(mo.minimize(problem, Toy(6), fuse=fuse, **options))
         for problem, fuse in [(in_jax, False), (in_jax, True), (in_python, None)]
     )
     chex.assert_trees_all_equal(stepped, fused, on_host)
@@ -70,7 +49,7 @@ def test_both_ways_stop_record_and_draw_noise_alike():
     problem = mo.Problem(noisy, BOX, noisy=True, has_constraints=True)
     options = {"evaluations": 1803, "seeds": range(3), "history": True, "ref": 3e5}
     stepped, fused = (
-        contents(mo.minimize(problem, mo.nsga2(6), patience=140, tolerance=0.5, fuse=f, **options))
+        contents(mo.minimize(problem, Toy(6), patience=140, tolerance=0.5, fuse=f, **options))
         for f in (False, True)
     )
     chex.assert_trees_all_equal(stepped[:3], fused[:3])
@@ -88,7 +67,7 @@ def test_more_seeds_compile_nothing_and_another_objective_only_itself(host, opti
     def call(slope, seeds):
         compiled.clear()
         problem = mo.Problem(slanted(slope), BOX, host=host)
-        mo.minimize(problem, mo.nsga2(6), generations=3, seeds=range(seeds), **options)
+        mo.minimize(problem, Toy(6), generations=3, seeds=range(seeds), **options)
         return set(compiled)
 
     call(1, 2)
@@ -101,7 +80,7 @@ def test_long_work_is_fused_unless_fuse_says_otherwise(compiled):
     def fuses(**options):
         compiled.clear()
         problem = mo.Problem(slanted(len(calls) + 0.5), BOX)
-        calls.append(mo.minimize(problem, mo.nsga2(2), callback=lambda _: True, **options))
+        calls.append(mo.minimize(problem, Toy(2), callback=lambda _: True, **options))
         return "jit(loop_runs)" in compiled
 
     calls = []
@@ -112,6 +91,7 @@ def test_long_work_is_fused_unless_fuse_says_otherwise(compiled):
     assert fuses(generations=1, fuse=True)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_one_way_goes_on_in_the_other(tmp_path):
     def call(generations, fuse, **options):
         options |= {"generations": generations, "seeds": range(3), "fuse": fuse}
@@ -129,15 +109,13 @@ def test_the_copies_that_fill_a_chunk_are_not_evaluated():
         jax.debug.callback(lambda rows: calls.append(len(rows)), x)
         return jnp.stack([x[:, 0], 1 - x[:, 0]], axis=1)
 
-    mo.minimize(mo.Problem(counted, BOX, vectorized=True), mo.nsga2(6), generations=2)
+    mo.minimize(mo.Problem(counted, BOX, vectorized=True), Toy(6), generations=2)
     jax.effects_barrier()
     assert calls == [6] * 3
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["nsga2", *(pytest.param(n, marks=pytest.mark.slow) for n in ("moea_hv", "moea_hv_gradient"))],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["nsga2", "moea_hv", "moea_hv_gradient"])
 def test_the_choice_of_survivors_is_compiled_once_for_every_problem(name, compiled):
     def call(space, **options):
         compiled.clear()
@@ -151,3 +129,16 @@ def test_the_choice_of_survivors_is_compiled_once_for_every_problem(name, compil
     assert "jit(propose)" in (other := call(mo.Real([0] * 7, 1)))
     assert "jit(decide)" not in other | call({"a": BOX, "b": mo.Real([0], 1)})
     assert call(BOX, archive=5) <= {"jit(rate_archive)", "jit(fill_archive)"}
+
+
+def test_a_finished_checkpoint_compiles_no_step(compiled, tmp_path):
+    problem, options = (
+        mo.Problem(distances, BOX),
+        {"generations": 2, "checkpoint": tmp_path / "run"},
+    )
+    first = mo.minimize(problem, Toy(6), **options)
+    compiled.clear()
+    chex.assert_trees_all_equal(
+        contents(mo.minimize(problem, Toy(6), fuse=True, **options)), contents(first)
+    )
+    assert "jit(loop_runs)" not in compiled

@@ -74,6 +74,7 @@ def test_each_problem_gets_its_choice_and_a_checkpoint_keeps_it(tmp_path):
     assert [mo.recommend(problem, 800).pop_size for problem in problems] == [40, 20]
 
 
+@pytest.mark.slow
 def test_the_command_chooses_too(moeahv):
     status, output, _ = moeahv("run", "zdt5", "-a", "auto", "--evaluations", 40)
     assert status == 0 and "moea_hv_plus on zdt5" in output and "of 10 individuals" in output
@@ -81,7 +82,10 @@ def test_the_command_chooses_too(moeahv):
     assert status != 0 and "auto has no --pop-size" in errors
 
 
-@pytest.mark.parametrize(("count", "size"), [(100_000, 100), (1_100_000, 10), (20_000_000, 5)])
+@pytest.mark.parametrize(
+    ("count", "size"),
+    [(100_000, 100), (1_100_000, 10), pytest.param(20_000_000, 5, marks=pytest.mark.slow)],
+)
 def test_many_weights_get_a_population_that_fits(count, size):
     problem = mo.Problem(lambda w: w[:2] ** 2, mo.Weights(np.ones(count, np.float32)))
     assert mo.recommend(problem).pop_size == size

@@ -17,8 +17,8 @@ from hypothesis import strategies as st
 import moeahv_jax as mo
 from moeahv_jax.algorithms.catalog import ALGORITHMS
 from moeahv_jax.problems.identity import identity_of
+from tests.shared import NSGA2, SQUARE
 
-SQUARE, NSGA2 = mo.Real([0, 0], 1), mo.nsga2(10)
 SEEDS = {"seeds": [0, 1]}
 SCALE, FLOOR = 1.0, 0.0
 
@@ -373,6 +373,7 @@ def test_keys_may_be_read_by_a_function_or_passed_as_params(tmp_path):
     np.testing.assert_allclose(results[0].f, results[1].f, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_polish_by_another_problem_leaves_no_old_value(edit):
     problem = mo.Problem(line, SQUARE, constraints=above_floor)
     result = mo.minimize(problem, NSGA2, generations=9, archive=4, **SEEDS)
@@ -400,8 +401,9 @@ def test_a_result_that_was_edited_is_not_trusted():
         check_fresh(problem, mo.minimize(problem, NSGA2, initial=halved, generations=0, **SEEDS))
 
 
-@pytest.mark.parametrize("seeds", [1, 6], ids=["stepwise", "fused"])
-def test_a_function_sees_only_candidates_of_its_own_space(seeds):
+@pytest.mark.slow
+@pytest.mark.parametrize("fuse", [False, True])
+def test_a_function_sees_only_candidates_of_its_own_space(fuse):
     seen = []
 
     def watched(x):
@@ -409,6 +411,6 @@ def test_a_function_sees_only_candidates_of_its_own_space(seeds):
         return jnp.stack([x[0], -x[0]])
 
     far = [mo.Problem(lambda x, k=k: k * x[:2], mo.Real([-50] * 3, -40)) for k in (1, 2)]
-    mo.minimize([mo.Problem(watched, SQUARE), *far], NSGA2, evaluations=33, seeds=range(seeds))
+    mo.minimize([mo.Problem(watched, SQUARE), *far], NSGA2, evaluations=33, fuse=fuse, **SEEDS)
     jax.effects_barrier()
     assert 0 <= np.min(seen) <= np.max(seen) <= 1

@@ -24,6 +24,7 @@ def mixed(n):
     }
 
 
+@pytest.mark.slow
 def test_children_are_valid_and_reach_every_value():
     space = jax.tree.map(jnp.asarray, as_space(mixed(3)))
     parents = np.arange(400).reshape(2, -1)
@@ -57,7 +58,7 @@ def test_padding_changes_nothing_in_any_kind_of_space():
     assert not alone.front().x["order"][:, 0].any()
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_weld_paths_match_exhaustive_search_and_hold_no_copies():
     points = np.random.default_rng(0).random((8, 3)) * [0.6, 0.4, 0.2]
     problem = mo.weld_path(points)
@@ -79,6 +80,7 @@ def test_the_welding_model_by_hand():
     np.testing.assert_allclose(problem.evaluate([0, 2, 1]), [0.3, 30 + 60 + 15, heat], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_users_variation_is_used_and_kept_valid():
     def variation(key, a, b, space):
         order = jnp.where(jax.random.bernoulli(key), a["order"][::-1], 0)
@@ -143,6 +145,7 @@ def test_subsets_keep_to_their_range_of_sizes_and_fill_it(sizes):
         assert set(np.concatenate(list(bred(space, start, 30))).sum(axis=1)) == set(allowed)
 
 
+@pytest.mark.slow
 def test_a_run_finds_the_best_subset_of_each_size():
     values = jnp.arange(1.0, 13)
     problem = mo.Problem(

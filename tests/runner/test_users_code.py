@@ -10,14 +10,15 @@ import optax
 import pytest
 
 import moeahv_jax as mo
+from tests.shared import SQUARE
 
-SQUARE, NSGA2, KEY = mo.Real([0, 0], 1), mo.nsga2(10), jax.random.key(0)
+KEY = jax.random.key(0)
 LINE = mo.Problem(lambda x: [x[0], 1 - x[0] + x[1]], SQUARE)
 X = np.array([[0.25, 0.5], [0.75, 0.5]], np.float32)
 
 DRIVERS = {
     "stepwise": lambda p, a: mo.minimize(p, a, generations=1, seeds=[0, 1]),
-    "fused": lambda p, a: mo.minimize(p, a, generations=1, seeds=range(17)),
+    "fused": lambda p, a: mo.minimize(p, a, generations=1, seeds=[0, 1], fuse=True),
     "run": lambda p, a: mo.run(KEY, p, a, 1),
     "vmap": lambda p, a: jax.vmap(lambda key: mo.run(key, p, a, 1))(jax.random.split(KEY)),
 }
@@ -73,6 +74,7 @@ def test_an_algorithm_reads_its_setting_anew(driver, setting):
         np.testing.assert_array_equal(driver(LINE, Constant(2)).x, value)
 
 
+@pytest.mark.slow
 def test_operators_read_their_settings_anew_and_only_their_own_half_is_compiled(setting, compiled):
     def last_ones(key, population, count):
         return len(population.f) - 1 - jnp.arange(count) * int(setting.read_text())

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from matplotlib import pyplot
 
 import moeahv_jax as mo
+from tests.shared import Toy
 
 
 def by_moocore(sets, percent):
@@ -59,7 +60,7 @@ def test_the_plot_shows_the_feasible_individuals_of_all_seeds(moeahv):
         constraints=lambda x: 0.5 - x[0],
         maximize=[False, True],
     )
-    result = mo.minimize(problem, mo.nsga2(12), generations=0, seeds=range(4))
+    result = mo.minimize(problem, Toy(12), generations=0, seeds=range(4))
     sets = [f[v == 0] * [1, -1] for f, v in zip(result.f, result.violation, strict=True)]
     assert sum(map(len, sets)) < 48
     ax = mo.plot_attainment({"$a$": result})

@@ -52,6 +52,7 @@ def test_a_users_text_stays_text_in_every_format(study):
     assert figure.axes[0].get_title() == AWKWARD.replace("$", r"\$")
 
 
+@pytest.mark.slow
 def test_an_interrupted_study_carries_on_and_other_settings_are_run_afresh(tmp_path, monkeypatch):
     def own(scale):
         return mo.Problem(
