@@ -16,6 +16,7 @@ def scaled(name, units):
     return mo.Problem(lambda x: problem.evaluate(x) * jnp.array(units), problem.space)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "algorithm",
     [

@@ -171,7 +171,7 @@ def test_an_unfit_checkpoint_is_refused_and_left_alone(spoil, changes, message, 
 
 
 def test_changed_objectives_under_the_same_name_are_noticed(tmp_path):
-    options = OPTIONS | {"generations": 1, "checkpoint": tmp_path / "state.npz"}
+    options = {"generations": 1, "checkpoint": tmp_path / "state.npz"}
     mo.minimize(PROBLEM, ALGORITHM, **options)
     with pytest.raises(ValueError, match="other objectives or constraints of 'zdt1'"):
         mo.minimize(OTHER, ALGORITHM, **options)

@@ -120,7 +120,7 @@ def test_a_failed_simulation_on_the_host_needs_no_aux():
     def fragile(x):
         return np.nan if x[2] > 0.5 else (objectives(x), extras(x))
 
-    result = solve("host", design("host", fragile, has_constraints=False), record=True)
+    result = solve("host", design("host", fragile, has_constraints=False), mo.nsga2(8), record=True)
     check_result(result)
     failed = result.evaluated.x[..., 2] > 0.5
     assert failed.any() and np.isnan(result.evaluated.aux["twice"][failed]).all()
