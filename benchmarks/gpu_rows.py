@@ -267,14 +267,16 @@ class Resumed(Runs):
 class SecondProcess(Row):
     """The main command again. It must compile no run, repeat its bits and reach the paper's HV."""
 
-    command = "run dtlz2 --seeds 10"
+    def command(self, setting: Setting) -> list[str]:
+        return ["run", "dtlz2", "--seeds", *(["2", "-a", "nsga3"] if setting.small else ["10"])]
 
     def label(self, setting: Setting) -> str:
-        return f"`moeahv {self.command}`, with the programs that a first process has saved"
+        command = " ".join(self.command(setting))
+        return f"`moeahv {command}`, with the programs that a first process has saved"
 
     def prepare(self, setting: Setting) -> None:
         out = ["--out", str(setting.folder / "first.npz")]
-        setting.python(["-m", "moeahv_jax", *self.command.split(), *out])
+        setting.python(["-m", "moeahv_jax", *self.command(setting), *out])
 
     def work(self, setting: Setting) -> Callable[[], Any]:
         path, compiled = setting.folder / "second.npz", list[str]()
@@ -284,7 +286,7 @@ class SecondProcess(Row):
                 compiled.append(fun_name)
 
         def call() -> tuple[mo.Result, int]:
-            if cli.main([*self.command.split(), "--out", str(path)]):
+            if cli.main([*self.command(setting), "--out", str(path)]):
                 sys.exit(1)
             return mo.load(path), len(compiled)
 
@@ -296,7 +298,7 @@ class SecondProcess(Row):
         np.testing.assert_equal(compiled, 0, "programs were compiled again")
         np.testing.assert_array_equal(second.f, first.f)
         volume = mo.score(mo.get_problem("dtlz2"), second).hv.mean()
-        np.testing.assert_allclose(volume, paper_value("dtlz2", "moea_hv", "hv"), 0.005)
+        np.testing.assert_allclose(volume, paper_value("dtlz2", second.algorithm, "hv"), 0.005)
         seconds = [result.compile_seconds + result.run_seconds for result in (first, second)]
         return {"the first process": seconds[0] / seconds[1]}
 

@@ -22,7 +22,7 @@ Lines = Iterable[list[str]]
 class Table(NamedTuple):
     lines: Callable[[], Lines]  # The first is the header.
     peers: Sequence[str] = ()  # The packages whose versions are published with it.
-    needs: Sequence[str] = ()  # The modules that the `test` extra does not install.
+    needs: Sequence[str] = ()  # The modules that the `bench` extra does not install.
 
 
 def machine(*peers: str) -> str:

@@ -12,6 +12,13 @@ def x64():
         yield
 
 
+@pytest.fixture
+def strict():
+    """Strict promotion of dtypes. Tracing is enough for it, as that is where JAX refuses."""
+    with jax.numpy_dtype_promotion("strict"):
+        yield
+
+
 @pytest.fixture(params=["float32", "float64"])
 def precision(request):
     with jax.enable_x64(request.param == "float64"):

@@ -22,7 +22,7 @@ def mesh():
 
 
 @pytest.mark.parametrize("m", [2, 3, 4])
-def test_every_indicator_is_well_typed(mesh, m, backend):
+def test_every_indicator_is_well_typed(mesh, m, backend, strict):
     """Kernels can differ in their types, which tracing shows. Their values pass the same code."""
     f, ref = sets(m), np.ones(m, np.float32)
     both = lambda f, ref: (indicators(f), gradients(f, ref))  # noqa: E731
@@ -74,7 +74,7 @@ def test_constants_in_a_function_under_a_mesh(mesh, monkeypatch):
         assert float(volume) == pytest.approx(moocore.hypervolume(f, ref=1.1), 1e-4)
 
 
-def test_large_sets_are_well_typed(mesh, backend):
+def test_large_sets_are_well_typed(mesh, backend, strict):
     def large(f):
         return mo.pareto_rank(f), jax.grad(lambda f: mo.hv_contributions(f, 2).sum())(f)
 

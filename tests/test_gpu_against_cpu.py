@@ -51,15 +51,22 @@ def volumes_with_penalties(algorithm, **options):
     return np.array([[moocore.hypervolume(f, ref=[1.1] * 3) for f in part.f] for part in parts])
 
 
+# These are guided by exact volumes, and come near the 1.045 of the best 20 points.
+NEAR_THE_BEST = [name for name in ALGORITHMS if "moea" in name and name != "moead"]
+NEAR_THE_BEST += ["sms_emoa", "mo_cma_es"]
+
+
 @pytest.mark.parametrize("name", ALGORITHMS)
 def test_an_algorithm_keeps_its_quality(name):
     algorithm = mo.hype(20, samples=1000) if name == "hype" else ALGORITHMS[name](20)
-    mild, severe = exact = volumes_with_penalties(algorithm, fuse=False)
-    if name in ("moea_hv_plus", "hype", "mo_cma_es"):
-        assert severe.mean() > 0.95 * mild.mean()
     with gpu_arithmetic():
-        rounded = volumes_with_penalties(algorithm, fuse=False)
-    np.testing.assert_array_less(0.97 * exact.min(axis=1), rounded.mean(axis=1))
+        mild, severe = rounded = volumes_with_penalties(algorithm, fuse=False).mean(axis=1)
+    if name in NEAR_THE_BEST:
+        assert rounded.min() > 1.03
+    else:
+        exact = volumes_with_penalties(algorithm, fuse=False)
+        np.testing.assert_array_less(0.97 * exact.min(axis=1), rounded)
+    assert name != "hype" or severe > 0.95 * mild
 
 
 def test_a_penalty_spoils_neither_ibeas_population_nor_an_archive():

@@ -19,20 +19,10 @@ from tests.shared import Toy
 pytestmark = pytest.mark.slow
 
 
-@pytest.fixture
-def strict():
-    """Tracing is enough, as that is where JAX refuses. The algorithms' contract has them all."""
-    with jax.numpy_dtype_promotion("strict"):
-        yield
-
-
-def test_indicators_under_strict_promotion(strict, backend):
+def test_integers_under_strict_promotion(strict, backend):
+    """`on_meshes.py` traces every kernel under it."""
     numbers = np.arange(6).reshape(3, 2)
     assert mo.hv_contributions(numbers, [9.0, 9], maximize=[False, False]).shape == (3,)
-    for m in (2, 3, 4):
-        jax.eval_shape(jax.vmap(indicators), sets(m))
-        jax.eval_shape(jax.vmap(gradients, (0, None)), sets(m), np.ones(m, np.float32))
-    jax.eval_shape(lambda f: (mo.pareto_rank(f), mo.hv_contributions(f, 2)), sets(3, 1, 17_000))
 
 
 def test_problems_under_strict_promotion(strict, x64):

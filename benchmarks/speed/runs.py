@@ -169,7 +169,10 @@ def process() -> Lines:
     name, generations = sized(("moea_hv", 600), ("nsga3", 1))
     task = one_batch, name, "dtlz2", generations, 64
     with worker(1) as one, worker() as every:
-        turns = [[own.submit(*task).result()["ours"][0] for own in (one, every)] for _ in range(8)]
+        turns = [
+            [own.submit(*task).result()["ours"][0] for own in (one, every)]
+            for _ in range(sized(8, 2))
+        ]
     single, both = map(list, zip(*turns[1:], strict=True))
     work = f"A warm run of {name} in float32, 64 seeds"
     rows = [Row(work, "ours on one core", {"ours": both, "peer": single}, 1.7)]

@@ -441,7 +441,8 @@ def _evaluated(values: Evaluation, counts: np.ndarray, problem: Problem) -> Eval
         return view
 
     x, f, violation, *_ = values = jax.tree.map(read_only, values)
-    f = np.where((np.arange(counts.max()) < counts[:, None])[..., None], f, np.nan)
+    made = np.arange(counts.max()) < counts[:, None]
+    f = np.where(made[..., None], f, np.nan)
     violation = violation_or_failure(np, f, violation)
     return Evaluated(problem.space._trim(x), problem._in_users_signs(f), violation, values.aux)
 

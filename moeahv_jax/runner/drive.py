@@ -589,7 +589,8 @@ class Driver:
         began, batch = time.perf_counter(), self.batch
         live, before = self._live, batch.progress
         # All processes must find the same shares, so those depend on no core and no device.
-        shares = np.array_split(live[before[live] < max(end, 1)], jax.process_count())
+        is_behind = before[live] < max(end, 1)
+        shares = np.array_split(live[is_behind], jax.process_count())
         own, tasks = shares[jax.process_index()], list[list[np.ndarray]]()
         for alike in (own[before[own] == level] for level in np.unique(before[own])):
             chunks = np.split(alike, range(self.width, len(alike), self.width))

@@ -51,11 +51,16 @@ def algorithm(request):
     return ALGORITHMS[request.param](pop_size=20)
 
 
+def solve(problems, algorithm, seeds):
+    """A step for each child would be too many calls from Python."""
+    fuse = algorithm.batch_size == 1
+    return mo.minimize(problems, algorithm, evaluations=3013, seeds=seeds, fuse=fuse)
+
+
 @pytest.fixture(scope="module")
 def results(algorithm):
     problems = [problem(**changes) for changes in CASES.values()]
-    runs = mo.minimize(problems, algorithm, evaluations=3013, seeds=range(12), fuse=False)
-    return dict(zip(CASES, runs, strict=True))
+    return dict(zip(CASES, solve(problems, algorithm, range(12)), strict=True))
 
 
 def volume(result, scale=(1, 1), shift=0):
@@ -117,8 +122,6 @@ def test_front_is_unique_non_dominated_and_in_the_users_signs(results):
 
 
 def test_a_run_has_the_same_bits_beside_other_runs(algorithm, results):
-    alone = mo.minimize(
-        problem(least=0.6), algorithm, evaluations=3013, seeds=[9, 2, 4], fuse=False
-    )
+    alone = solve(problem(least=0.6), algorithm, [9, 2, 4])
     np.testing.assert_array_equal(alone.x, results["constrained"].x[[9, 2, 4]])
     assert not np.array_equal(*alone.x[:2])

@@ -72,6 +72,10 @@ def test_a_file_as_people_save_it_gives_the_clean_result(content):
     assert read(content) == [POINTS]
 
 
+def test_a_number_may_have_several_groups_of_thousands():
+    assert read("1.234.567,5;2\n3;4") == [[[1234567.5, 2], [3, 4]]]
+
+
 def test_what_parts_sets(tmp_path):
     text = "# first\n1\t2\n3\t4\n\n\n5\t6\n# third\n7\t8\n\n"
     assert read(text) == read(text.replace("\t", " ")) == [[[1, 2], [3, 4]], [[5, 6]], [[7, 8]]]

@@ -21,6 +21,7 @@ from tests.results.designs import (
     design,
     extras,
     objectives,
+    simulate,
     solve,
 )
 from tests.shared import Toy
@@ -135,6 +136,18 @@ def test_files_keep_them(kind, tmp_path):
     half = solve(kind, generations=2, **settings)
     same(mo.load(tmp_path / "runs.npz"), half)
     same(solve(kind, **settings), solved(kind))
+
+
+def test_a_checkpoint_renews_aux_that_has_changed_alone(tmp_path):
+    def later(x):
+        return *simulate(x)[:2], extras(x) | {"twice": 3 * x}
+
+    settings = {"archive": 12, "checkpoint": tmp_path / "runs.npz"}
+    solve("host", **settings)
+    resumed = solve("host", design("host", later, version=2), **settings)
+    np.testing.assert_allclose(resumed.aux["twice"], 3 * resumed.x)
+    archive = resumed.archive
+    np.testing.assert_allclose(archive.aux["twice"][archive.used], 3 * archive.x[archive.used])
 
 
 @jax_and_host

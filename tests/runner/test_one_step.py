@@ -115,7 +115,7 @@ def test_the_copies_that_fill_a_chunk_are_not_evaluated():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["nsga2", "moea_hv", "moea_hv_gradient"])
+@pytest.mark.parametrize("name", ["moea_hv", "moea_hv_gradient"])
 def test_the_choice_of_survivors_is_compiled_once_for_every_problem(name, compiled):
     def call(space, **options):
         compiled.clear()

@@ -38,7 +38,8 @@ def _tnk_limits(x: Array) -> list[Array]:
 
 
 def _staircase(points: np.ndarray) -> np.ndarray:
-    points = points[np.lexsort(points.T[::-1])]
+    order = np.lexsort(points.T[::-1])
+    points = points[order]
     return points[points[:, 1] == np.minimum.accumulate(points[:, 1])]
 
 

@@ -151,8 +151,9 @@ def _front(name: str, m: int) -> np.ndarray:
         shape = _linear(x, np).T
     elif name in _CONVEX:
         # The positions at which a linear front would hold the lattice, corners included.
-        sums = np.cumsum(largest_lattice(m, FRONT_POINTS), axis=1)[:, ::-1].T
-        shape = _convex(sums[1:] / np.maximum(sums[:-1], 1e-12), _CONVEX[name], np).T
+        sums: np.ndarray = largest_lattice(m, FRONT_POINTS).cumsum(axis=1)[:, ::-1].T
+        parts, wholes = sums[1:], sums[:-1].clip(min=1e-12)
+        shape = _convex(parts / wholes, _CONVEX[name], np).T
         shape = shape[np.asarray(is_nondominated(shape))]
     else:
         shape = sphere_front(m)
