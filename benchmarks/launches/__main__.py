@@ -1,7 +1,7 @@
 """Counts, which do not depend on a machine's load: a CPU's kernels, and launches on an H100.
 
 The launches need a CUDA plugin of JAX, and no GPU. The command fails if a count is past its limit.
-With `--quick`, it counts only what has a limit.
+With `--quick`, it counts only what has a limit, and a generation's loops only once each.
 """
 
 import os

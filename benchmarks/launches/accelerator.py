@@ -37,6 +37,8 @@ class Row(NamedTuple):
     label: str
     work: Work
     limit: tuple[int, int] | None = None  # Launches and waits.
+    # The same with each loop once. The quick mode checks only this, and does not run the row.
+    limit_once: tuple[int, int] | None = None
 
 
 def kernels(backend: str) -> Any:
@@ -115,15 +117,18 @@ def rows() -> Iterator[Row]:
     yield Row("is_nondominated, 20,000, 4-D", on_cloud(mo.is_nondominated, 20_000, 4), (10, 0))
     distances = on_fronts(mo.igd, (1024, 100, 3), (10_000, 3))
     yield Row("IGD, 1,024 x 100 against 10,000", distances, (10, 0))
-    yield Row("NSGA-III, DTLZ2", generation(mo.nsga3(), "dtlz2"), (80, 6))
-    yield Row("NSGA-II, ZDT1", generation(mo.nsga2(), "zdt1"), (150, 20))
-    yield Row("MOEA-HV, DTLZ2", generation(mo.moea_hv(), "dtlz2"), (730, 45))
-    yield Row("MOEA-HV+, DTLZ2", generation(mo.moea_hv_plus(), "dtlz2"), (460, 24))
-    yield Row("MOEA-HV+, ZDT1", generation(mo.moea_hv_plus(), "zdt1"), (230, 22))
+    yield Row("NSGA-III, DTLZ2", generation(mo.nsga3(), "dtlz2"), (80, 6), (74, 2))
+    yield Row("NSGA-II, ZDT1", generation(mo.nsga2(), "zdt1"), (150, 20), (85, 3))
+    yield Row("MOEA-HV, DTLZ2", generation(mo.moea_hv(), "dtlz2"), (730, 45), (158, 10))
+    yield Row("MOEA-HV+, DTLZ2", generation(mo.moea_hv_plus(), "dtlz2"), (460, 24), (177, 4))
+    yield Row("MOEA-HV+, ZDT1", generation(mo.moea_hv_plus(), "zdt1"), (230, 22), (130, 4))
     yield Row(
-        "NSGA-III, DTLZ2, one run of 10,000", generation(mo.nsga3(10_000), "dtlz2", 1), (150, 11)
+        "NSGA-III, DTLZ2, one run of 10,000",
+        generation(mo.nsga3(10_000), "dtlz2", 1),
+        (150, 11),
+        (96, 2),
     )
-    yield Row("HV, 256 x 4,096, 5-D, clouds", on_cloud(hv, 256, 4096, 5), (2000, 110))
+    yield Row("HV, 256 x 4,096, 5-D, clouds", on_cloud(hv, 256, 4096, 5), (2000, 110), (115, 4))
 
     yield Row("minimize, MOEA-HV, 1,024 runs", program_of_minimize(1024))
     yield Row("minimize, 32 runs, archive and history", program_of_minimize(32, archive=200))
@@ -149,13 +154,14 @@ def measure(row: Row) -> tuple[list[str], bool]:
         seconds, compiled = timed(lambda: compile_for_h100(row.work.function, *likes))
     hlo, scratch = compiled.as_text(), compiled.memory_analysis().temp_size_in_bytes
     once = count(hlo)
-    if once.waits:
+    if once.waits and sized(True, not row.limit_once):
         with kernels("cpu"):
             arguments = jax.device_get(row.work.arguments())
         with kernels("accelerator"), loops.tracing(counting=True):
             jax.block_until_ready(jax.jit(row.work.function)(*arguments))
     counts = count(hlo, loops.each_time)
     met = scratch < MOST_SCRATCH and all(np.less_equal(counts, row.limit or np.inf))
+    met &= all(np.less_equal(once, row.limit_once or np.inf))
     limit = "{:,} / {:,}".format(*row.limit) if row.limit else ""
     verdict = limit + " MISSED" * (not met) + " SLOW" * (seconds > MOST_COMPILE_SECONDS)
     passes = [f"{loops.total:,}", "{:,} / {:,}".format(*once)] if once.waits else ["", ""]

@@ -130,6 +130,11 @@ def runs_in_turns(
     return found
 
 
+def cores_to_compare() -> list[int | None]:
+    """All of them, and one."""
+    return sized([None, 1], [None])
+
+
 def against_peers() -> Lines:
     def rows() -> Iterator[Row]:
         for algorithm, generations, peer, targets in sized(
@@ -137,12 +142,13 @@ def against_peers() -> Lines:
         ):
             for name, target in targets.items():
                 both = [
-                    runs_in_turns(algorithm, peer, name, generations, None, c) for c in (None, 1)
+                    runs_in_turns(algorithm, peer, name, generations, None, c)
+                    for c in cores_to_compare()
                 ]
                 single = in_child(our_runs, algorithm, name, generations, SEEDS, repeats())
                 check_quality(f"{algorithm}, {name}, float32", both[0] | single)
                 times = both[0] | {"float32": single["ours"]}
-                yield Row(f"{algorithm}, {name}", peer, times, target, both[1])
+                yield Row(f"{algorithm}, {name}", peer, times, target, both[-1])
 
     return table(rows(), "runs")
 
@@ -152,8 +158,8 @@ def many_objectives() -> Lines:
         for algorithm, target in sized([("moea_hv", 1), ("moea_hv_plus", 0.5)], [("nsga3", None)]):
             for m in sized([4, 5, 6], [3]):
                 work = algorithm, "pygmo nsga3", "dtlz2", sized(200, 100), m
-                both = [runs_in_turns(*work, cores) for cores in (None, 1)]
-                yield Row(f"{algorithm}, {m} objectives", work[1], both[0], target, both[1])
+                both = [runs_in_turns(*work, cores) for cores in cores_to_compare()]
+                yield Row(f"{algorithm}, {m} objectives", work[1], both[0], target, both[-1])
 
     return table(rows())
 

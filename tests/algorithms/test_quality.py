@@ -13,7 +13,8 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.parametrize(("ours", "theirs"), [(mo.nsga2, NSGA2), (mo.sms_emoa, SMSEMOA)])
 def test_quality_matches_pymoo_at_an_equal_budget(ours, theirs):
-    result = mo.minimize(mo.get_problem("dtlz2"), ours(40), evaluations=4000, seeds=range(10))
+    options = {"evaluations": 4000, "seeds": range(10), "fuse": ours is mo.sms_emoa}
+    result = mo.minimize(mo.get_problem("dtlz2"), ours(40), **options)
     peers = [
         minimize(get_problem("dtlz2", n_var=12), theirs(40), ("n_eval", 4000), seed=s).F
         for s in range(3)

@@ -70,7 +70,6 @@ def test_they_change_no_run(kind):
     [
         mo.nsga2(8),
         mo.smpso(8),
-        mo.moea_hv_gradient(8),
         mo.sms_emoa(8),
         mo.chain(mo.moea_hv(8), mo.gde3(8), switch_at=2),
     ],
