@@ -24,6 +24,7 @@ from .gradient.loss import hv_loss as hv_loss
 from .gradient.polish import hv_ascent as hv_ascent
 from .gradient.polish import hv_newton as hv_newton
 from .indicators.choice import choose as choose
+from .indicators.cumulative import cumulative_hypervolume as cumulative_hypervolume
 from .indicators.distance import epsilon_additive as epsilon_additive
 from .indicators.distance import igd as igd
 from .indicators.distance import igd_plus as igd_plus

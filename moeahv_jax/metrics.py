@@ -15,6 +15,7 @@ from moeahv_jax._geometry.volume import volume_bytes, volume_of_set
 from moeahv_jax._geometry.work import distance_seconds, most_boxes, volume_seconds
 from moeahv_jax._util.arrays import Numbers, Values, as_array, is_traced, xp
 from moeahv_jax._util.checks import check_type, quoted
+from moeahv_jax._util.labels import as_mapping
 from moeahv_jax._util.objectives import (
     check_names,
     check_position_is_clear,
@@ -115,7 +116,7 @@ def has_improved(
 
 def reference_point(problem: Problem, ref: Reference) -> Any:
     """The user's reference point, checked and in minimised objectives."""
-    if isinstance(ref, Mapping):
+    if isinstance(ref := as_mapping(ref), Mapping):
         names = labels_of(problem.objective_names, len(problem.maximize))
         check_names("ref", ref, names)
         if missing := [name for name in names if name not in ref]:

@@ -19,6 +19,7 @@ def indicators(f):
     return {
         "hypervolume": mo.hypervolume(f, 1.1),
         "contributions": mo.hv_contributions(f, 0, maximize=True),
+        "cumulative": mo.cumulative_hypervolume(f, 1.1),
         "improvement": mo.hv_improvement(front / 2, f, 1.1),
         "expected": mo.expected_hv_improvement(front / 2, 0.1, f, 1.1, log=True),
         "select": mo.hv_select(f, 2, 1.1),

@@ -54,6 +54,9 @@ def volume_of_set(
         result = volume3d.staircase_volume(points[counted], ref)
     elif m == 3:
         result = volume3d.volume(make_grid(points, ref, counted, tied))
+    elif volume3d.fits_a_height_map(points, ref):
+        rows = points[counted][points[counted, 0].argsort()]
+        result = volume3d.gains_by_heights(rows[:, 1:], ref[1:]) @ (ref[0] - rows[:, 0])
     else:
         result = volumend.volume(make_grid(points, ref, counted, tied), alone)
     return propagate_nan(result, points, ref, mask)

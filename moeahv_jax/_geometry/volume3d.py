@@ -21,7 +21,9 @@ from collections.abc import Sequence
 from moeahv_jax._backend.primitives import add_at, min_at, take, tree_map
 from moeahv_jax._geometry.grid import Boxes, Grid, product
 from moeahv_jax._geometry.quadrant import lowest_below
-from moeahv_jax._util.arrays import Array, xp
+from moeahv_jax._util.arrays import Array, in_numpy, xp
+
+_MOST_MAPPED = 256
 
 
 def _neighbours(grid: Grid, axis: int, count: int = 1) -> list[Array]:
@@ -64,6 +66,12 @@ def volume(grid: Grid) -> Array:
     (x, y, z), (end, wall, lid) = grid.levels, upper
     sides = take(x, end) - x[None, :-1], take(y, wall) - take(y, floor), z[-1] - take(z, lid)
     return xp.where(exists, product(*sides), 0).sum()
+
+
+def strip_areas(grid: Grid) -> tuple[Array, Array]:
+    """The area of each strip, and the rank in z from which it is covered."""
+    (start, floor), (end, wall, lid), exists = _strips(grid)
+    return Boxes([start, floor], [end, wall], exists).volumes(grid.levels[:2]), lid
 
 
 def free_boxes(grid: Grid, known: Sequence[Array] = ()) -> Boxes:
@@ -130,3 +138,24 @@ def staircase_volume(points: Array, ref: Array) -> Array:
         total += area * (lid - z)
     # Only an infinite side makes a NaN, and every row's box has some volume.
     return xp.array(math.inf if math.isnan(total) else total, points.dtype)
+
+
+def fits_a_height_map(points: Array, ref: Array) -> bool:
+    """Whether NumPy takes a set in four objectives sooner by `gains_by_heights` than by a tree."""
+    is_small = in_numpy() and points.shape[1] == 4 and len(points) <= _MOST_MAPPED
+    return bool(is_small and xp.isfinite(points.sum() + ref.sum()))
+
+
+def gains_by_heights(points: Array, ref: Array) -> Array:
+    """What each of a few rows adds to those before it, from the lowest z over each cell in x, y."""
+    x, y, z = points.T.astype(float)
+    widths, depths = (xp.diff(xp.sort(a), append=edge) for a, edge in ((x, ref[0]), (y, ref[1])))
+    heights, gains = xp.full((len(z), len(z)), float(ref[2])), []
+    for i, j, own in zip(
+        x.argsort().argsort().tolist(), y.argsort().argsort().tolist(), z.tolist(), strict=True
+    ):
+        before = heights[i:, j:]
+        after = xp.minimum(before, own)
+        gains.append((before - after).dot(depths[j:]).dot(widths[i:]))
+        before[:] = after  # type: ignore[index]
+    return xp.array(gains, points.dtype)

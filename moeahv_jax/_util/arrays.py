@@ -60,6 +60,11 @@ def is_jax_array(value: Any) -> bool:
     return isinstance(value, getattr(sys.modules.get("jax"), "Array", ()))
 
 
+def is_masked_array(value: Any) -> bool:
+    """Whether a value is one of NumPy's masked arrays, whose module is slow to import."""
+    return isinstance(value, getattr(sys.modules.get("numpy.ma"), "MaskedArray", ()))
+
+
 def is_traced(*values: Any) -> bool:
     """Whether any value holds a JAX tracer, and so cannot be inspected."""
     jax = sys.modules.get("jax")
@@ -80,13 +85,15 @@ def in_jax(module: str, name: str) -> Callable[..., Any]:
 
 def as_array(name: str, values: Any) -> Any:
     """`values` as a real array. Host data stays on the host, at its own precision."""
+    if is_masked_array(values):
+        if np.ma.is_masked(values):
+            raise ValueError(f"{name} has masked values, and can have none; leave their rows out")
+        values = values.data
     if not (isinstance(values, np.ndarray) or is_jax_array(values)):
         try:
             values = xp.asarray(values) if is_traced(values) else np.asarray(values)
         except ValueError as error:
-            raise ValueError(
-                f"{name} is not a rectangular array; pad shorter sets and pass a mask"
-            ) from error
+            raise ValueError(f"{name} is not a rectangular array") from error
     if values.dtype.kind not in "biuf" and not is_floating(values.dtype):
         raise TypeError(f"{name} must hold real numbers, got dtype {values.dtype}")
     return values

@@ -8,6 +8,7 @@ import numpy as np
 
 from moeahv_jax._util.arrays import Flags, as_array, is_jax_array, is_traced, xp
 from moeahv_jax._util.checks import quoted
+from moeahv_jax._util.labels import as_mapping
 from moeahv_jax._util.reachable import reachable
 
 Names = tuple[str, ...]
@@ -74,7 +75,7 @@ def needs_names(role: str, names: Names) -> ValueError:
 
 def check_position_is_clear(role: str, given: Any, names: Names | None, sorted_keys: bool) -> None:
     """Refuse unequal values that go by position, if the order of the objectives is JAX's."""
-    if not (sorted_keys and names) or isinstance(given, Mapping | None):
+    if not (sorted_keys and names) or isinstance(as_mapping(given), Mapping | None):
         return
     if np.ndim(given) if is_traced(given) else len(set(np.ravel(given).tolist())) > 1:
         raise needs_names(role, names)

@@ -18,7 +18,12 @@ from moeahv_jax.cli.plot import plot
 from moeahv_jax.cli.run import run
 from moeahv_jax.cli.studies import compare, reproduce
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 for _command in (run, hv, nondominated, rank, igd, epsilon, compare, reproduce, plot):
     app.command()(_command)
 

@@ -81,8 +81,7 @@ def igd(
     front = _reference_set(inputs, reference, drop_dominated)
     if len(names) > 1:
         inputs.note("\t".join(names))
-    for points in inputs.sets:
-        print(*map(repr, _values(points, front, names, power, inputs)), sep="\t")
+    inputs.print_line_of_each_set(_values(p, front, names, power, inputs) for p in inputs.sets)
 
 
 @on_point_files
@@ -106,6 +105,5 @@ def epsilon(
     if not additive and any((points <= 0).any() for points in sets):
         raise ValueError("--multiplicative needs every value to be above 0")
     front, *sets = sets if additive else map(np.log, sets)
-    for points in sets:
-        value = mo.epsilon_additive(points, front, maximize=inputs.maximize)
-        print(repr(float(value if additive else np.exp(value))))
+    values = (mo.epsilon_additive(points, front, maximize=inputs.maximize) for points in sets)
+    inputs.print_line_of_each_set([value if additive else np.exp(value)] for value in values)

@@ -63,13 +63,12 @@ def rank(
 
     Ranks count from 0. Each point gets one line, and a blank line separates the sets.
     """
+    ranks = [[mo.pareto_rank(p, maximize=inputs.maximize) for p in t.sets] for t in inputs.tables]
+    if alone:
+        print("\n".join(inputs.lines_of_each_set(own for some in ranks for own in some)), end="")
+        return
     contents = []
-    for table in inputs.tables:
-        ranks = [mo.pareto_rank(points, maximize=inputs.maximize).tolist() for points in table.sets]
-        if alone:
-            contents += ["".join(f"{front}\n" for front in own).encode() for own in ranks]
-        else:
-            column = [front for own in ranks for front in own]
-            everyone = np.ones(len(column), bool)
-            contents.append(table.listing().only(everyone, inputs.joined, ("rank", column)))
+    for table, column in zip(inputs.tables, map(np.concatenate, ranks), strict=True):
+        everyone = np.ones(len(column), bool)
+        contents.append(table.listing().only(everyone, inputs.joined, ("rank", column.tolist())))
     print_files(contents)

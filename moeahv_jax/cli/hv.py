@@ -1,6 +1,6 @@
 """`moeahv hv`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any
 
 import numpy as np
@@ -40,13 +40,17 @@ def _given_reference(inputs: Inputs, text: str) -> np.ndarray:
     return ref
 
 
-def _exact(inputs: Inputs, ref: np.ndarray, own: bool, limit: bool) -> Measure:
-    function = mo.hv_contributions if own else mo.hypervolume
-    most, bar = MAX_WORK if limit else None, False if inputs.quiet else None
+def _exact(inputs: Inputs, ref: np.ndarray, function: Callable[..., Any], limit: bool) -> Measure:
+    settings: dict[str, Any] = {
+        "maximize": inputs.maximize,
+        "max_work": MAX_WORK if limit else None,
+    }
+    if inputs.quiet and function is not mo.cumulative_hypervolume:
+        settings["progress"] = False
 
     def measure(points: np.ndarray) -> Any:
         try:
-            return function(points, ref, maximize=inputs.maximize, max_work=most, progress=bar)
+            return function(points, ref, **settings)
         except PastWorkLimit as error:
             text = str(error).replace("max_work=None", "--no-limit")
             raise ValueError(text.replace("hv_estimate", "--estimate")) from None
@@ -82,7 +86,7 @@ def _estimated(
     return measure
 
 
-def _print_contributions(inputs: Inputs, measure: Measure, keep_dominated: bool) -> None:
+def _contributions(inputs: Inputs, measure: Measure, keep_dominated: bool) -> Iterator[np.ndarray]:
     kept = [
         np.ones(len(p), bool) if keep_dominated else mo.is_nondominated(p, maximize=inputs.maximize)
         for p in inputs.sets
@@ -92,7 +96,7 @@ def _print_contributions(inputs: Inputs, measure: Measure, keep_dominated: bool)
     for points, flags in zip(inputs.sets, kept, strict=True):
         values = np.zeros(len(flags))
         values[flags] = measure(points[flags])
-        print("\n".join([*map(repr, values.tolist()), ""]))
+        yield values
 
 
 @on_point_files
@@ -116,6 +120,9 @@ def hv(
             "--keep-dominated",
             help="With -c, let dominated points lower the others' contributions.",
         ),
+    ] = False,
+    cumulative: Annotated[
+        bool, typer.Option("--cumulative", help="Print the hypervolume after each row.")
     ] = False,
     limit: Annotated[bool, typer.Option(help="Refuse sets past the work limit.")] = True,
     estimate: Annotated[
@@ -141,14 +148,22 @@ def hv(
     estimate |= method is not None
     if not estimate and (samples, seed) != (None, None):
         raise ValueError("--samples and --seed need --estimate")
+    if cumulative and (estimate or contributions):
+        raise ValueError("--cumulative goes with neither --estimate nor --contributions")
     ref = _default_reference(inputs) if reference is None else _given_reference(inputs, reference)
     if estimate:
         method = _method(inputs, method or "polar", contributions)
         measure = _estimated(inputs, ref, contributions, samples, seed or 0, method)
     else:
-        measure = _exact(inputs, ref, contributions, limit)
-    if contributions:
-        _print_contributions(inputs, measure, keep_dominated)
+        exact = mo.hv_contributions if contributions else mo.hypervolume
+        measure = _exact(inputs, ref, mo.cumulative_hypervolume if cumulative else exact, limit)
+    if contributions or cumulative:
+        rows = (
+            _contributions(inputs, measure, keep_dominated)
+            if contributions
+            else map(measure, inputs.sets)
+        )
+        for lines in inputs.lines_of_each_set(rows):
+            print(lines, flush=True)
     else:
-        for points in inputs.sets:
-            print(repr(float(measure(points))), flush=True)
+        inputs.print_line_of_each_set([measure(points)] for points in inputs.sets)

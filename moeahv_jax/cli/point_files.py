@@ -5,7 +5,7 @@ import functools
 import inspect
 import re
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from moeahv_jax._util.checks import note
 from moeahv_jax.cli import options
 from moeahv_jax.indicators._call import called_once
 from moeahv_jax.io.read import read_table
-from moeahv_jax.io.tables import Reading, Table, positions_of
+from moeahv_jax.io.tables import Reading, Table, plain_name
 
 Files = Annotated[
     list[str] | None,
@@ -33,7 +33,13 @@ Signs = Annotated[
     ),
 ]
 Columns = Annotated[
-    str | None, typer.Option(help="The columns that are objectives, such as cost,mass or 2,3.")
+    str | None,
+    typer.Option(
+        help="The columns that are objectives, such as cost,mass or 2,3 or 2-4; -1 is the last."
+    ),
+]
+By = Annotated[
+    str | None, typer.Option(help="The columns that group the rows into sets, such as seed.")
 ]
 Decimal = Annotated[str | None, typer.Option(help="The decimal mark, if it is in doubt.")]
 Header = Annotated[
@@ -67,6 +73,24 @@ class Inputs(NamedTuple):
         return [points for table in self.tables for points in table.sets]
 
     @property
+    def labels(self) -> list[str | None]:
+        """For each set, its cells in the columns of --by."""
+        return [
+            label for table in self.tables for label in table.labels or [None] * len(table.sets)
+        ]
+
+    def print_line_of_each_set(self, values: Iterable[Iterable[Any]]) -> None:
+        """Print each set's values on a line, after its label."""
+        for label, own in zip(self.labels, values, strict=True):
+            print(*filter(None, [label]), *(repr(float(v)) for v in own), sep="\t", flush=True)
+
+    def lines_of_each_set(self, values: Iterable[np.ndarray]) -> Iterator[str]:
+        """For each set, a line for each of its values, after its label."""
+        for label, own in zip(self.labels, values, strict=True):
+            start = f"{label}\t" if label else ""
+            yield "".join(f"{start}{value!r}\n" for value in own.tolist())
+
+    @property
     def width(self) -> int:
         return self.first.sets[0].shape[1]
 
@@ -79,30 +103,26 @@ class Inputs(NamedTuple):
         names, own, width = self.first.names, table.names, table.sets[0].shape[1]
         by_position = self.used if width == self.width else list(range(width))
         if names and own and list(names) != list(own):
-            found = positions_of([names[k] for k in self.used], own)
-            by_name = [k for k in dict.fromkeys(found) if k is not None]
+            found, plain = [plain_name(names[k]) for k in self.used], [*map(plain_name, own)]
+            by_name = [plain.index(n) for n in dict.fromkeys(found) if n and plain.count(n) == 1]
             if len(by_name) == len(found) and by_name != by_position:
                 self.note(f"{name}: its columns are matched by name to those of the first file")
                 return table.only(by_name)
-            if any(k not in (None, at) for k, at in zip(found, by_position, strict=False)):
-                self.note(
-                    f"{name}: its columns ({', '.join(own)}) are taken in their order, since not "
-                    f"all names match those of the first file ({', '.join(names)})"
-                )
+            differ = (
+                f"{name} has the columns {', '.join(own)}, and the first file {', '.join(names)}"
+            )
+            is_by_number = any(isinstance(column, int) for column in self.reading.columns or ())
+            if 0 < len(by_name) < len(found) and not is_by_number:
+                raise ValueError(f"{differ}; rename them, or give --columns by number")
+            if len(by_name) < len(found):
+                self.note(f"{differ}; they are taken in their order")
         return table.only(by_position)
 
     def reference_set(self, name: str) -> np.ndarray:
         """All points of a further file, which may lack the columns that are no objectives."""
-        m = len(self.maximize)
-        try:
-            table = _read(name, self.reading)
-        except ValueError as error:
-            if self.reading.columns is None or name == "-":
-                raise
-            try:
-                table = _read(name, self.reading._replace(columns=None))
-            except ValueError:
-                raise error from None
+        m, ungrouped = len(self.maximize), self.reading._replace(by=())
+        further = [] if name == "-" else [self.reading, ungrouped._replace(columns=None)]
+        table = _read(name, ungrouped, *further)
         table = self.objectives_of(name, table)
         if (found := table.sets[0].shape[1]) != m:
             raise ValueError(f"{name} has {found} objectives, and the points have {m}")
@@ -115,8 +135,15 @@ class Inputs(NamedTuple):
         return options.parse_point(text, len(self.used))
 
 
-def _read(name: str, reading: Reading) -> Table:
-    return read_table(sys.stdin.buffer if name == "-" else name, reading)
+def _read(name: str, reading: Reading, *further: Reading) -> Table:
+    """A file by the first reading that works. If none does, the error is that of the first."""
+    try:
+        return read_table(sys.stdin.buffer if name == "-" else name, reading)
+    except ValueError:
+        with contextlib.suppress(ValueError):
+            if further:
+                return _read(name, *further)
+        raise
 
 
 def _words(text: str) -> list[str]:
@@ -127,9 +154,16 @@ def _columns(text: str | None) -> list[int | str] | None:
     if text is None:
         return None
     words = text.split() if re.fullmatch(r"[\d\s]+", text) else [w.strip() for w in text.split(",")]
-    if "0" in words:
-        raise ValueError("--columns counts from 1")
-    return [int(word) - 1 if word.isdecimal() else word for word in words]
+    columns: list[int | str] = []
+    for word in words:
+        if not (numbers := re.fullmatch(r"(-?\d+)(?:-(\d{1,4}))?", word)):
+            columns.append(word)
+            continue
+        first, last = int(numbers[1]), int(numbers[2] or numbers[1])
+        if first > last or first <= 0 <= last:
+            raise ValueError(f"a column's number counts from 1, and a range upwards; got {word}")
+        columns += [k - (k > 0) for k in range(first, last + 1)]
+    return columns
 
 
 def _maximized(text: str, columns: Sequence[int | str], names: Sequence[str], m: int) -> np.ndarray:
@@ -179,6 +213,7 @@ def _read_inputs(
     maximise_all: MaximiseAll = False,
     signs: Signs = None,
     columns: Columns = None,
+    by: By = None,
     decimal: Decimal = None,
     header: Header = None,
     skip_missing: SkipMissing = False,
@@ -191,7 +226,7 @@ def _read_inputs(
         raise ValueError("name a file of points, or pipe one in")
     if (maximize is not None) + (signs is not None) + maximise_all > 1:
         raise ValueError("give only one of --maximize, --maximise and --obj")
-    reading = Reading(_columns(columns), decimal, header, skip_missing)
+    reading = Reading(_columns(columns), decimal, header, skip_missing, _columns(by) or ())
     files = files or ["-"]
     first = _read(files[0], reading)
     m = len(used := _used(signs, first.sets[0].shape[1]))
@@ -202,7 +237,8 @@ def _read_inputs(
             inputs.note(f"{name}: {table.skipped:,} row(s) with a missing value are left out")
         if (own := table.sets[0].shape[1]) != m:
             raise ValueError(f"{name} has {own} objectives, and the first file {m}")
-        inputs.tables.append(table._replace(sets=[np.concatenate(table.sets)]) if union else table)
+        joined = table._replace(sets=[np.concatenate(table.sets)], labels=None) if union else table
+        inputs.tables.append(joined)
     if signs is not None:
         flags = np.array([signs[k] == "+" for k in used])
     elif maximize is None and not maximise_all:

@@ -132,6 +132,12 @@ def run(
         _check_out(out, len(problems), checkpoint)
     chosen = [find_problem(name, n_obj, n_var, shift, pop_size) for name in problems]
     ref = options.as_reference(reference, chosen)
+    if algorithm == AUTOMATIC and _is_given(context, "pop_size"):
+        algorithm, *others = {mo.recommend(problem).name for problem in chosen}
+        if others:
+            raise ValueError(
+                "these problems get different algorithms, so --pop-size needs a run each"
+            )
     method = options.build_algorithm(
         algorithm,
         pop_size=pop_size if _is_given(context, "pop_size") else None,

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any
 
@@ -10,7 +10,8 @@ import numpy as np
 
 from moeahv_jax._backend.numpy_backend import tree_map
 from moeahv_jax._util.arrays import in_jax, is_traced, own_transfers
-from moeahv_jax.indicators._inputs import Call, checked_call, run_in_numpy
+from moeahv_jax.indicators._containers import Arguments, as_arrays, for_each_size
+from moeahv_jax.indicators._inputs import Call, Kernel, Operand, checked_call, run_in_numpy
 from moeahv_jax.indicators._thinning import thin
 from moeahv_jax.indicators._work_limit import within_limit
 
@@ -40,24 +41,44 @@ def _on_host(call: Call) -> Any:
     return _numpy_results(call)
 
 
-def apply(*arguments: Any, progress: bool | None = None, **options: Any) -> Any:
-    """Check the arguments, which are those of `checked_call`, and map the kernel over the sets."""
-    with own_transfers():
-        call = checked_call(*arguments, **options)
-        if is_traced(call.arrays, call.mask, call.maximize, call.shared):
-            return _dispatch(call, True)
-        check_range(call, results := _results(call, progress))
-    return results if call.has_jax_arrays else tree_map(lambda array: array[()], results)
+def _is_traced(call: Call) -> bool:
+    return call.has_jax_arrays and is_traced(call.arrays, call.mask, call.maximize, call.shared)
 
 
-def _results(call: Call, progress: bool | None) -> Any:
-    """Those of a concrete call. They are JAX arrays only if an argument is one."""
+def results_of(call: Call, progress: bool | None) -> Any:
+    """The kernel's results for all sets. They are JAX arrays only if an argument is one."""
+    if _is_traced(call):
+        return _dispatch(call, True)
     if (thinned := thin(call)) is None:
         return _dispatch(call, False) if call.has_jax_arrays else _on_host(call)
     if call.has_jax_arrays and thinned.needs_no_restoring():
         return _dispatch(thinned.call, False)
     results = thinned.restore(within_limit(thinned.call, _on_host, progress))
     return _as_results(results, call) if call.has_jax_arrays else results
+
+
+def apply(
+    kernel: Kernel,
+    points: Any,
+    *operands: Operand,
+    mask: Any,
+    maximize: Any,
+    label: str = "points",
+    progress: bool | None = None,
+    route: Callable[[Call, bool | None], Any] = results_of,
+    **options: Any,
+) -> Any:
+    """Check the arguments, which are those of `checked_call`, and map the kernel over the sets."""
+
+    def of_arrays(given: Arguments) -> Any:
+        flags = {"mask": given.mask, "maximize": given.maximize, "label": label}
+        call = checked_call(kernel, given.points, *given.operands, **flags, **options)
+        check_range(call, results := route(call, progress))
+        return results if call.has_jax_arrays else tree_map(lambda array: array[()], results)
+
+    with own_transfers():
+        given = as_arrays(label, Arguments(points, operands, mask, maximize))
+        return for_each_size(of_arrays, given, kernel.unpad)
 
 
 def _logarithms(call: Call, at: np.ndarray) -> np.ndarray:

@@ -40,7 +40,8 @@ class Kernel(NamedTuple):
     numpy_seconds: Callable[[int, int, int], float] = lambda n, m, k: math.inf  # About, for a set.
     scratch: Callable[[int, int, int], int] = lambda n, m, k: linear_bytes(n, m)  # On a device.
     # From the result for a set with more, masked rows, that for its first `n`.
-    unpad: Callable[[Any, int], Any] = lambda result, n: result
+    # None if the result has no entry for each row.
+    unpad: Callable[[Any, int], Any] | None = None
     # A row that so many others dominate changes no result, and its own is 0. None for no such rule.
     depth: int | None = None
     # What its results are, if their range must be checked. A volume's last operand is `ref`.

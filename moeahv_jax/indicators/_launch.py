@@ -296,7 +296,7 @@ def dispatch(call: Call, traced: bool, rounded: bool = True) -> Any:
     if n and padded_size(n) > n and math.prod(call.batch) <= _MOST_PADDED_SETS:
         with contextlib.suppress(PastWorkLimit):  # The set itself may still be within it.
             results = _on_cores(_padded(call, padded_size(n)), returned)
-            return finished(jax.tree.map(lambda r: np.asarray(call.kernel.unpad(r, n)), results))
+            return finished(call.kernel.unpad(results, n) if call.kernel.unpad else results)
     if part_count(call) > 1:
         return finished(_on_cores(call, returned))
     return _launch_remembered(call, returned)

@@ -20,8 +20,8 @@ from moeahv_jax.indicators._work_limit import may_exceed_limit, without_limit
 _PROBE, _SAMPLE, _CANDIDATES = 48, 256, 24
 # Against so few rows, trying every candidate takes less time than choosing among them.
 _ALL_CANDIDATES, _CACHED_PAIRS = 2048, 1 << 17
-# So few rows are left as they are; in a batch, whose kernels are faster, by the objectives.
-_FEW_ROWS, _FEW_IN_A_BATCH = 512, {1: 8192, 2: 8192, 3: 2048}
+# So few rows are left as they are. In a batch, sets up to the second size are thinned all at once.
+_FEW_ROWS, _SHORT_SETS = 512, 2048
 # The last, exact pass is given up after about 30 ms.
 _MOST_COMPARISONS, _MOST_SORTED = 2 * 10**8, 50_000
 
@@ -101,6 +101,25 @@ def _relevant_rows(
     return np.concatenate([rows, with_nan])
 
 
+def _rows_of_short_sets(points: np.ndarray, mask: np.ndarray, depth: int) -> list[np.ndarray]:
+    """Those that a few pivots of each set leave: the lowest in some weighted sums."""
+    (sets, _, m), columns = points.shape, np.ascontiguousarray(points.transpose(2, 0, 1))
+    sample, each, beaten = (
+        columns[:, -1],
+        np.arange(sets),
+        np.where(mask, 0, depth).astype(np.uint8),
+    )
+    with in_numpy_backend():
+        units = 1 / np.fmax(np.fmax.reduce(sample, 1) - np.fmin.reduce(sample, 1), 1e-30)
+        unused = np.where(mask, 0, np.inf).astype(points.dtype)
+        for k, weights in enumerate(units * (1 + 3 * np.eye(m + 1, m, dtype=units.dtype))):
+            best = (np.einsum("k,ksn->sn", weights, columns) + unused).argmin(axis=1)
+            pivots = np.where(unused[each, best] == 0, columns[:, each, best], np.nan)
+            beaten += _beats(pivots[..., None], columns, k % m)
+            unused[each, best] = np.inf
+    return [np.flatnonzero(left) for left in beaten < depth]
+
+
 def _has_dominated_rows(call: Call) -> bool:
     """Whether a sample of the last set has a few rows that are masked or dominated."""
     points, mask = (np.asarray(array) for array in (call.arrays[0], call.mask))
@@ -152,20 +171,24 @@ def thin(call: Call) -> Thinned | None:
     if depth is None or not sets:
         return None
     if not may_exceed_limit(call):
-        few = _FEW_IN_A_BATCH.get(m, 2 * _FEW_ROWS) if sets > 1 else _FEW_ROWS
-        on_cpu = n > few and all(map(_is_on_cpu, (*call.arrays, call.mask)))
+        on_cpu = n > _FEW_ROWS and all(map(_is_on_cpu, (*call.arrays, call.mask)))
         if not (on_cpu and _has_dominated_rows(call)):
             return None
         call = without_limit(call) if m > 3 else call  # Its shape has passed, and padding is ours.
     *arrays, mask = (a.reshape(sets, *a.shape[len(call.batch) :]) for a in call.broadcast())
     if call.maximize is not None:
         arrays = [a * np.where(call.maximize, -1, 1).astype(a.dtype) for a in arrays]
-    # The reference is the last operand. A NaN in it must not hide the rows that it spoils.
-    refs = [None if len(arrays) == 1 or np.isnan(r).any() else r for r in arrays[-1]]
     # With fewer rows, the shape may pass the limit, which saves counting its boxes.
     exactly = may_exceed_limit(call)
-    rows = [_relevant_rows(*one, depth, exactly) for one in zip(arrays[0], mask, refs, strict=True)]
-    size = padded_size(max(1, *map(len, rows)))
+    if sets > 1 and n <= _SHORT_SETS and m <= 3:
+        rows = _rows_of_short_sets(arrays[0], mask, depth)
+    else:
+        # The reference is the last operand. A NaN in it must not hide the rows that it spoils.
+        refs = [None if len(arrays) == 1 or np.isnan(r).any() else r for r in arrays[-1]]
+        each = zip(arrays[0], mask, refs, strict=True)
+        rows = [_relevant_rows(*one, depth, exactly) for one in each]
+    if (size := padded_size(max(1, *map(len, rows)))) > 0.7 * n and not exactly:
+        return None
     points, kept = np.zeros((sets, size, m), call.dtype), np.zeros((sets, size), bool)
     for k, own in enumerate(rows):
         points[k, : len(own)], kept[k, : len(own)] = arrays[0][k].take(own, 0), True

@@ -94,6 +94,6 @@ def within_limit(call: Call, run: Callable[[Call], Any], progress: bool | None) 
     for at in np.ndindex(call.batch):
         if not nan_sets[at]:
             boxes[at] = _checked_boxes(call, points[at][masks[at]], refs[at], limit)
-    if call.sizes[2] or boxes.sum() < 2**16:
+    if call.sizes[2] or not call.kernel.measures or boxes.sum() < 2**16:
         return run(without_limit(call))
     return _walk_with_bar(call, boxes, nan_sets, progress)

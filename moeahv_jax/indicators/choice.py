@@ -7,17 +7,15 @@ from typing import Any
 import numpy as np
 
 from moeahv_jax._util.arrays import Flags, Values, as_array, in_numpy_backend, is_traced, xp
-from moeahv_jax._util.objectives import (
-    Names,
-    as_maximize,
-    check_names,
-    flags_of,
-    flip,
-    labels_of,
-    maximized_names,
-    names_in,
-)
+from moeahv_jax._util.labels import as_mapping
+from moeahv_jax._util.objectives import Names, as_maximize, check_names, flip, labels_of, names_in
 from moeahv_jax.indicators._call import called_once
+from moeahv_jax.indicators._containers import (
+    Arguments,
+    SetsOfManySizes,
+    as_arrays,
+    objective_labels,
+)
 from moeahv_jax.indicators._inputs import Kernel, checked_call
 from moeahv_jax.indicators.dominance import is_nondominated
 
@@ -161,17 +159,16 @@ def choose(
         evolutionary algorithm based on decomposition", IEEE Transactions on Evolutionary
         Computation. As cited by pymoo.
     """
-    names = None
-    if isinstance(f, Mapping):
-        names, columns = names_in(f), [as_array("f", column) for column in f.values()]
-        if len(shapes := {column.shape for column in columns}) > 1:
-            raise ValueError(f"the objectives in f differ in shape: {sorted(shapes)}")
-        f = (xp if is_traced(columns) else np).stack(columns, axis=-1)
+    names: Any = names_in(f) if isinstance(f, Mapping) else objective_labels(f)
+    f, _, mask, maximize = as_arrays("f", Arguments(f, (), mask, maximize))
+    if isinstance(f, SetsOfManySizes):
+        sets = zip(f.sets, f.masks, strict=True)
+        named = ((dict(zip(names, one.T, strict=True)) if names else one, own) for one, own in sets)
+        return np.array([choose(one, weights, target, maximize, mask=own) for one, own in named])
     call = checked_call(Kernel(_chosen), f, mask=mask, maximize=False, label="f")
     (points,), (n, m, _) = call.arrays, call.sizes
-    maximized = maximized_names(maximize)
-    flags = as_maximize(flags_of(maximized, names) if maximized else maximize, m)  # type: ignore[arg-type]
-    weights, target = _preferences(weights, target, labels_of(names, m))
+    flags = as_maximize(maximize, m)  # type: ignore[arg-type]
+    weights, target = _preferences(as_mapping(weights), as_mapping(target), labels_of(names, m))
     if n == 0:
         raise ValueError("f has no rows, so there is nothing to choose")
     traced = is_traced(points, call.mask, flags, weights, target)

@@ -1,12 +1,12 @@
 """Pareto dominance: of pairs, of a set, and the sort into fronts."""
 
-import numpy as np
-
 from moeahv_jax._backend.primitives import without_subnormals
 from moeahv_jax._geometry.dominance import beats, front_of_set, rank_of_set
 from moeahv_jax._geometry.work import pairs_seconds
-from moeahv_jax._util.arrays import Array, Flags, Values, as_array, xp
+from moeahv_jax._util.arrays import Array, Flags, Values, xp
+from moeahv_jax._util.labels import labels_in
 from moeahv_jax.indicators._call import apply
+from moeahv_jax.indicators._containers import maximize_flags, operand_array
 from moeahv_jax.indicators._inputs import Kernel, Operand, first_rows
 
 
@@ -31,7 +31,7 @@ _FRONT = Kernel(_front, _front_seconds, unpad=first_rows, depth=1)
 _RANK = Kernel(
     _rank,
     lambda n, m, k: pairs_seconds(n * n / 2 * (m > 3), m) + 3e-6 * n,
-    unpad=lambda ranks, n: np.minimum(first_rows(ranks, n), n),
+    unpad=lambda ranks, n: first_rows(ranks, n).clip(max=n),
 )
 
 
@@ -62,7 +62,9 @@ def dominates(a: Values, b: Values, *, maximize: Flags = False) -> Array:
         multiobjective optimizers: an analysis and review", doi:10.1109/TEVC.2003.810758. As cited
         by moocore.
     """
-    first = as_array("a", a)
+    labels = labels_in(a) or labels_in(b)
+    first, b = operand_array(labels, "a", a), operand_array(labels, "b", b)
+    maximize = maximize_flags(maximize, labels)
     first = first[..., None, :] if first.ndim else first
     return apply(_DOMINATES, first, Operand("b", b, 1), mask=None, maximize=maximize)
 

@@ -32,6 +32,7 @@ from moeahv_jax._geometry.work import MAX_WORK, check_work, most_boxes, volume_s
 from moeahv_jax._util.arrays import Array, Flags, Values, as_array, is_jax_array, is_traced, xp
 from moeahv_jax._util.objectives import as_maximize, flip
 from moeahv_jax.indicators._call import apply
+from moeahv_jax.indicators._containers import maximize_flags, objective_labels, operand_array
 from moeahv_jax.indicators._inputs import Kernel, Operand
 
 # For each objective, (n + 2, k): a row for minus infinity, and one for each level.
@@ -239,7 +240,9 @@ def expected_hv_improvement(
         Ament, Daulton, Eriksson, Balandat and Bakshy (2023), "Unexpected improvements to expected
         improvement for Bayesian optimization", NeurIPS 36. As cited by BoTorch.
     """
-    means = as_array("mean", mean)
+    labels = objective_labels(front, mean)
+    means, std = operand_array(labels, "mean", mean), operand_array(labels, "std", std)
+    ref, maximize = operand_array(labels, "ref", ref), maximize_flags(maximize, labels)
     if means.ndim < 2:
         raise ValueError(f"mean must be (..., k, m), a row for each candidate; got {means.shape}")
     return apply(

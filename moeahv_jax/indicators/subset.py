@@ -20,6 +20,7 @@ from moeahv_jax._geometry.work import MAX_WORK, check_work, linear_bytes, most_b
 from moeahv_jax._util.arrays import Array, Flags, Values, as_array, xp
 from moeahv_jax._util.checks import check_count
 from moeahv_jax.indicators._call import apply
+from moeahv_jax.indicators._containers import Arguments, SetsOfManySizes, as_arrays
 from moeahv_jax.indicators._inputs import Kernel, Operand
 from moeahv_jax.indicators.improvement import gains_bytes, gains_of, gains_seconds
 
@@ -147,9 +148,15 @@ def hv_select(
         Guerreiro, Fonseca and Paquete (2021), "The hypervolume indicator: computational problems
         and algorithms", doi:10.1145/3453474. As cited by moocore.
     """
-    k, points = check_count("k", k, 0), as_array("points", points)
-    if k > (n := points.shape[-2] if points.ndim > 1 else k * bool(points.size)):
-        raise ValueError(f"k is {k}, but points has shape {points.shape}: only {n} to choose from")
+    k = check_count("k", k, 0)
+    given = as_arrays("points", Arguments(points, [Operand("ref", ref, 1)], mask, maximize))
+    if isinstance(given.points, SetsOfManySizes):
+        shapes = [one.shape for one in given.points.sets]
+    else:
+        shapes = [as_array("points", given.points).shape]
+    for shape in shapes:
+        if k > (n := shape[-2] if len(shape) > 1 else k * all(shape)):
+            raise ValueError(f"k is {k}, but points has shape {shape}: only {n} to choose from")
     return apply(
         _choosing(k),
         points,

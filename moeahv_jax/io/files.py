@@ -3,20 +3,16 @@
 Under `jax.distributed`, only the first process writes.
 """
 
-import bz2
 import contextlib
-import gzip
 import io
-import lzma
 import os
-import re
 import uuid
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, BinaryIO
 
 import charset_normalizer
+from xopen import xopen
 
 from moeahv_jax._util.parallel import is_leader, read_by_leader
 
@@ -130,13 +126,7 @@ Source = str | os.PathLike[str] | IO[Any]
 
 MAX_BYTES = 1 << 30
 
-_ARCHIVES: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"\xfd7zXZ\x00": lzma.open,
-    b"BZh": bz2.open,
-}
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f]")
 _WORKBOOKS = (
     (b"PK\x03\x04", b"xl/workbook", "an Excel workbook (.xlsx)"),
     (b"PK\x03\x04", b"[Content_Types].xml", "an Office file, such as an Excel workbook (.xlsx)"),
@@ -162,12 +152,11 @@ def read_bytes(source: Source) -> bytes:
         raise TypeError(f"expected a path or an open file, got {type(source).__name__}")
     data = source.read(MAX_BYTES + 1)
     data = data.encode("utf-8", "replace") if isinstance(data, str) else data
-    for magic, unpack in _ARCHIVES.items():
-        if data.startswith(magic):
-            try:
-                data = unpack(io.BytesIO(data)).read(MAX_BYTES + 1)
-            except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
-                raise ValueError(f"the compressed data is damaged or cut short ({error})") from None
+    try:
+        with xopen(io.BytesIO(data), "rb", threads=0) as unpacked:
+            data = unpacked.read(MAX_BYTES + 1)
+    except Exception as error:  # Each format has errors of its own.
+        raise ValueError(f"the compressed data is damaged or cut short ({error})") from None
     if len(data) > MAX_BYTES:
         raise ValueError(f"it holds more than {MAX_BYTES >> 20:,} MiB")
     return data
@@ -179,14 +168,11 @@ def decode(data: bytes) -> tuple[str, str]:
     found: Any = charset_normalizer.from_bytes(
         data, steps=1, chunk_size=0, cp_isolation=_ENCODINGS
     ).best()
-    text = str(found).rstrip("\x1a\x00").replace("\ufeff", "")
-    if "\x00" in text:
-        if len(_CONTROL.findall(text[:4000])) > len(text[:4000]) / 8:
-            raise ValueError(
-                "it is not a text file, an .npy array or a saved result. If it is UTF-16, it is "
-                "cut short or lacks its byte order mark"
-            )
-        text = text.replace("\x00", "\u2400")  # A text cell may hold it; a number may not.
+    if "\x00" in (text := str(found)):
+        raise ValueError(
+            "it holds NUL bytes, so it is not a text file, an .npy array or a saved result. If it "
+            "is UTF-16, it is cut short or lacks its byte order mark"
+        )
     return text, "utf-8" if found.encoding.startswith("utf") else found.encoding
 
 

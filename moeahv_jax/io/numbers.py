@@ -75,10 +75,6 @@ def parse_numbers(cells: Sequence[str], decimal: str | None, usual: str) -> np.n
         value = _as_float(cell, mark)
         if value is None and is_number(cell):
             raise CellError(position, f"{cell!r} does not go with the decimal mark {mark!r}")
-        if value is None and "\u2400" in cell:
-            raise CellError(
-                position, "the value holds a NUL byte; remove it, or save the file again"
-            )
         if value is None:
             raise CellError(
                 position, f"{cell[:40]!r} is not a number" if cell else "a value is missing"

@@ -3,15 +3,19 @@
 import io
 import re
 from collections.abc import Sequence
-from pathlib import PurePath
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
 from moeahv_jax.io import npz
 from moeahv_jax.io.files import Source, check_not_a_workbook, decode, name_of, read_bytes
-from moeahv_jax.io.rows import Listing, Sheet, listing_of, split_lines, split_rows
+from moeahv_jax.io.listing import listing_of, listing_of_sheet
+from moeahv_jax.io.rows import SPACE, Row, split_rows
 from moeahv_jax.io.tables import SKIP_ADVICE, Reading, Table, find_column, parse_table
+
+_COCO = re.compile(r"^%\s*function evaluation\s*\|\s*(\d+) objectives", re.M)
+_COUNT = re.compile(r"^#\s*(?:NumberOf)?(Variables|Objectives|Constraints)\s*=\s*(\d+)\s*$", re.M)
+_MAXIMISED = re.compile(r"^#\s*Objective\.(\d+)\.Definition\s*=.*Maximize", re.M)
 
 
 def _from_array(data: bytes) -> Table:
@@ -44,24 +48,44 @@ def _from_result(data: bytes) -> Table:
     return Table(sets, np.array(about["maximize"]), names=about.get("objective_names"))
 
 
+def _in_coco(m: int, row: Row) -> list[str]:
+    """A row is the number of its evaluation, the objectives, and perhaps the variables."""
+    if row.width <= m:
+        raise row.error(f"expected an evaluation's number and {m} objectives")
+    return row.cells[1 : m + 1]
+
+
+def _in_moea_framework(counts: dict[str, str], row: Row) -> list[str]:
+    """A row is perhaps the variables, the objectives, and perhaps the constraints' violations."""
+    d, m, c = (int(counts.get(name, 0)) for name in ("Variables", "Objectives", "Constraints"))
+    if row.width not in (m, m + c, d + m, d + m + c):
+        raise row.error(f"expected {d} variables and {m} objectives, found {row.width} values")
+    return row.cells[: row.width - (c if row.width in (m + c, d + m + c) else 0)][-m:]
+
+
 def _from_text(data: bytes, name: str, reading: Reading) -> Table:
     text, encoding = decode(data)
-    suffixes = [s for s in PurePath(name.lower()).suffixes if s not in (".gz", ".xz", ".bz2")]
-    sheet = split_rows(text, "".join(suffixes[-1:]), reading.decimal)
-    if reading.columns is not None or (stated := stated_objectives(sheet)) is None:
-        table, places = parse_table(sheet, reading)
-    else:
-        every = range(len(stated.sheet.rows[0].cells))
-        table, places = parse_table(stated.sheet, reading._replace(columns=every, header=False))
-        table = table._replace(
-            maximize=None if stated.maximize is None else np.array(stated.maximize)
-        )
-    delimiter = sheet.delimiter
-    return table._replace(listing=lambda: Listing(split_lines(text), places, delimiter, encoding))
+    is_table = bool(re.search(r"\.[ct]sv(\.\w{2,3})?$", name, re.I))
+    # The comments of two tools say where the objectives are. Their values may hold commas.
+    coco, counts = _COCO.search(top := text[:100_000]), dict(_COUNT.findall(top))
+    is_stated, flags = coco or "Objectives" in counts, None
+    sheet = written = split_rows(text, is_table, reading.decimal, SPACE if is_stated else None)
+    if is_stated and reading.columns is None and not reading.by:
+        pick = partial(_in_coco, int(coco[1])) if coco else partial(_in_moea_framework, counts)
+        sheet = sheet._replace(rows=[r._replace(cells=pick(r)) for r in sheet.rows], legend=None)
+        reading = reading._replace(columns=range(m := len(sheet.rows[0].cells)), header=False)
+        if maximised := [int(number) - 1 for number in _MAXIMISED.findall(top)]:
+            flags = np.isin(np.arange(m), maximised)
+    table, places = parse_table(sheet, reading)
+    return table._replace(
+        maximize=flags, listing=partial(listing_of_sheet, written, places, encoding)
+    )
 
 
 def _narrowed(table: Table, reading: Reading) -> Table:
     """The chosen columns of arrays, in their whole rows."""
+    if reading.by:
+        raise ValueError("it is no table, so its rows cannot be grouped by a column")
     chosen, width = table, table.sets[0].shape[1]
     if reading.columns is not None:
         chosen = table.only([find_column(column, table.names, width) for column in reading.columns])
@@ -102,6 +126,7 @@ def read_points(
     decimal: str | None = None,
     header: bool | None = None,
     skip_missing: bool = False,
+    by: int | str | Sequence[int | str] = (),
 ) -> list[np.ndarray]:
     r"""Read the sets of points in a file, each as a float64 array of shape `(n, m)`.
 
@@ -109,7 +134,7 @@ def read_points(
 
     - Text with one point on each line, and blank or comment lines between sets, as COCO, jMetal
       and the MOEA Framework write it.
-    - CSV, TSV and Markdown tables, which hold one set.
+    - CSV, TSV and Markdown tables, which hold one set unless you group their rows.
     - .npy arrays of shape `(..., n, m)`.
     - Saved results, which give the feasible individuals of each run.
 
@@ -124,6 +149,8 @@ def read_points(
         header: whether a first row of numbers holds the columns' names.
         skip_missing: whether to leave out rows with an empty or NaN objective, such as failed
             trials.
+        by: a column, or several, such as `"seed"`. Rows that agree in them are one set, and the
+            sets come in the order of their first rows.
 
     Returns:
         A list of the sets.
@@ -136,49 +163,5 @@ def read_points(
         >>> [points.tolist() for points in read_points(io.StringIO("cost;mass\n1,5;2\n3;0,25"))]
         [[[1.5, 2.0], [3.0, 0.25]]]
     """
-    return read_table(source, Reading(columns, decimal, header, skip_missing)).sets
-
-
-_COCO = re.compile(r"%\s*function evaluation\s*\|\s*(\d+) objectives")
-_COUNT = re.compile(r"#\s*(?:NumberOf)?(Variables|Objectives|Constraints)\s*=\s*(\d+)\s*$")
-_MAXIMISED = re.compile(r"#\s*Objective\.(\d+)\.Definition\s*=.*Maximize")
-
-
-class Objectives(NamedTuple):
-    """A sheet with the objectives alone, and which of them are maximised if the file says so."""
-
-    sheet: Sheet
-    maximize: list[bool] | None = None
-
-
-def _coco(sheet: Sheet, m: int) -> Objectives:
-    """A row is the number of its evaluation, the objectives, and perhaps the variables."""
-    for row in sheet.rows:
-        if row.width <= m:
-            raise row.error(f"expected an evaluation's number and {m} objectives")
-    return Objectives(
-        sheet._replace(rows=[r._replace(cells=r.cells[1 : m + 1]) for r in sheet.rows])
-    )
-
-
-def _moea_framework(sheet: Sheet, counts: dict[str, int]) -> Objectives:
-    """A row is perhaps the variables, the objectives, and perhaps the constraints' violations."""
-    d, m, c = (counts.get(name, 0) for name in ("Variables", "Objectives", "Constraints"))
-    rows = []
-    for row in sheet.rows:
-        if row.width not in (m, m + c, d + m, d + m + c):
-            raise row.error(f"expected {d} variables and {m} objectives, found {row.width} values")
-        end = row.width - (c if row.width in (m + c, d + m + c) else 0)
-        rows.append(row._replace(cells=row.cells[end - m : end]))
-    flagged = {int(match[1]) for match in map(_MAXIMISED.match, sheet.comments) if match}
-    flags = [k in flagged for k in range(1, m + 1)] if flagged else None
-    return Objectives(sheet._replace(rows=rows), flags)
-
-
-def stated_objectives(sheet: Sheet) -> Objectives | None:
-    """The objectives of a file that one of these tools wrote; None for any other."""
-    bare = sheet._replace(legend=None)
-    for match in filter(None, map(_COCO.match, sheet.comments)):
-        return _coco(bare, int(match[1]))
-    counts = {match[1]: int(match[2]) for match in map(_COUNT.match, sheet.comments) if match}
-    return _moea_framework(bare, counts) if counts.get("Objectives") else None
+    keys = [by] if isinstance(by, int | str) else by
+    return read_table(source, Reading(columns, decimal, header, skip_missing, keys)).sets

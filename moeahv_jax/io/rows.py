@@ -1,12 +1,11 @@
 """From text to rows of cells: the delimiter, comments, and what parts the sets."""
 
+import contextlib
 import csv
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
-
-import numpy as np
 
 from moeahv_jax.io.numbers import is_number
 
@@ -21,7 +20,8 @@ MARKDOWN_RULE = re.compile(r"[\s|:]*-{1,}[\s:]*\|[-\s|:]*")
 class Row(NamedTuple):
     line: int
     cells: list[str]
-    group: int  # The number of partings before it.
+    group: int = 0  # The number of partings before it.
+    height: int = 1  # Its lines, of which a quoted cell may have several.
 
     @property
     def width(self) -> int:
@@ -36,41 +36,55 @@ class Sheet(NamedTuple):
     rows: list[Row]  # Those that hold anything.
     legend: Row | None  # The last comment before them, which may name the columns.
     delimiter: str
-    comments: list[str]  # All before the rows.
+    lines: list[str]  # As they were written.
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    if '"' not in line:
-        return line.split() if delimiter == SPACE else [c.strip() for c in line.split(delimiter)]
-    line = line.strip() if delimiter == SPACE else line
-    return [c.strip() for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+def _cells(delimiter: str, line: str, later: Iterable[str] = ()) -> tuple[list[str], int]:
+    """The cells of the row that begins in a line, and its height. It takes more lines if needed."""
+    line = " ".join(line.split()) if delimiter == SPACE else line
+    lines = (text + "\n" for text in itertools.chain([line], later))
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    return [cell.strip() for cell in next(reader)], reader.line_num
 
 
-def _holds_several(cell: str) -> bool:
-    """Whether a cell between tabs is itself a list, so that the tabs are only spacing."""
-    parts = cell.replace(", ", " ").rstrip(",").split()
-    several = len(parts) > 1 or cell.endswith(",")
-    return several and not is_number(cell) and all(map(is_number, parts))
+def _rows(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
+    """Every row in turn. A comment is one without cells."""
+    # A quote that is never closed takes the empty line at the end too.
+    remaining, number, at_top = iter([*lines, ""]), 1, True
+    for line in remaining:
+        cells, height = [], 1
+        if not _is_comment(line, delimiter, at_top):
+            try:
+                cells, height = _cells(delimiter, line, remaining)
+            except csv.Error:  # The cell is too long.
+                height = len(lines) + 1
+        if height > 1 and number + height > len(lines) + 1:
+            raise ValueError(f"line {number}: a quote is not closed")
+        yield Row(number, cells, 0, height)
+        number, at_top = number + height, at_top and not any(cells)
+
+
+def _fit(lines: Sequence[str], delimiter: str) -> tuple[int, tuple[bool, bool, int]]:
+    """How many rows with a number a delimiter parts; and signs that it is the file's, by weight."""
+    rows: list[Row] = []
+    with contextlib.suppress(ValueError):  # The rows before a broken quote still count.
+        rows.extend(itertools.islice((r for r in _rows(lines, delimiter) if r.width), SAMPLE_LINES))
+    data = [row for row in rows if len(row.cells) > 1 and any(map(is_number, row.cells))]
+    above = rows[: rows.index(data[0])] if data else []
+    leaves_commas = any(re.search(r"^[-+.\deE]+,$", cell) for row in data for cell in row.cells)
+    has_header = any(len(row.cells) == len(data[0].cells) for row in above)
+    only_numbers = sum(all(map(is_number, filter(None, row.cells))) for row in data)
+    return len(data), (not leaves_commas, has_header, only_numbers)
 
 
 def _delimiter(lines: Sequence[str]) -> str:
-    sample = [line for line in lines[: 10 * SAMPLE_LINES] if not _COMMENT.match(line)]
-    numeric = [line for line in sample if any(map(is_number, re.split(r'[;,|\s"]+', line)))]
-    numeric = numeric[:SAMPLE_LINES]
-    # A semicolon or a tab between values is never part of one, whereas a comma or a space can be.
-    for delimiter in (";", "\t"):
-        rows = [_cells(line.strip(), delimiter) for line in numeric]
-        usual = 2 * sum(len(row) > 1 for row in rows) > len(rows)
-        if usual and not any(_holds_several(cell) for row in rows for cell in row):
-            return delimiter
-
-    def merit(delimiter: str) -> tuple[int, int]:
-        rows = [[is_number(cell) for cell in _cells(line, delimiter) if cell] for line in numeric]
-        return sum(map(all, rows)), sum(map(sum, rows))
-
-    return max(
-        (SPACE, ",", "|") if not any("," in x for x in numeric) else (",", "|", SPACE), key=merit
-    )
+    """The one that fits best. Among equals it is the one that is least likely within a cell."""
+    sample = lines[: 10 * SAMPLE_LINES]
+    fits = {mark: _fit(sample, mark) for mark in ";\t|," if any(mark in line for line in sample)}
+    fits[SPACE] = _fit(sample, SPACE) if fits else (0, (False, False, 0))
+    most = max(sum(map(is_number, sample[:SAMPLE_LINES])), *(count for count, _ in fits.values()))
+    usual = [mark for mark, (count, _) in fits.items() if 2 * count > most]
+    return max(usual, key=lambda mark: fits[mark][1], default=SPACE)
 
 
 def _without_markdown(lines: list[str]) -> list[str]:
@@ -95,101 +109,38 @@ def _is_comment(line: str, delimiter: str, at_top: bool) -> bool:
     """A cell of a table may begin with % or //, as in a header "% yield,cost"."""
     if not _COMMENT.match(line):
         return False
-    if line.lstrip()[0] == "#" or delimiter == SPACE or len(cells := _cells(line, delimiter)) < 2:
+    if (
+        line.lstrip()[0] == "#"
+        or delimiter == SPACE
+        or len(cells := _cells(delimiter, line)[0]) < 2
+    ):
         return True
     return "=" in line or not (at_top or any(map(is_number, cells)))
 
 
-def split_lines(text: str) -> list[str]:
-    """The lines, whatever ends them."""
-    return re.split(r"\r*\n|\r", text)
-
-
-def split_rows(text: str, suffix: str, decimal: str | None) -> Sheet:
+def split_rows(text: str, is_table: bool, decimal: str | None, delimiter: str | None) -> Sheet:
     """The rows of a text. Blank and comment lines part sets, unless it is a CSV or TSV table."""
-    lines = split_lines(text)
-    lines = _without_markdown(lines) if any(mark in text for mark in ("```", "~~~", "|")) else lines
-    try:
-        if declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0].strip(" ")):
-            lines[0], delimiter = "", declared[1]
-        else:
-            delimiter = _delimiter(lines)
-        if delimiter == "," == decimal and '"' not in text:
-            delimiter = SPACE
-        parts = delimiter in (SPACE, "\t") and suffix not in (".csv", ".tsv")
-        rows: list[Row] = []
-        legend, group, comments = None, 0, []
-        for number, line in enumerate(lines, 1):
-            if _is_comment(line, delimiter, not rows):
-                if not rows:
-                    legend = Row(number, _cells(line.lstrip("#%/ "), delimiter), 0)
-                    comments.append(line.strip())
-                group += parts
-            elif any(cells := _cells(line, delimiter)):
-                rows.append(Row(number, cells, group))
-            else:
-                # A line of tabs is a spreadsheet's empty row, and parts nothing.
-                group += parts and not (delimiter == "\t" and "\t" in line)
-    except csv.Error as error:
-        raise ValueError(f"its quotes are broken ({error})") from None
+    lines = written = re.split(r"\r*\n|\r", text)
+    if any(mark in text for mark in ("```", "~~~", "|")):
+        lines = _without_markdown(lines)
+    if declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0].strip(" ")):
+        lines, delimiter = ["", *lines[1:]], declared[1]
+    delimiter = delimiter or _delimiter(lines)
+    if delimiter == "," == decimal and '"' not in text:
+        delimiter = SPACE
+    parts = delimiter in (SPACE, "\t") and not is_table
+    rows: list[Row] = []
+    legend, group = None, 0
+    for number, cells, _, height in _rows(lines, delimiter):
+        if any(cells):
+            rows.append(Row(number, cells, group, height))
+        elif not cells:  # A line of tabs has cells. It is a spreadsheet's empty row.
+            group += parts
+            if not rows and (line := "".join(lines[number - 1 : number]).strip()):
+                legend = Row(number, _cells(delimiter, line.lstrip("#%/ "))[0])
     if not rows:
         raise ValueError("it holds no points")
     if parts and delimiter == "\t" and len({sum(map(bool, row.cells)) for row in rows}) == 1:
         # Every row has as many values, so further tabs only align them.
         rows = [row._replace(cells=[cell for cell in row.cells if cell]) for row in rows]
-    return Sheet(rows, legend, delimiter, comments)
-
-
-class LineNumbers(NamedTuple):
-    """Lines of a file, numbered from 1."""
-
-    points: Sequence[int]
-    skipped: Sequence[int] = ()
-    header: int | None = None
-
-
-class Listing(NamedTuple):
-    """The lines of a file, and what they hold."""
-
-    lines: list[str]
-    places: LineNumbers
-    delimiter: str = SPACE
-    encoding: str = "utf-8"
-
-    def only(
-        self, kept: np.ndarray, joined: bool, column: tuple[str, Sequence[int]] | None = None
-    ) -> bytes:
-        """The file with only the points that are kept, and perhaps with one more named column.
-
-        If the sets are `joined`, the lines that part them go too.
-        """
-        points, skipped, header = self.places
-        gone = {*skipped, *np.array(points, int)[~kept].tolist()}
-        if joined and points:
-            gone |= set(range(points[0], points[-1])).difference(points)
-        cells: dict[int | None, object] = {}
-        if column is not None:
-            cells = dict(zip([header, *points], [column[0], *column[1]], strict=True))
-            if header and MARKDOWN_RULE.fullmatch(self.lines[header]):
-                cells[header + 1] = "---"
-        lines = [
-            self._extended(line, cells[number]) if number in cells else line
-            for number, line in enumerate(self.lines, 1)
-            if number not in gone
-        ]
-        return ("\n".join(lines).rstrip("\n") + "\n").encode(self.encoding, "replace")
-
-    def _extended(self, line: str, cell: object) -> str:
-        if self.delimiter == "|" and re.search(r"\|\s*$", line):
-            return f"{line.rstrip()} {cell} |"
-        return f"{line.rstrip(SPACE)}{self.delimiter}{cell}"
-
-
-def listing_of(sets: Sequence[np.ndarray], missing: Sequence[np.ndarray]) -> Listing:
-    """Arrays as text: a row a line, and a blank line after each set."""
-    lines = []
-    for points in sets:
-        lines += [*(" ".join(map(repr, row)) for row in points.tolist()), ""]
-    numbers = np.flatnonzero([bool(line) for line in lines]) + 1
-    skipped = np.concatenate(missing)
-    return Listing(lines, LineNumbers(numbers[~skipped].tolist(), numbers[skipped].tolist()))
+    return Sheet(rows, legend, delimiter, written)

@@ -1,8 +1,6 @@
 """From rows of cells to points: the header, the columns of the objectives, and their values."""
 
-import contextlib
 import difflib
-import itertools
 import re
 import unicodedata
 from collections import Counter
@@ -11,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from moeahv_jax.io.listing import LineNumbers, Listing
 from moeahv_jax.io.numbers import CellError, is_number, parse_numbers
-from moeahv_jax.io.rows import SAMPLE_LINES, SPACE, LineNumbers, Listing, Row, Sheet
+from moeahv_jax.io.rows import SAMPLE_LINES, SPACE, Row, Sheet
 
 _INDEX_NAME = re.compile(r"|#|id|idx|index|no\.?|nr\.?|row|point|unnamed: ?0")
 _COUNTER_NAME = re.compile(r"i|k|n|num|number")
@@ -22,14 +21,16 @@ _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average|median):?", re.I)
 _MISSING = re.compile(r"|-|\?|[+-]?nan|na|<na>|n/a|null|none|#n/a|#[a-z/0]+[!?]", re.I)
 SKIP_ADVICE = "to leave such rows out, pass --skip-missing (skip_missing= in Python)"
 _CHOOSE = "name the objectives with --columns (columns= in Python)"
+_GROUP = f"group the rows by it with --by, or {_CHOOSE}"
 
 
-def _is_heading(row: Row, width: int) -> bool:
-    """Whether a row above the data is a title or a header, and not a broken point."""
+def _is_heading(row: Row, width: int, is_headed: bool) -> bool:
+    """Whether a row above the data is a title, a header or its units, and not a broken point."""
     filled = [cell for cell in row.cells if cell]
     if re.match(r"[+-]?\.?\d", filled[0]) and not re.search(r"[^\W\d_]{2}", filled[0]):
         return False
-    return not any(map(is_number, filled)) or (row.width != width and not is_number(filled[0]))
+    is_title = row.width != width and not (is_headed or is_number(filled[0]))
+    return is_title or not any(map(is_number, filled))
 
 
 def _counts_up(cells: Sequence[str], starts: Sequence[int] = (0, 1)) -> bool:
@@ -63,31 +64,47 @@ def _numbers_name_columns(data: list[Row], delimiter: str, header: bool | None) 
     return False
 
 
-def _split_header(sheet: Sheet, header: bool | None) -> tuple[list[str] | None, list[Row]]:
-    """The names of the columns, if any, and the rows of data."""
+def _numbers_its_columns(names: Sequence[str], row: Row) -> bool:
+    """Whether a row counts the columns under one name, as in Optuna's header of two rows."""
+    numbered = [
+        (name, cell) for name, cell in zip(names, row.cells, strict=False) if is_number(cell)
+    ]
+    cells, own = [cell for _, cell in numbered], {name for name, _ in numbered if name}
+    return len(cells) > 1 and len(own) == 1 and _counts_up(cells, [0]) and bool(numbered[0][0])
+
+
+def _split_header(sheet: Sheet, header: bool | None) -> tuple[Row | None, list[Row]]:
+    """The row with the names of the columns, if any, and the rows of data."""
     rows = sheet.rows
     widths = Counter(r.width for r in rows[:SAMPLE_LINES][::-1] if any(map(is_number, r.cells)))
     if not widths:
         raise rows[min(1, len(rows) - 1)].error("no numbers were found")
     width = widths.most_common(1)[0][0]
-    first = next((k for k, row in enumerate(rows) if not _is_heading(row, width)), len(rows) - 1)
-    above, data = rows[:first], rows[first:]
-    # Titles come before the header, and a row of units after it.
-    fitting = [row for row in above if row.width == width]
+    above: list[Row] = []
+    fitting: list[Row] = []
+    while len(above) < len(rows) - 1 and _is_heading(row := rows[len(above)], width, bool(fitting)):
+        above.append(row)
+        fitting += [row] * (row.width == width)
+    data = rows[len(above) :]
     fitting += [row for row in above if width < row.width <= len(data[0].cells)]
     if fitting:
-        return fitting[0].cells[: fitting[0].width], data
+        names = fitting[0].cells[: max(fitting[0].width, width)]
+        if header is False or len(data) < 2 or not _numbers_its_columns(names, data[0]):
+            return fitting[0]._replace(cells=names), data
+        joined = [f"{a}_{b}".strip("_") for a, b in zip(names, data[0].cells, strict=False)]
+        return fitting[0]._replace(cells=joined), data[1:]
     if above and above[-1].width == width - 1 > 1 and _counts_up([row.cells[0] for row in data]):
-        return ["", *above[-1].cells], data  # R leaves the index out of the header.
+        # R leaves the index out of the header.
+        return above[-1]._replace(cells=["", *above[-1].cells]), data
     if above and above[-1].width > 1 and sheet.delimiter != SPACE and len(above[-1].cells) != width:
         raise data[0].error(f"it has {width} values under a header of {above[-1].width} names")
     if _numbers_name_columns(data, sheet.delimiter, header):
-        return data[0].cells[: data[0].width], data[1:]
+        return data[0]._replace(cells=data[0].cells[: data[0].width]), data[1:]
     return None, data
 
 
-def _plain(name: str) -> str:
-    name = name.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
+def plain_name(name: str) -> str:
+    """A name without its case, spacing and choice of code points."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
@@ -100,7 +117,9 @@ def find_column(column: int | str, names: Sequence[str] | None, width: int) -> i
     if names is None:
         raise ValueError(f"there is no header in which to find the column {column!r}")
     matches = [k for k, name in enumerate(names) if name == column]
-    matches = matches or [k for k, name in enumerate(names) if _plain(name) == _plain(column)]
+    matches = matches or [
+        k for k, name in enumerate(names) if plain_name(name) == plain_name(column)
+    ]
     if len(matches) > 1:
         raise ValueError(f"{len(matches)} columns are called {column!r}; choose by number")
     if not matches:
@@ -112,22 +131,14 @@ def find_column(column: int | str, names: Sequence[str] | None, width: int) -> i
     return matches[0]
 
 
-def positions_of(wanted: Sequence[str], names: Sequence[str]) -> list[int | None]:
-    """Where each wanted name stands among some others; None if it is not there exactly once."""
-    positions: list[int | None] = []
-    for name in wanted:
-        positions.append(None)
-        with contextlib.suppress(ValueError):
-            positions[-1] = find_column(name, names, len(names)) if name else None
-    return positions
-
-
-def _objectives(names: list[str] | None, data: list[Row], width: int, delimiter: str) -> list[int]:
+def _objectives(
+    names: list[str] | None, data: list[Row], among: list[int], delimiter: str
+) -> list[int]:
     """All columns but an index and those with neither name nor values."""
-    labels = dict(enumerate(map(_plain, names or ())))
-    columns = [k for k in range(width) if labels.get(k) or any(row.cells[k] for row in data)]
+    labels = {k: plain_name(name) for k, name in enumerate(names or ()) if k in among}
+    columns = [k for k in among if labels.get(k) or any(row.cells[k] for row in data)]
     for label in filter(_LABEL_NAME.fullmatch, labels.values()):
-        raise data[0].error(f"the column {label!r} does not look like an objective; {_CHOOSE}")
+        raise data[0].error(f"the column {label!r} does not look like an objective; {_GROUP}")
     label, first = labels.get(columns[0], "?"), [row.cells[columns[0]] for row in data]
     counts = _counts_up(first)
     is_index = _INDEX_NAME.fullmatch(label) and all(c.isdigit() or not is_number(c) for c in first)
@@ -148,6 +159,7 @@ class Reading(NamedTuple):
     decimal: str | None = None
     header: bool | None = None
     skip_missing: bool = False
+    by: Sequence[int | str] = ()
 
 
 class Table(NamedTuple):
@@ -156,8 +168,9 @@ class Table(NamedTuple):
     sets: list[np.ndarray]
     maximize: np.ndarray | None = None  # If the file says.
     skipped: int = 0  # The rows with a missing value.
-    listing: Callable[[], Listing] = lambda: Listing([], LineNumbers([]))
+    listing: Callable[[], Listing] = lambda: Listing({}, LineNumbers([]))
     names: Sequence[str] | None = None  # Of the objectives, if the file has any.
+    labels: Sequence[str] | None = None  # Of the sets, if they are grouped by some columns.
 
     def only(self, columns: Sequence[int]) -> "Table":
         """Some of the objectives, in a new order."""
@@ -168,29 +181,36 @@ class Table(NamedTuple):
         )
 
 
-def _header_line(sheet: Sheet, names: list[str] | None, data: list[Row]) -> int | None:
-    above = itertools.takewhile(lambda row: row is not data[0], sheet.rows)
-    for row in filter(None, [*above, sheet.legend]) if names else ():
-        if names in (row.cells, row.cells[: row.width], ["", *row.cells]):
-            return row.line
-    return None
+def _grouped(data: list[Row], keys: list[int]) -> tuple[list[Row], list[str]]:
+    """The rows by their cells in some columns, and those cells, in the order in which they come."""
+    groups: dict[tuple[str, ...], list[Row]] = {}
+    for row in data:
+        if not all(key := tuple(row.cells[k] for k in keys)):
+            raise row.error("the cell to group by is empty")
+        groups.setdefault(key, []).append(row)
+    rows = [row._replace(group=k) for k, own in enumerate(groups.values()) for row in own]
+    return rows, ["\t".join(" ".join(cell.split()) for cell in key) for key in groups]
 
 
 def parse_table(sheet: Sheet, reading: Reading) -> tuple[Table, LineNumbers]:
     """The sets of points in some rows, and where they stand."""
-    columns, decimal, header, skip_missing = reading
-    names, data = _split_header(sheet, header)
-    width = max(data[0].width, len(names or ()))
-    if names is None and sheet.legend and sheet.legend.width == width:
-        # Any comment may happen to fit between spaces, so there it serves only to find columns.
-        names = sheet.legend.cells if columns or sheet.delimiter != SPACE else None
+    columns, decimal, header, skip_missing, by = reading
+    heading, data = _split_header(sheet, header)
+    width = max(data[0].width, len(heading.cells) if heading else 0)
+    # Any comment may happen to fit between spaces, so there it serves only to find columns.
+    if not heading and sheet.legend and sheet.legend.width == width:
+        heading = sheet.legend if columns or by or sheet.delimiter != SPACE else None
+    names = heading.cells if heading else None
     for row in data:
         if skip_missing and sheet.delimiter != SPACE:  # A failed trial's row may end early.
             row.cells.extend([""] * (width - len(row.cells)))
         if len(row.cells) != width and (len(row.cells) < width or row.width > width):
             raise row.error(f"expected {width} values, found {row.width}")
+    keys = [find_column(column, names, width) for column in by]
+    if not (others := [k for k in range(width) if k not in keys]):
+        raise ValueError("no column is left for the objectives")
     if columns is None:
-        chosen = _objectives(names, data, width, sheet.delimiter)
+        chosen = _objectives(names, data, others, sheet.delimiter)
     else:
         chosen = [find_column(column, names, width) for column in columns]
     for row in data if len(chosen) < width else ():
@@ -198,8 +218,10 @@ def parse_table(sheet: Sheet, reading: Reading) -> tuple[Table, LineNumbers]:
             raise row.error(
                 f"{row.cells[0]!r} looks like a summary and not a point; remove the row"
             )
+    labels = None
+    if keys:
+        data, labels = _grouped(data, keys)
     groups, lines = [row.group for row in data], {row.line for row in data}
-    header_line = _header_line(sheet, names, data)
     if skip_missing:
         data = [row for row in data if not any(_MISSING.fullmatch(row.cells[k]) for k in chosen)]
         if not data:
@@ -216,7 +238,7 @@ def parse_table(sheet: Sheet, reading: Reading) -> tuple[Table, LineNumbers]:
     # A set whose rows are all skipped stays, so that the others keep their places.
     starts = np.searchsorted([row.group for row in data], np.unique(groups)[1:])
     points = [row.line for row in data]
-    places = LineNumbers(points, sorted(lines.difference(points)), header_line)
+    places = LineNumbers(points, sorted(lines.difference(points)), heading and heading.line)
     sets = np.split(values.reshape(-1, len(chosen)), starts)
     named = [names[k] for k in chosen] if names and max(chosen) < len(names) else None
-    return Table(sets, skipped=len(places.skipped), names=named), places
+    return Table(sets, skipped=len(places.skipped), names=named, labels=labels), places

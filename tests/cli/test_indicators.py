@@ -138,13 +138,15 @@ def test_a_reference_set_is_matched_by_name(moeahv, command, reference):
     assert (status, float(printed)) == (0, 0) and "matched by name" in notes
 
 
-def test_further_files_are_matched_by_name_and_a_partial_match_is_noted(moeahv):
+def test_further_files_are_matched_by_name_and_a_partial_match_is_refused(moeahv):
     Path("a.csv").write_text("cost,mass\n1,4\n")
     Path("b.csv").write_text("mass,cost\n4,1\n")
     Path("c.csv").write_text("mass,price\n4,1\n")
-    _, printed, notes = moeahv("hv", "a.csv", "b.csv", "c.csv", "-r", "5 0", "--maximize", "mass")
-    assert printed.split() == ["16.0", "16.0", "1.0"]
-    assert "c.csv: its columns (mass, price) are taken in their order" in notes
+    printed = moeahv("hv", "a.csv", "b.csv", "-r", "5 0", "--maximize", "mass")[1]
+    assert printed.split() == ["16.0", "16.0"]
+    status, _, error = moeahv("hv", "a.csv", "c.csv", "-r", "5 5")
+    assert status == 1 and "c.csv has the columns mass, price, and the first file cost" in error
+    assert moeahv("hv", "a.csv", "c.csv", "-r", "5 5", "--columns", "1,2")[1] == "4.0\n4.0\n"
 
 
 def test_dominated_reference_points_are_noted_or_dropped(moeahv):

@@ -94,7 +94,7 @@ def test_columns_by_name_or_by_position():
     assert read(cyrillic, columns=[1]) == [[[1.5]]]
     with pytest.raises(ValueError, match="need a file in UTF-8"):
         read(cyrillic, columns=["цена"])
-    assert read("name,a\nx\x00y,2", columns=["a"]) == [[[2]]]
+    assert read("run,a\n2,5\n1,6\n2,7", by="run") == [[[5], [7]], [[6]]]
     assert read("# a b\n1 2", columns=["b"]) == [[[2]]]
 
 
@@ -110,6 +110,12 @@ def test_columns_by_name_or_by_position():
         ("a,b\n1,4\nNaN,2\n5,\n7", "line 5: expected 2", {"skip_missing": True}, [[1, 4]]),
         ("1 4\nNA 2", "'NA' is not a number; .*--skip-missing", {"skip_missing": True}, [[1, 4]]),
         (npy([[1, 4], [np.nan, 2]]), "set 0, row 1; .*skip", {"skip_missing": True}, [[1, 4]]),
+        (
+            "id,a,b\nx,1,\ny,2,3\nz,4,5",
+            "line 2, column 3",
+            {"skip_missing": True},
+            [[2, 3], [4, 5]],
+        ),
         ("seed,a\n5,1", "'seed' does not look like", {"columns": ["a"]}, [[1]]),
         ("name,a\nx,1", "line 2, column 1: 'x' is not a number; name", {"columns": [1]}, [[1]]),
     ],
@@ -140,7 +146,7 @@ def test_what_is_ambiguous_needs_an_option(content, message, options, expected):
         (CSV.encode("utf-16")[:-1], "cut short"),
         (CSV.encode("utf-16-be"), "lacks its byte order mark"),
         (bytes(range(256)), "not a text file"),
-        ("a,b\n1,2\n3,4\x005\n", "line 3, column 2: the value holds a NUL"),
+        ("a,b\n1,2\n3,4\x005\n", "holds NUL bytes"),
         (b"PK\x03\x04....xl/workbook.xml", r"Excel workbook \(.xlsx\); save the table as CSV"),
         ("# Variables = 3\n# Objectives = 2\n1 2 3", "line 3: expected 3 variables"),
         (npy(POINTS)[:-3], "damaged"),

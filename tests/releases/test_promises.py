@@ -27,8 +27,8 @@ from tests.releases.surface import surface
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
 FILES = [(f, p.name.split(".")[0]) for f in RELEASES for p in sorted(f.glob("*.expected.npz"))]
 # Every checkpoint is taken up. These save no state that others do not, so they need not go on too.
-REPEATS = """host_aux_version host_es host_stack params ranges several shifted weights all_forms subsets
-    ibea hype gde3 fv_moea sms_emoa genetic_algorithm own_mutation""".split()
+REPEATS = """host_aux_version host_es host_stack params ranges several shifted weights all_forms
+    subsets ibea hype gde3 fv_moea sms_emoa genetic_algorithm own_mutation""".split()
 CONTINUED = [(folder, name) for folder, name in FILES if name not in REPEATS]
 RELEASES_WITH_VERSIONS = [folder for folder in RELEASES if (folder / "cells").exists()]
 WARM_STARTS = [path for folder in RELEASES for path in sorted(folder.glob("*.warm.npz"))]
