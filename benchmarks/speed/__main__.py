@@ -13,6 +13,7 @@ from benchmarks.speed import indicators, runs, torch_peers, waits
 TABLES = {
     "indicators": Table(indicators.fronts, ["moocore"]),
     "clouds": Table(indicators.clouds, ["moocore"]),
+    "curves": Table(indicators.curves, ["moocore"]),
     "gradients": Table(indicators.gradients),
     "large-sets": Table(indicators.large_sets),
     "runs": Table(runs.against_peers, ["pygmo", "pymoo"]),

@@ -31,8 +31,8 @@ FRONTS = [
     ("hypervolume", 1024, 100, "", {2: 5, 3: 5}),
     ("hypervolume", 1024, 100, "under jit", {3: 1.8}),
     ("hv_contributions", 1024, 100, "", {2: 4, 3: 2.5}),
-    ("hypervolume", 256, 300, "", {3: 3}),
-    ("hypervolume", 32, 1000, "", {2: 1.5, 3: 1}),
+    ("hypervolume", 200, 260, "", {3: 3}),
+    ("hypervolume", 32, 1000, "", {2: 1.5, 3: 1.5}),
     ("hypervolume", 1, 100_000, "", {2: 1.5, 3: 0.5}),
     ("hv_contributions", 1, 100_000, "", {3: 0.5}),
     ("hypervolume", 64, 100, "", {4: 2, 5: 2.5}),
@@ -40,7 +40,7 @@ FRONTS = [
     ("hypervolume", 1, 10_000, "", {4: 1}),
     ("hypervolume", 1, 30_000, "", {4: None}),
     ("hypervolume", 1, 3000, "", {5: None}),
-    ("hypervolume", 1, 100, "from NumPy", {2: None, 3: None, 4: None}),
+    ("hypervolume", 1, 100, "from NumPy", {2: None, 3: 0.3, 4: 0.1}),
     ("hypervolume", 16, 100, "", {3: None}),
 ]
 OTHER_KINDS = ("normal", "shell", "30 levels", "log")
@@ -52,16 +52,16 @@ CLOUDS = [
     ("pareto_rank", 1, 10_000, 5, "uniform", False, None),
     ("pareto_rank", 256, 200, 3, "early population", False, None),
     ("is_nondominated", 1, 100_000, 3, "uniform", False, 1),
-    *(("is_nondominated", 1, 100_000, 3, kind, False, None) for kind in OTHER_KINDS),
+    *(("is_nondominated", 1, 100_000, 3, kind, False, 1) for kind in OTHER_KINDS),
     ("is_nondominated", 1, 100_000, 3, "uniform", True, None),
     ("is_nondominated", 1, 10_000, 5, "uniform", False, 1),
     ("is_nondominated", 1, 10_000, 5, "uniform", True, None),
     ("is_nondominated", 1, 10_000, 5, "log", False, None),
     ("hypervolume", 1, 100_000, 3, "uniform", False, 1),
-    *(("hypervolume", 1, 100_000, 3, kind, False, None) for kind in OTHER_KINDS),
+    *(("hypervolume", 1, 100_000, 3, kind, False, 1) for kind in OTHER_KINDS),
     ("hypervolume", 1, 100_000, 3, "uniform", True, None),
-    ("hypervolume", 32, 1000, 3, "uniform", False, None),
-    ("hypervolume", 256, 200, 3, "early population", False, None),
+    ("hypervolume", 32, 1000, 3, "uniform", False, 2),
+    ("hypervolume", 256, 200, 3, "early population", False, 2.5),
     ("hypervolume", 1, 10_000, 4, "uniform", False, 1),
     ("hypervolume", 1, 10_000, 4, "uniform", True, None),
     *(("hypervolume", 1, 10_000, 4, kind, False, 1) for kind in ("shell", "log")),
@@ -81,6 +81,7 @@ LARGE_SETS = [
         for name in ("hypervolume", "hv_contributions")
     ),
 ]
+LOGS = [*itertools.product(("log", "uniform"), [10_000], (2, 3)), ("log", 300, 3), ("log", 2000, 4)]
 GRADIENTS = [(256, 100, 2), (256, 100, 3), (1, 10**5, 3), (16, 100, 5)]
 
 
@@ -149,6 +150,35 @@ def clouds() -> Lines:
         own, theirs = spread(times["ours"]), spread(times["peer"])
         note_target(", ".join(work), ratio(times), least=target)
         yield [*work, own, theirs, f"{ratio(times):.2f}", spread(times["first"])]
+
+
+def _curve_by_a_loop(log: np.ndarray) -> list[float]:
+    """moocore's HV of the front so far, which is measured again only when a row joins it."""
+    front, curve = log[:0], [0.0]
+    for row in log:
+        if joins := not (front <= row).all(axis=1).any():
+            front = np.vstack([front[~(row <= front).all(axis=1)], row])
+        curve.append(moocore.hypervolume(front, ref=1.1) if joins else curve[-1])
+    return curve[1:]
+
+
+def curve(kind: str, n: int, m: int) -> Samples:
+    """Seconds for the HV after each row of a log."""
+    log = point_sets(kind, 1, n, m)[0]
+    calls = [lambda: mo.cumulative_hypervolume(log, 1.1), lambda: _curve_by_a_loop(log)]
+    first, values = timed(calls[0])
+    seconds, expected = timed(calls[1])
+    np.testing.assert_allclose(values, expected, rtol=1e-11)
+    return {"ours": in_turns(calls[:1], 0.2)[0], "peer": [seconds], "first": [first]}
+
+
+def curves() -> Lines:
+    yield ["Log", "Kind", "Ours", "A loop of moocore", "Ratio", "First call"]
+    for kind, n, m in sized(LOGS, [("uniform", 50, 2)]):
+        times, work = in_children(curve, kind, n, m, x64=True), f"{n:,}, {m}-D"
+        note_target(f"{work}, {kind}", ratio(times), least=20 if n == 10_000 else None)
+        ours, theirs, first = (spread(times[name]) for name in ("ours", "peer", "first"))
+        yield [work, kind, ours, theirs, f"{ratio(times):.1f}", first]
 
 
 def value_and_gradient(sets: int, n: int, m: int) -> list[list[float]]:

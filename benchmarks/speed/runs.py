@@ -30,7 +30,7 @@ from moeahv_jax._util.parallel import core_count
 # The algorithm, its generations, its peer, and the target on each problem.
 RUNS = [
     ("nsga3", 500, "pygmo nsga3", {"zdt1": None, "dtlz2": None}),
-    ("moea_hv", 600, "pygmo nsga3", {"zdt1": None, "dtlz2": 4}),
+    ("moea_hv", 600, "pygmo nsga3", {"zdt1": None, "dtlz2": 4.5}),
     ("moea_hv_plus", 600, "pymoo SMS-EMOA", {"zdt1": 20, "dtlz2": 20}),
 ]
 # The algorithm, the problem, the population, the seeds, the generations, and the target.
@@ -155,7 +155,9 @@ def against_peers() -> Lines:
 
 def many_objectives() -> Lines:
     def rows() -> Iterator[Row]:
-        for algorithm, target in sized([("moea_hv", 1), ("moea_hv_plus", 0.5)], [("nsga3", None)]):
+        for algorithm, target in sized(
+            [("moea_hv", 1.5), ("moea_hv_plus", 0.5)], [("nsga3", None)]
+        ):
             for m in sized([4, 5, 6], [3]):
                 work = algorithm, "pygmo nsga3", "dtlz2", sized(200, 100), m
                 both = [runs_in_turns(*work, cores) for cores in cores_to_compare()]

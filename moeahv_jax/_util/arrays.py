@@ -83,12 +83,18 @@ def in_jax(module: str, name: str) -> Callable[..., Any]:
     return lambda *arguments, **options: found()(*arguments, **options)
 
 
+def _hides_values(values: Any) -> bool:
+    """Whether any is masked, which NumPy would forget as it makes an array of a list."""
+    if isinstance(values, list | tuple):
+        return bool(values) and not np.isscalar(values[0]) and any(map(_hides_values, values))
+    return is_masked_array(values) and np.ma.is_masked(values)
+
+
 def as_array(name: str, values: Any) -> Any:
     """`values` as a real array. Host data stays on the host, at its own precision."""
-    if is_masked_array(values):
-        if np.ma.is_masked(values):
-            raise ValueError(f"{name} has masked values, and can have none; leave their rows out")
-        values = values.data
+    if "numpy.ma" in sys.modules and _hides_values(values):
+        raise ValueError(f"{name} has masked values, and can have none; leave their rows out")
+    values = values.data if is_masked_array(values) else values
     if not (isinstance(values, np.ndarray) or is_jax_array(values)):
         try:
             values = xp.asarray(values) if is_traced(values) else np.asarray(values)

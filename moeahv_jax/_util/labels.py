@@ -15,7 +15,12 @@ def _is_pandas(values: Any) -> bool:
 
 
 def labels_in(values: Any) -> Labels | None:
-    """The keys of a dict, the columns of a frame or the index of a series. None for an array."""
+    """The keys of a dict, the columns of a frame or the index of a series. None for an array.
+
+    A list has those of its first item.
+    """
+    if isinstance(values, list | tuple):
+        return labels_in(values[0]) if values else None
     if isinstance(values, Mapping) or _is_pandas(values):
         return tuple(values.keys())
     return tuple(values.columns) if hasattr(values, "columns") else None
@@ -69,6 +74,8 @@ def in_order_of(labels: Labels | None, role: str, values: Any, needed_rows: Any 
     """A labelled argument as an array whose last axis follows the labels; any other as it is."""
     if (own := labels_in(values)) is None:
         return values
+    if isinstance(values, list | tuple):
+        return [in_order_of(labels, role, item) for item in values]
     order = _positions(role, values, own, labels)
     if not isinstance(values, Mapping):
         array = _from_pandas(role, values, needed_rows) if _is_pandas(values) else values

@@ -73,18 +73,16 @@ class Inputs(NamedTuple):
         return [points for table in self.tables for points in table.sets]
 
     @property
-    def labels(self) -> list[str | None]:
+    def labels(self) -> list[str]:
         """For each set, its cells in the columns of --by."""
-        return [
-            label for table in self.tables for label in table.labels or [None] * len(table.sets)
-        ]
+        return [label for table in self.tables for label in table.labels or [""] * len(table.sets)]
 
     def print_line_of_each_set(self, values: Iterable[Iterable[Any]]) -> None:
         """Print each set's values on a line, after its label."""
         for label, own in zip(self.labels, values, strict=True):
             print(*filter(None, [label]), *(repr(float(v)) for v in own), sep="\t", flush=True)
 
-    def lines_of_each_set(self, values: Iterable[np.ndarray]) -> Iterator[str]:
+    def lines_of_each_set(self, values: Iterable[Any]) -> Iterator[str]:
         """For each set, a line for each of its values, after its label."""
         for label, own in zip(self.labels, values, strict=True):
             start = f"{label}\t" if label else ""

@@ -16,7 +16,7 @@ from moeahv_jax.indicators._thinning import thin
 from moeahv_jax.indicators._work_limit import within_limit
 
 _dispatch = in_jax("moeahv_jax.indicators._launch", "dispatch")
-_as_results = in_jax("moeahv_jax.indicators._launch", "as_results")
+as_results = in_jax("moeahv_jax.indicators._launch", "as_results")
 _numpy_results = in_jax("moeahv_jax.indicators._launch", "numpy_results")
 _called_once: ContextVar[bool] = ContextVar("called_once", default=False)
 # About what it takes to compile a kernel.
@@ -41,20 +41,16 @@ def _on_host(call: Call) -> Any:
     return _numpy_results(call)
 
 
-def _is_traced(call: Call) -> bool:
-    return call.has_jax_arrays and is_traced(call.arrays, call.mask, call.maximize, call.shared)
-
-
 def results_of(call: Call, progress: bool | None) -> Any:
     """The kernel's results for all sets. They are JAX arrays only if an argument is one."""
-    if _is_traced(call):
+    if call.is_traced:
         return _dispatch(call, True)
     if (thinned := thin(call)) is None:
         return _dispatch(call, False) if call.has_jax_arrays else _on_host(call)
     if call.has_jax_arrays and thinned.needs_no_restoring():
         return _dispatch(thinned.call, False)
     results = thinned.restore(within_limit(thinned.call, _on_host, progress))
-    return _as_results(results, call) if call.has_jax_arrays else results
+    return as_results(results, call) if call.has_jax_arrays else results
 
 
 def apply(

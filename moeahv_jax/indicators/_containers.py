@@ -141,8 +141,6 @@ def as_arrays(role: str, given: Arguments) -> Arguments:
 
 def operand_array(labels: Labels | None, role: str, values: Any) -> Any:
     """An argument that can have no mask, as an array."""
-    if _is_list_of_sets(values):
-        values = [as_array(role, in_order_of(labels, role, one)) for one in values]
     return as_array(role, in_order_of(labels, role, values))
 
 
@@ -152,7 +150,7 @@ def for_each_size(
     """The function's results for all sets. Those with a value for each row may need a list."""
     if not isinstance(sets := given.points, SetsOfManySizes):
         return function(given)
-    count, results = len(sets.sets), {}
+    count, results = len(sets.sets), dict[int, Any]()
 
     def own_part(operand: Operand, chosen: list[int]) -> Operand:
         if (batch := operand.values.shape[: -operand.axes]) not in ((), (1,), (count,)):

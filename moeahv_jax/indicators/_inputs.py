@@ -20,6 +20,7 @@ from moeahv_jax._util.arrays import (
     in_numpy_backend,
     is_floating,
     is_jax_array,
+    is_traced,
 )
 from moeahv_jax._util.checks import MOST_OBJECTIVES
 from moeahv_jax._util.objectives import as_maximize, flip, for_each_objective
@@ -94,6 +95,11 @@ class Call(NamedTuple):
     def has_jax_arrays(self) -> bool:
         """Whether any argument is a JAX array or a tracer."""
         return any(map(is_jax_array, (*self.arrays, self.mask, self.maximize, *self.shared)))
+
+    @property
+    def is_traced(self) -> bool:
+        """Whether any argument is a tracer."""
+        return self.has_jax_arrays and is_traced(self.arrays, self.mask, self.maximize, self.shared)
 
     def broadcast(self) -> list[Any]:
         """The arrays and then the mask, on the host and with all batch axes."""

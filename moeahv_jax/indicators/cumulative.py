@@ -1,67 +1,60 @@
 """The hypervolume after each row of a log."""
 
-import functools
 from typing import Any
 
 import numpy as np
 
+from moeahv_jax._backend.primitives import prefix_min, take
 from moeahv_jax._geometry.gains import gains_in_turn
-from moeahv_jax._geometry.rows import nan_where
+from moeahv_jax._geometry.rows import has_nan, nan_where
 from moeahv_jax._geometry.volume import volume_bytes
 from moeahv_jax._geometry.work import MAX_WORK, volume_seconds
-from moeahv_jax._util.arrays import Array, Flags, Values, in_jax, in_numpy_backend, is_jax_array, xp
-from moeahv_jax.indicators._call import apply, results_of
+from moeahv_jax._util.arrays import Array, Flags, Values, in_numpy_backend, xp
+from moeahv_jax._util.objectives import flip
+from moeahv_jax.indicators._call import apply, as_results, results_of
 from moeahv_jax.indicators._inputs import Call, Kernel, Operand, first_rows
 
-_running_max = in_jax("jax.lax", "cummax")
+
+def _with_time(points: Array, ref: Array, mask: Array) -> tuple[list[Array], Array]:
+    """Logs and references with the row's number as a first objective, and the rows that are NaN."""
+    n, dtype = points.shape[-2], points.dtype
+    if n >= 2 ** xp.finfo(dtype).nmant:
+        raise ValueError(f"{dtype} cannot number {n:,} rows; pass float64, or enable x64")
+    times = xp.broadcast_to(xp.arange(n, dtype=dtype), mask.shape)[..., None]
+    end = xp.full_like(ref[..., :1], n)
+    broken = (mask & has_nan(points).T) | xp.isnan(ref).any(axis=-1, keepdims=True)
+    return [xp.concatenate(pair, axis=-1) for pair in ((times, points), (end, ref))], broken
+
+
+def _curve(points: Array, ref: Array, mask: Array, max_work: float | None) -> Array:
+    (points, ref), broken = _with_time(points, ref, mask)
+    gains = nan_where(broken, gains_in_turn(points, ref, mask, max_work))
+    if len(gains) == 0:
+        return gains
+    # XLA sums each prefix in an order of its own, so a row that adds nothing copies an earlier sum.
+    rows = xp.where(gains != 0, xp.arange(len(gains), dtype=xp.int32), 0)
+    return take(xp.cumsum(gains), -prefix_min(-rows))
+
+
 _GAINS = Kernel(gains_in_turn, volume_seconds, volume_bytes, unpad=first_rows, depth=1)
-
-
-def _after(first: np.ndarray, values: Any, dtype: np.dtype) -> Any:
-    """The values with one more entry at the start of their last axis."""
-    numpy = xp if is_jax_array(values) else np
-    dtype = xp.result_type(dtype) if is_jax_array(values) else dtype
-    column = numpy.broadcast_to(first.astype(dtype), (*values.shape[:-1], 1))
-    return numpy.concatenate([column, values.astype(dtype)], axis=-1)
-
-
-def _with_time(call: Call) -> Call:
-    """The call for the gains, with the row's number as a first objective."""
-    (points, ref), n = call.arrays, call.sizes[0]
-    if n >= 2 ** np.finfo(call.dtype).nmant:
-        raise ValueError(f"{call.dtype} cannot number {n:,} rows; pass float64, or enable x64")
-    arrays = [
-        _after(np.arange(n)[:, None], points, call.dtype),
-        _after(np.array(n), ref, call.dtype),
-    ]
-    flags = None if call.maximize is None else _after(np.array(0), call.maximize, np.dtype(bool))
-    return call._replace(kernel=_GAINS, arrays=arrays, maximize=flags)
-
-
-def _sums_with_flat_parts(gains: Array) -> Array:
-    """XLA sums each prefix in an order of its own, so rows that add nothing copy an earlier sum."""
-    rows = xp.broadcast_to(xp.arange(gains.shape[-1]), gains.shape)
-    last = _running_max(xp.where(gains != 0, rows, 0), axis=gains.ndim - 1)
-    return xp.take_along_axis(xp.cumsum(gains, axis=-1), last, axis=-1)
+_CURVE = Kernel(
+    _curve, scratch=lambda n, m, _: volume_bytes(n, m + 1), unpad=first_rows, measures="volume"
+)
 
 
 def _curves(call: Call, progress: bool | None) -> Any:
-    numpy: Any = xp if call.has_jax_arrays else np
-
-    def for_each_row(flags: Any) -> Any:
-        return numpy.broadcast_to(flags, (*call.batch, call.sizes[0]))
-
-    def holds_nan(values: Any) -> Any:
-        return functools.reduce(numpy.logical_or, numpy.moveaxis(numpy.isnan(values), -1, 0))
-
-    mask = for_each_row(True if call.mask is None else call.mask)
-    broken = mask & for_each_row(holds_nan(call.arrays[0]))
-    broken |= for_each_row(holds_nan(call.arrays[1])[..., None])
-    gains = results_of(_with_time(call)._replace(mask=mask & ~broken), progress)
-    if call.has_jax_arrays:
-        return _sums_with_flat_parts(nan_where(broken, gains))
+    """Concrete logs get their time in NumPy, so that thinning sees which rows came first."""
+    if call.is_traced:
+        return results_of(call, progress)
+    *arrays, mask = call.broadcast()
     with in_numpy_backend():
-        return np.where(broken, np.nan, gains).cumsum(axis=-1)
+        points, ref = (a if call.maximize is None else flip(a, call.maximize) for a in arrays)
+        arrays, broken = _with_time(points, ref, mask)
+    timed = call._replace(kernel=_GAINS, arrays=arrays, mask=mask & ~broken, maximize=None)
+    gains = results_of(timed, progress)
+    with in_numpy_backend():
+        curves = np.where(broken, np.nan, gains).cumsum(axis=-1)
+    return as_results(curves, call) if call.has_jax_arrays else curves
 
 
 def cumulative_hypervolume(
@@ -105,7 +98,7 @@ def cumulative_hypervolume(
         hypervolume indicator", doi:10.1016/j.cor.2016.06.021. As cited by moocore.
     """
     return apply(
-        _GAINS._replace(measures="volume"),
+        _CURVE,
         points,
         Operand("ref", ref, 1),
         mask=mask,

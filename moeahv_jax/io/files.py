@@ -129,7 +129,6 @@ MAX_BYTES = 1 << 30
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 _WORKBOOKS = (
     (b"PK\x03\x04", b"xl/workbook", "an Excel workbook (.xlsx)"),
-    (b"PK\x03\x04", b"[Content_Types].xml", "an Office file, such as an Excel workbook (.xlsx)"),
     (b"PK\x03\x04", b"opendocument.spreadsheet", "an OpenDocument spreadsheet"),
     (b"\xd0\xcf\x11\xe0", b"", "an Excel workbook (.xls)"),
     (b"PAR1\x15", b"", "a Parquet file"),

@@ -26,7 +26,7 @@ class Row(NamedTuple):
     @property
     def width(self) -> int:
         """The number of cells, without empty ones at the end."""
-        return max((k for k, cell in enumerate(self.cells, 1) if cell), default=0)
+        return next((k for k in range(len(self.cells), 0, -1) if self.cells[k - 1]), 0)
 
     def error(self, cause: str) -> ValueError:
         return ValueError(f"line {self.line}: {cause}")
@@ -42,6 +42,8 @@ class Sheet(NamedTuple):
 def _cells(delimiter: str, line: str, later: Iterable[str] = ()) -> tuple[list[str], int]:
     """The cells of the row that begins in a line, and its height. It takes more lines if needed."""
     line = " ".join(line.split()) if delimiter == SPACE else line
+    if '"' not in line:  # The parser would give the same, in thrice the time.
+        return [cell.strip() for cell in line.split(delimiter)], 1
     lines = (text + "\n" for text in itertools.chain([line], later))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     return [cell.strip() for cell in next(reader)], reader.line_num
@@ -52,7 +54,7 @@ def _rows(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
     # A quote that is never closed takes the empty line at the end too.
     remaining, number, at_top = iter([*lines, ""]), 1, True
     for line in remaining:
-        cells, height = [], 1
+        cells, height = list[str](), 1
         if not _is_comment(line, delimiter, at_top):
             try:
                 cells, height = _cells(delimiter, line, remaining)
@@ -91,17 +93,11 @@ def _without_markdown(lines: list[str]) -> list[str]:
     """What lies within fences, if there are any, and a table without its rule and its rim."""
     if any(map(_FENCE.match, lines)):
         fences = itertools.accumulate(bool(_FENCE.match(line)) for line in lines)
-        lines = [
-            line if count % 2 and not _FENCE.match(line) else ""
-            for count, line in zip(fences, lines, strict=True)
-        ]
+        inside = (line if count % 2 else "" for count, line in zip(fences, lines, strict=True))
+        lines = ["" if _FENCE.match(line) else line for line in inside]
     if any(map(MARKDOWN_RULE.fullmatch, lines[:SAMPLE_LINES])):
-        return [
-            ""
-            if "|" not in line or MARKDOWN_RULE.fullmatch(line)
-            else line.strip().removeprefix("|")
-            for line in lines
-        ]
+        rows = ("" if "|" not in line or MARKDOWN_RULE.fullmatch(line) else line for line in lines)
+        lines = [line.strip().removeprefix("|") for line in rows]
     return lines
 
 
@@ -109,13 +105,8 @@ def _is_comment(line: str, delimiter: str, at_top: bool) -> bool:
     """A cell of a table may begin with % or //, as in a header "% yield,cost"."""
     if not _COMMENT.match(line):
         return False
-    if (
-        line.lstrip()[0] == "#"
-        or delimiter == SPACE
-        or len(cells := _cells(delimiter, line)[0]) < 2
-    ):
-        return True
-    return "=" in line or not (at_top or any(map(is_number, cells)))
+    cells = [] if line.lstrip()[0] == "#" or delimiter == SPACE else _cells(delimiter, line)[0]
+    return len(cells) < 2 or "=" in line or not (at_top or any(map(is_number, cells)))
 
 
 def split_rows(text: str, is_table: bool, decimal: str | None, delimiter: str | None) -> Sheet:
@@ -134,7 +125,7 @@ def split_rows(text: str, is_table: bool, decimal: str | None, delimiter: str | 
     for number, cells, _, height in _rows(lines, delimiter):
         if any(cells):
             rows.append(Row(number, cells, group, height))
-        elif not cells:  # A line of tabs has cells. It is a spreadsheet's empty row.
+        elif len(cells) < 2:  # A line of tabs is a spreadsheet's empty row, and parts nothing.
             group += parts
             if not rows and (line := "".join(lines[number - 1 : number]).strip()):
                 legend = Row(number, _cells(delimiter, line.lstrip("#%/ "))[0])

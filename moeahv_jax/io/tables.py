@@ -66,11 +66,9 @@ def _numbers_name_columns(data: list[Row], delimiter: str, header: bool | None) 
 
 def _numbers_its_columns(names: Sequence[str], row: Row) -> bool:
     """Whether a row counts the columns under one name, as in Optuna's header of two rows."""
-    numbered = [
-        (name, cell) for name, cell in zip(names, row.cells, strict=False) if is_number(cell)
-    ]
-    cells, own = [cell for _, cell in numbered], {name for name, _ in numbered if name}
-    return len(cells) > 1 and len(own) == 1 and _counts_up(cells, [0]) and bool(numbered[0][0])
+    places = [k for k, cell in enumerate(row.cells[: len(names)]) if is_number(cell)]
+    named = {names[k] for k in places} - {""}
+    return len(places) > len(named) == 1 and _counts_up([row.cells[k] for k in places], [0])
 
 
 def _split_header(sheet: Sheet, header: bool | None) -> tuple[Row | None, list[Row]]:
@@ -116,10 +114,8 @@ def find_column(column: int | str, names: Sequence[str] | None, width: int) -> i
         return column % width
     if names is None:
         raise ValueError(f"there is no header in which to find the column {column!r}")
-    matches = [k for k, name in enumerate(names) if name == column]
-    matches = matches or [
-        k for k, name in enumerate(names) if plain_name(name) == plain_name(column)
-    ]
+    spelt = str if column in names else plain_name
+    matches = [k for k, name in enumerate(names) if spelt(name) == spelt(column)]
     if len(matches) > 1:
         raise ValueError(f"{len(matches)} columns are called {column!r}; choose by number")
     if not matches:

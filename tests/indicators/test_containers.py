@@ -85,6 +85,11 @@ def test_flags_index_their_frame_and_a_mask_follows_its_index():
     assert mo.igd(pd.DataFrame(POINTS), pd.DataFrame(POINTS)[[1, 0]]) == 0
 
 
+def test_rows_may_be_dicts_or_series():
+    rows = [{"cost": 1, "mass": 40}, SWAPPED.loc["x"], {"mass": 10, "cost": 4}]
+    assert mo.hypervolume(rows, REF) == 110
+
+
 def test_a_missing_value_is_refused_unless_its_row_is_masked():
     frame = FRAME.convert_dtypes()
     frame.loc["x", "mass"] = pd.NA
@@ -103,6 +108,7 @@ def test_a_missing_value_is_refused_unless_its_row_is_masked():
         (lambda: mo.is_nondominated(FRAME.assign(state="ok")), "column 'state'"),
         (lambda: mo.is_nondominated(FRAME, mask=(FRAME.cost > 1)[1:]), "mask has the labels"),
         (lambda: mo.igd(POINTS, np.ma.masked_equal(POINTS, 1)), "front has masked values"),
+        (lambda: mo.hypervolume([*np.ma.masked_equal(POINTS, 1)], 9), "points has masked values"),
         (lambda: mo.hypervolume([POINTS, np.ones((2, 3))], 1), r"set 1 .* \(2, 3\)"),
         (lambda: mo.hypervolume([POINTS, POINTS[:1]], 1, mask=[True] * 4), "a mask of its size"),
         (lambda: mo.hv_select([POINTS, POINTS[:1]], 2, 99), "only 1 to choose from"),

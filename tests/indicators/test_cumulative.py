@@ -70,6 +70,7 @@ def test_edge_cases(as_array):
     log = as_array([[3, 3], [np.inf, 0], [1, -np.inf], [0, 0]])
     assert mo.cumulative_hypervolume(log, 4).tolist() == [1, 1, np.inf, np.inf]
     assert np.isnan(mo.cumulative_hypervolume(log, [4, np.nan])).all()
+    assert mo.cumulative_hypervolume(as_array([[1, 4], [3, 1]]), 5).tolist() == [4, 10]
 
 
 def test_work_and_sizes_past_the_limits_are_refused():

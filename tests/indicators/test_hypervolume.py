@@ -159,3 +159,23 @@ def test_numpy_agrees_with_moocore(n, m, monkeypatch, compiled):
     with called_once():
         check_against_moocore(n, m, "float64")
     assert not compiled
+
+
+@pytest.mark.parametrize("m", [2, 3])
+def test_a_batch_of_short_sets_is_thinned_to_the_same_values(m, monkeypatch):
+    monkeypatch.delenv("MOEAHV_KERNELS", raising=False)
+    rng = np.random.default_rng(m)
+    sets, mask = rng.integers(0, 50, (5, 600, m)) / 50, rng.random((5, 600)) < 0.8
+    sets[~mask], mask[0], sets[1, 7], mask[1, 7] = -1, False, np.nan, True
+    with called_once():
+        volumes, shares = (f(sets, 1, mask=mask) for f in (mo.hypervolume, mo.hv_contributions))
+        fronts = mo.is_nondominated(sets, mask=mask)
+    assert volumes[0] == 0 and np.isnan(volumes[1])
+    for k in range(2, 5):
+        own = sets[k, mask[k]]
+        assert volumes[k] == pytest.approx(moocore.hypervolume(own, ref=1), 1e-12)
+        expected = oracles.moocore_contributions(own, np.ones(m))
+        np.testing.assert_allclose(shares[k, mask[k]], expected, 0, 1e-13)
+        np.testing.assert_array_equal(
+            fronts[k, mask[k]], moocore.is_nondominated(own, keep_weakly=True)
+        )
