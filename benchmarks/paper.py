@@ -47,16 +47,23 @@ def verdicts(seeds: int = 60, names: Sequence[str] = PAPER_PROBLEMS) -> list[Ver
     return rows
 
 
-def table(x64: bool) -> Lines:
+def table(x64: bool, missed: list[Verdict]) -> Lines:
     with jax.enable_x64(x64):
         rows = verdicts(*sized((60, PAPER_PROBLEMS), (2, ["dtlz2"])))
-    if missed := [row for row in rows if not row.met]:
-        sys.exit(f"MISSED: {missed}")
-    yield ["Problem", "Mean HV", "At least", "Mean IGD", "At most"]
+    missed += [row for row in rows if not row.met]
+    yield ["Problem", "Mean HV", "At least", "Mean IGD", "At most", "Met"]
     for row in rows:
-        yield [row.problem, *(f"{value:.5f}" for value in row[1:])]
+        yield [row.problem, *(f"{value:.5f}" for value in row[1:]), "yes" if row.met else "no"]
+
+
+def main() -> None:
+    """A miss is published too, before the command fails."""
+    missed: list[Verdict] = []
+    tables = {f"float{n}": Table(functools.partial(table, n == 64, missed)) for n in (32, 64)}
+    run_command("paper", __doc__, tables)
+    if missed:
+        sys.exit(f"MISSED: {', '.join(row.problem for row in missed)}")
 
 
 if __name__ == "__main__":
-    TABLES = {f"float{bits}": Table(functools.partial(table, bits == 64)) for bits in (32, 64)}
-    run_command("paper", __doc__, TABLES)
+    main()
