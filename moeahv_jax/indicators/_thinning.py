@@ -1,7 +1,7 @@
 """Taking the rows that cannot matter out of concrete sets, in NumPy, before a kernel sees them.
 
-In a population, an archive or a log, a few rows dominate most of the others. A sample shows which,
-and a pass against one of them costs a row about a hundredth of what a kernel does.
+In a population, an archive or a log, most rows are dominated. In two and three objectives, a coarse
+grid shows which. With more, a sample shows a few pivots that dominate most of the others.
 """
 
 import functools
@@ -20,8 +20,8 @@ from moeahv_jax.indicators._work_limit import may_exceed_limit, without_limit
 _PROBE, _SAMPLE, _CANDIDATES = 48, 256, 24
 # Against so few rows, trying every candidate takes less time than choosing among them.
 _ALL_CANDIDATES, _CACHED_PAIRS = 2048, 1 << 17
-# So few rows are left as they are. In a batch, sets up to the second size are thinned all at once.
-_FEW_ROWS, _SHORT_SETS = 512, 2048
+_FEW_ROWS = 512  # So few are left as they are.
+_MOST_CELLS = 320  # Along an objective. A finer grid leaves the cache, and removes few more rows.
 # The last, exact pass is given up after about 30 ms.
 _MOST_COMPARISONS, _MOST_SORTED = 2 * 10**8, 50_000
 
@@ -78,7 +78,7 @@ def _left_by_pivots(columns: np.ndarray, depth: int) -> np.ndarray:
         gained = len(left) < 0.7 * len(rows)
         rows, columns, strict = rows[left], columns.take(left, 1), (strict + 1) % len(columns)
         # A tree is hardly slowed by dominated rows, so another round repays itself later.
-        if not gained or (len(columns) > 3 and len(rows) <= 2 * _FEW_ROWS):
+        if not gained or len(rows) <= 2 * _FEW_ROWS:
             break
     return rows
 
@@ -101,29 +101,58 @@ def _relevant_rows(
     return np.concatenate([rows, with_nan])
 
 
-def _rows_of_short_sets(points: np.ndarray, mask: np.ndarray, depth: int) -> list[np.ndarray]:
-    """Those that a few pivots of each set leave: the lowest in some weighted sums."""
-    (sets, _, m), columns = points.shape, np.ascontiguousarray(points.transpose(2, 0, 1))
-    sample, each, beaten = (
-        columns[:, -1],
-        np.arange(sets),
-        np.where(mask, 0, depth).astype(np.uint8),
-    )
-    with in_numpy_backend():
-        units = 1 / np.fmax(np.fmax.reduce(sample, 1) - np.fmin.reduce(sample, 1), 1e-30)
-        unused = np.where(mask, 0, np.inf).astype(points.dtype)
-        for k, weights in enumerate(units * (1 + 3 * np.eye(m + 1, m, dtype=units.dtype))):
-            best = (np.einsum("k,ksn->sn", weights, columns) + unused).argmin(axis=1)
-            pivots = np.where(unused[each, best] == 0, columns[:, each, best], np.nan)
-            beaten += _beats(pivots[..., None], columns, k % m)
-            unused[each, best] = np.inf
-    return [np.flatnonzero(left) for left in beaten < depth]
+def _cells(column: np.ndarray, count: int) -> np.ndarray:
+    """Numbers below `count` that never fall as the value rises, even if a range is 0 or NaN."""
+    above = column - column.min(axis=1, keepdims=True)
+    sample = np.sort(above[:, sample_rows(column.shape[1], _PROBE)])
+    sizes, each = (sample < np.inf).sum(axis=1), np.arange(len(sample))
+    # The far rows of a log would leave few cells for its front, so they share the last cell.
+    span = np.minimum(sample[each, sizes * 19 // 20], 4 * sample[each, sizes // 2])
+    scaled = above * (count / np.abs(span[:, None]))
+    return np.where(scaled < count, scaled, count - 1).astype(np.intp)
+
+
+def _above_floor(columns: np.ndarray, mask: np.ndarray, depth: int) -> np.ndarray:
+    """The rows that are dominated from lower cells of a grid over all objectives but the last.
+
+    The rows are dealt to `depth` grids, so one that is above all floors has so many dominators.
+    """
+    (m, sets, n), usable = columns.shape, mask & ~np.isnan(columns).any(axis=0)
+    *across, heights = columns if usable.all() else np.where(usable, columns, np.inf)
+    side, cell = min(_MOST_CELLS, int(n ** (1 / (m - 1)))), np.arange(sets)[:, None]
+    for column in across:
+        cell = cell * side + _cells(column, side - 1)
+    floors = np.full((depth, sets, *[side] * (m - 1)), np.inf, columns.dtype)
+    one_up = sum(side**k for k in range(m - 1))
+    for k, floor in enumerate(floors):
+        np.minimum.at(
+            floor.ravel()[one_up:], cell[:, k::depth].ravel(), heights[:, k::depth].ravel()
+        )
+        for axis in range(1, m):
+            np.minimum.accumulate(floor, axis, out=floor)
+    below = floors.max(axis=0).take(cell)
+    return usable & (below <= heights) & (below < np.inf)
+
+
+def _left_by_floors(points: np.ndarray, mask: np.ndarray, depth: int) -> list[np.ndarray]:
+    """The rows of each set that are left after rounds, each with another objective as the last."""
+    columns = np.ascontiguousarray(points.transpose(2, 0, 1))
+    rows = np.broadcast_to(np.arange(mask.shape[1]), mask.shape)
+    while True:
+        with in_numpy_backend():
+            mask = mask & ~_above_floor(columns, mask, depth)
+        (sets, n), size = mask.shape, np.count_nonzero(mask, axis=1).max()
+        if not _FEW_ROWS < size < 0.7 * n:
+            return [own[left] for own, left in zip(rows, mask, strict=True)]
+        at = np.argsort(~mask, kind="stable")[:, :size] + n * np.arange(sets)[:, None]
+        columns = np.roll(columns.reshape(len(columns), -1).take(at, 1), 1, axis=0)
+        rows, mask = rows.take(at), mask.take(at)
 
 
 def _has_dominated_rows(call: Call) -> bool:
     """Whether a sample of the last set has a few rows that are masked or dominated."""
     points, mask = (np.asarray(array) for array in (call.arrays[0], call.mask))
-    rows = sample_rows(call.sizes[0], _PROBE)
+    rows = sample_rows(call.sizes[0], max(_PROBE, math.isqrt(call.sizes[0])))
     if mask.ndim and mask[(-1,) * (mask.ndim - 1)][rows].mean() < 0.5:
         return True
     sample = points[(-1,) * (points.ndim - 2)][rows].T.astype(call.dtype, order="C")
@@ -180,8 +209,8 @@ def thin(call: Call) -> Thinned | None:
         arrays = [a * np.where(call.maximize, -1, 1).astype(a.dtype) for a in arrays]
     # With fewer rows, the shape may pass the limit, which saves counting its boxes.
     exactly = may_exceed_limit(call)
-    if sets > 1 and n <= _SHORT_SETS and m <= 3:
-        rows = _rows_of_short_sets(arrays[0], mask, depth)
+    if m in (2, 3):
+        rows = _left_by_floors(arrays[0], mask, depth)
     else:
         # The reference is the last operand. A NaN in it must not hide the rows that it spoils.
         refs = [None if len(arrays) == 1 or np.isnan(r).any() else r for r in arrays[-1]]

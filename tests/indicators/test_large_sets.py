@@ -1,5 +1,7 @@
 """Clouds, sweeps and the real work: all that only sets of some size meet."""
 
+import itertools
+
 import jax
 import moocore
 import numpy as np
@@ -12,7 +14,7 @@ from moeahv_jax._backend import numpy_backend, sweeps
 from moeahv_jax._geometry.boxtree import walk
 from moeahv_jax._geometry.grid import make_grid
 from moeahv_jax._util.arrays import in_numpy_backend
-from moeahv_jax.indicators import _call, _segments, _work_limit
+from moeahv_jax.indicators import _call, _segments, _thinning, _work_limit
 from tests import oracles
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -46,6 +48,24 @@ def test_thinning_changes_no_result(seed, m, kind, masked):
     for row in rng.choice(np.flatnonzero(front), 4):
         without = moocore.hypervolume(points[mask & (np.arange(1200) != row)], ref=ref)
         np.testing.assert_allclose(own[row], volume - without, atol=1e-13)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("m", [2, 3])
+@pytest.mark.parametrize("depth", [1, 2])
+def test_a_grid_drops_only_rows_with_enough_dominators(dtype, m, depth):
+    rng, largest, dropped = np.random.default_rng(m), np.finfo(dtype).max, 0
+    for share, odd in itertools.product([0.01, 0.7], [np.inf, -np.inf, np.nan, -0.0, largest]):
+        sets, mask = clouds(m, 600, m).astype(dtype), rng.random((4, 600)) < 0.9
+        sets[rng.random(sets.shape) < share] = odd
+        sets[0, :9, 0], sets[3, :, 1] = -largest, 0
+        left = _thinning._left_by_floors(sets, mask, depth)
+        dropped += mask.sum() - sum(map(len, left))
+        for points, own, rows in zip(sets, mask, left, strict=True):
+            a, b = points[rows, None], points[np.setdiff1d(np.flatnonzero(own), rows)]
+            assert own[rows].all()
+            assert (((a <= b).all(-1) & (a < b).any(-1)).sum(axis=0) >= depth).all()
+    assert dropped > 3000
 
 
 def test_a_batch_is_thinned_set_by_set_and_nan_still_shows(compiled):
