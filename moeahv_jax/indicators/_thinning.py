@@ -108,8 +108,8 @@ def _cells(column: np.ndarray, count: int) -> np.ndarray:
     sizes, each = (sample < np.inf).sum(axis=1), np.arange(len(sample))
     # The far rows of a log would leave few cells for its front, so they share the last cell.
     span = np.minimum(sample[each, sizes * 19 // 20], 4 * sample[each, sizes // 2])
-    scaled = above * (count / np.abs(span[:, None]))
-    return np.where(scaled < count, scaled, count - 1).astype(np.intp)
+    above *= count / np.abs(span[:, None])
+    return np.fmin(above, count - 1, out=above).astype(np.int32)
 
 
 def _above_floor(columns: np.ndarray, mask: np.ndarray, depth: int) -> np.ndarray:
@@ -125,12 +125,11 @@ def _above_floor(columns: np.ndarray, mask: np.ndarray, depth: int) -> np.ndarra
     floors = np.full((depth, sets, *[side] * (m - 1)), np.inf, columns.dtype)
     one_up = sum(side**k for k in range(m - 1))
     for k, floor in enumerate(floors):
-        np.minimum.at(
-            floor.ravel()[one_up:], cell[:, k::depth].ravel(), heights[:, k::depth].ravel()
-        )
+        dealt = (array[:, k::depth].ravel() for array in (cell, heights))
+        np.minimum.at(floor.ravel()[one_up:], *dealt)
         for axis in range(1, m):
             np.minimum.accumulate(floor, axis, out=floor)
-    below = floors.max(axis=0).take(cell)
+    below = functools.reduce(np.maximum, floors).take(cell)
     return usable & (below <= heights) & (below < np.inf)
 
 
