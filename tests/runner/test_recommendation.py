@@ -78,8 +78,8 @@ def test_each_problem_gets_its_choice_and_a_checkpoint_keeps_it(tmp_path):
 def test_the_command_chooses_too(moeahv):
     status, output, _ = moeahv("run", "zdt5", "-a", "auto", "--evaluations", 40)
     assert status == 0 and "moea_hv_plus on zdt5" in output and "of 10 individuals" in output
-    status, _, errors = moeahv("run", "zdt5", "-a", "auto", "--pop-size", 100)
-    assert status != 0 and "auto has no --pop-size" in errors
+    status, output, _ = moeahv("run", "zdt5", "-a", "auto", "--pop-size", 10, "--evaluations", 4000)
+    assert status == 0 and "moea_hv_plus on zdt5" in output and "of 10 individuals" in output
 
 
 @pytest.mark.parametrize(
