@@ -64,6 +64,11 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item
     items.sort(key=lambda item: item.path not in long)
 
 
+def pytest_collection_finish() -> None:
+    """Garbage is collected after each file, and need not be sought among all that was imported."""
+    gc.freeze()
+
+
 @pytest.hookimpl(tryfirst=True)  # Before any fixture compiles.
 def pytest_runtest_setup(item: pytest.Item) -> None:
     """Most tests spend their time compiling, which is a third quicker without LLVM's passes."""
