@@ -21,6 +21,7 @@ _PROBE, _SAMPLE, _CANDIDATES = 48, 256, 24
 # Against so few rows, trying every candidate takes less time than choosing among them.
 _ALL_CANDIDATES, _CACHED_PAIRS = 2048, 1 << 17
 _FEW_ROWS = 512  # So few are left as they are.
+_MOST_LEFT = 0.7  # Thinning that leaves a larger share of the rows does not repay itself.
 _MOST_CELLS = 320  # Along an objective. A finer grid leaves the cache, and removes few more rows.
 # The last, exact pass is given up after about 30 ms.
 _MOST_COMPARISONS, _MOST_SORTED = 2 * 10**8, 50_000
@@ -75,7 +76,7 @@ def _left_by_pivots(columns: np.ndarray, depth: int) -> np.ndarray:
             flags = _beats(pivots[:, first : first + at_once], columns[:, None], strict)
             beaten += flags.view(np.uint8).sum(axis=0, dtype=np.uint8)
         left = np.flatnonzero(beaten < depth)
-        gained = len(left) < 0.7 * len(rows)
+        gained = len(left) < _MOST_LEFT * len(rows)
         rows, columns, strict = rows[left], columns.take(left, 1), (strict + 1) % len(columns)
         # A tree is hardly slowed by dominated rows, so another round repays itself later.
         if not gained or len(rows) <= 2 * _FEW_ROWS:
@@ -141,7 +142,7 @@ def _left_by_floors(points: np.ndarray, mask: np.ndarray, depth: int) -> list[np
         with in_numpy_backend():
             mask = mask & ~_above_floor(columns, mask, depth)
         (sets, n), size = mask.shape, np.count_nonzero(mask, axis=1).max()
-        if not _FEW_ROWS < size < 0.7 * n:
+        if not _FEW_ROWS < size < _MOST_LEFT * n:
             return [own[left] for own, left in zip(rows, mask, strict=True)]
         at = np.argsort(~mask, kind="stable")[:, :size] + n * np.arange(sets)[:, None]
         columns = np.roll(columns.reshape(len(columns), -1).take(at, 1), 1, axis=0)
@@ -215,7 +216,7 @@ def thin(call: Call) -> Thinned | None:
         refs = [None if len(arrays) == 1 or np.isnan(r).any() else r for r in arrays[-1]]
         each = zip(arrays[0], mask, refs, strict=True)
         rows = [_relevant_rows(*one, depth, exactly) for one in each]
-    if (size := padded_size(max(1, *map(len, rows)))) > 0.7 * n and not exactly:
+    if (size := padded_size(max(1, *map(len, rows)))) > _MOST_LEFT * n and not exactly:
         return None
     points, kept = np.zeros((sets, size, m), call.dtype), np.zeros((sets, size), bool)
     for k, own in enumerate(rows):
