@@ -60,11 +60,11 @@ from .result import load as load
 from .runner.minimize import minimize as minimize
 from .runner.run import run as run
 from .studies.attainment import attainment_surface as attainment_surface
-from .studies.compare import Study as Study
 from .studies.compare import compare as compare
+from .studies.measure_plots import plot_history as plot_history
 from .studies.plots import plot_attainment as plot_attainment
 from .studies.plots import plot_front as plot_front
-from .studies.plots import plot_history as plot_history
 from .studies.plots import plot_parallel as plot_parallel
+from .studies.study import Study as Study
 
 __version__: str

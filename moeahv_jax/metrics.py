@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from moeahv_jax._geometry.dominance import front_by_pairs, front_of_set
-from moeahv_jax._geometry.gaps import Gap, least_gaps, root, squared, squared_excess
+from moeahv_jax._geometry.gaps import least_gaps, root, squared, squared_excess
 from moeahv_jax._geometry.rows import unit_factors
 from moeahv_jax._geometry.volume import volume_bytes, volume_of_set
 from moeahv_jax._geometry.work import distance_seconds, most_boxes, volume_seconds
@@ -61,13 +61,15 @@ class Reading(NamedTuple):
     scaled_hv: Any
     exponent: Any
     igd: Any
+    igd_plus: Any
 
     def as_history(self) -> History:
         """In float64, unless it is traced."""
         if is_traced(self):
-            return History(xp.ldexp(self.scaled_hv, -self.exponent), self.igd)
-        scaled_hv, exponent, igd = jax.device_get(self)
-        return History(np.ldexp(scaled_hv.astype(float), -exponent), igd.astype(float))
+            return History(xp.ldexp(self.scaled_hv, -self.exponent), self.igd, self.igd_plus)
+        scaled_hv, exponent, *distances = jax.device_get(self)
+        hv = np.ldexp(scaled_hv.astype(float), -exponent)
+        return History(hv, *(distance.astype(float) for distance in distances))
 
 
 class Metrics(NamedTuple):
@@ -87,14 +89,16 @@ class Metrics(NamedTuple):
     def volume(self, f: Array, feasible: Array) -> Array:
         return affordable_volume(f, self.ref, feasible) / self.unit
 
-    def distance(self, gap: Gap, f: Array, feasible: Array) -> Array:
-        gaps = root(least_gaps(gap, f, self.front, front_of_set(f, feasible)))
-        return xp.where(self.weights > 0, gaps * self.weights, 0).sum()
+    def distances(self, f: Array, feasible: Array) -> list[Array]:
+        """IGD and IGD+."""
+        best = front_of_set(f, feasible)
+        each = (root(least_gaps(gap, f, self.front, best)) for gap in (squared, squared_excess))
+        return [xp.where(self.weights > 0, gaps * self.weights, 0).sum() for gaps in each]
 
     def reading(self, f: Array, feasible: Array) -> Reading:
         factors, exponents = unit_factors(f, self.ref, feasible)
         scaled = self._replace(ref=self.ref * factors).volume(f * factors[None], feasible)
-        return Reading(scaled, exponents.sum(dtype=np.int32), self.distance(squared, f, feasible))
+        return Reading(scaled, exponents.sum(dtype=np.int32), *self.distances(f, feasible))
 
 
 def has_improved(
@@ -161,8 +165,7 @@ class Score(NamedTuple):
 
 def _score(f: Array, feasible: Array, measure: Metrics) -> Score:
     measure = jax.tree.map(lambda leaf: leaf.astype(f.dtype), measure)
-    distances = (measure.distance(gap, f, feasible) for gap in (squared, squared_excess))
-    return Score(measure.volume(f, feasible), *distances)
+    return Score(measure.volume(f, feasible), *measure.distances(f, feasible))
 
 
 def _kept_values(result: Result) -> tuple[Any, Any]:

@@ -24,7 +24,8 @@ def squared(offsets: Iterable[Array]) -> Array:
 
 def squared_excess(offsets: Iterable[Array]) -> Array:
     """The gap behind IGD+."""
-    return squared(xp.maximum(offset, 0) for offset in offsets)
+    # XLA's maximum is the slower, and NumPy's the faster.
+    return squared(xp.maximum(o, 0) if in_numpy() else xp.where(o < 0, 0, o) for o in offsets)
 
 
 def largest(offsets: Iterable[Array]) -> Array:

@@ -11,7 +11,13 @@ import moeahv_jax as mo
 from moeahv_jax._util.checks import check_choice
 from moeahv_jax.io.files import check_writable, replacing
 
-_KINDS, _FORMATS = ("front", "parallel", "attainment", "history", "igd"), (".png", ".svg", ".pdf")
+_KINDS = "front", "parallel", "attainment", "history", "igd", "igd_plus"
+
+
+def check_figure_path(path: Path) -> None:
+    """Refuse a place that a figure cannot be written to."""
+    check_choice("file type", path.suffix.lower(), (".png", ".svg", ".pdf"))
+    check_writable(path)
 
 
 def save_figure(figure: Any, path: Path) -> None:
@@ -49,12 +55,11 @@ def plot(
     ] = Path("plot.png"),
 ) -> None:
     """Draw saved results. The paper's figures come from `moeahv reproduce`."""
-    check_choice("file type", out.suffix.lower(), _FORMATS)
     check_choice("kind", kind or _KINDS[0], _KINDS)
-    check_writable(out)
-    results: list[mo.Result] = []
-    for path in files:
-        results.extend(np.ravel(np.array(mo.load(path), object)))
+    check_figure_path(out)
+    from moeahv_jax.result import each_result
+
+    results = each_result([mo.load(path) for path in files])
     kind = kind or ("front" if results[0].f.shape[-1] <= 3 else "parallel")
     names = None if labels is None else [name.strip() for name in labels.split(",")]
     if kind == "front":
@@ -64,6 +69,6 @@ def plot(
     elif kind == "parallel":
         ax = mo.plot_parallel(results, run=run, labels=names)
     else:
-        ax = mo.plot_history(results, "hv" if kind == "history" else "igd")
+        ax = mo.plot_history(results, "hv" if kind == "history" else kind)
     save_figure(ax.figure, out)
     print(out)

@@ -17,7 +17,7 @@ from moeahv_jax.io.npz import check_no_checkpoint
 
 
 def _report(problem: "mo.Problem", result: "mo.Result", ref: np.ndarray | None) -> None:
-    from moeahv_jax.studies.compare import summarise
+    from moeahv_jax.studies.study import summarise
 
     runs, size, m = result.f.shape
     if ref is None and not problem.has_front:
@@ -111,7 +111,7 @@ def run(
     reference: options.Reference = None,
     initial: Annotated[Path | None, typer.Option(help="A saved result to start from.")] = None,
     archive: Annotated[int, typer.Option(help="How many of the best points seen to keep.")] = 0,
-    history: Annotated[bool, typer.Option("--history", help="Record HV by generation.")] = False,
+    history: Annotated[bool, typer.Option("--history", help="Record HV, IGD and IGD+.")] = False,
     out: Annotated[Path | None, typer.Option(help="Save the result as .npz or .csv.")] = None,
     checkpoint: Annotated[
         Path | None, typer.Option(help="Save to, and resume from, this file.")

@@ -20,7 +20,7 @@ from moeahv_jax._util.names import (
 )
 from moeahv_jax.cli import options
 from moeahv_jax.cli.options import find_problem
-from moeahv_jax.cli.plot import save_figure
+from moeahv_jax.cli.plot import check_figure_path, save_figure
 from moeahv_jax.io.files import check_writable, write_text
 from moeahv_jax.studies.paper import PAPER_ALGORITHMS, PAPER_PROBLEMS
 
@@ -61,6 +61,13 @@ def compare(
         ),
     ] = None,
     out: Annotated[Path | None, typer.Option(help="Write the tables to this file.")] = None,
+    digits: Annotated[
+        int | None, typer.Option(min=1, max=17, help="Significant digits. [default: 4; in CSV all]")
+    ] = None,
+    history: Annotated[
+        Path | None,
+        typer.Option(help="Draw the first measure against the evaluations, into this picture."),
+    ] = None,
     folder: Annotated[Path, typer.Option(help="The folder that keeps finished runs.")] = Path(
         "moeahv-cells"
     ),
@@ -78,6 +85,8 @@ def compare(
     )
     if out is not None:
         check_writable(out)
+    if history is not None:
+        check_figure_path(history)
     names = [algorithm_name(name) for name in options.listed(algorithms or ["moea_hv,nsga3"])]
     chosen = [
         find_problem(name, n_obj, n_var, shift, pop_size) for name in options.listed(problems)
@@ -89,9 +98,10 @@ def compare(
         evaluations=evaluations,
         seeds=range(seeds),
         ref=options.as_reference(reference, chosen),
+        history=history is not None,
         folder=folder,
     )
-    tables = [study.table(name, format=style) for name in measures if study.summary(name)]
+    tables = [study.table(m, format=style, digits=digits) for m in measures if study.summary(m)]
     if style == "csv":
         text = "".join(table.partition("\n")[2] if k else table for k, table in enumerate(tables))
     else:
@@ -102,6 +112,7 @@ def compare(
         write_text(out, text)
     notes = [
         f"cells are mean ± deviation (median); + is better than {study.algorithms[0]}, - worse"
+        + "; * is the best mean" * (style == "text")
     ]
     notes += [
         f"{algorithm} on {problem}: {why}" for (problem, algorithm), why in study.refused.items()
@@ -112,6 +123,8 @@ def compare(
         if ref is not None
     ]
     print(*(f"# {note}" for note in notes), sep="\n", file=sys.stderr)
+    if history is not None:
+        save_figure(study.plot_history(measures[0]), history)
 
 
 _QUICK_PROBLEMS, _QUICK_SEEDS = ("zdt1", "zdt3", "dtlz2", "dtlz7"), 2

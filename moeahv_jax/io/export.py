@@ -47,6 +47,10 @@ def write_csv(path: PathLike, tables: Sequence[list[tuple[str, np.ndarray]]]) ->
     write_text(path, format_csv([[name for name, _ in tables[0]], *rows]))
 
 
+class Bold(str):
+    """A cell of a table that stands out."""
+
+
 _CELL_STYLE = "text-align: left; white-space: nowrap; padding: 0.2em 0.6em"
 
 
@@ -54,7 +58,8 @@ def html_table(caption: str, rows: Sequence[Sequence[str]], notes: Sequence[str]
     """A table whose first row and first column are its headers, with lines of notes below."""
 
     def cell(tag: str, text: str) -> str:
-        return f'<{tag} style="{_CELL_STYLE}">{escape(text)}</{tag}>'
+        content = f"<strong>{escape(text)}</strong>" if isinstance(text, Bold) else escape(text)
+        return f'<{tag} style="{_CELL_STYLE}">{content}</{tag}>'
 
     head = "".join(cell("th", name) for name in rows[0])
     body = "".join(

@@ -1,7 +1,7 @@
 """The outcome of runs: the class, its parts, and its files."""
 
 from moeahv_jax.result.parts import Archive, Evaluated, Front, History, Individual, archive_of
-from moeahv_jax.result.result import Result, Results, load, pack, unpack
+from moeahv_jax.result.result import Result, Results, each_result, load, pack, unpack_nested
 
 __all__ = [
     "Archive",
@@ -12,7 +12,8 @@ __all__ = [
     "Result",
     "Results",
     "archive_of",
+    "each_result",
     "load",
     "pack",
-    "unpack",
+    "unpack_nested",
 ]

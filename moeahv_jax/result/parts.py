@@ -18,11 +18,14 @@ T = TypeVar("T", bound=type)
 class History(NamedTuple):
     """Quality over a run. Entry `g` of the last axis is after `g` generations, from 0 on.
 
-    The measures are those of `score`; `igd` is None where the true front is not known.
+    The measures are those of `score`, and the distances are None where the true front is not known.
+    `evaluations` counts those made by then. A file of version 3 or below has only `hv` and `igd`.
     """
 
     hv: Numbers
     igd: Numbers | None
+    igd_plus: Numbers | None = None
+    evaluations: Numbers | None = None
 
 
 class Evaluated(NamedTuple):

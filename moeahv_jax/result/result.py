@@ -58,7 +58,8 @@ class Result:
             candidate, and infinite if the evaluation failed.
         evaluations: the number of candidates that each run evaluated.
         failures: the number of those evaluations that gave NaN or an infinity.
-        history: HV and IGD after each generation with `history=True`, and otherwise None.
+        history: with `history=True`, the `hv`, `igd`, `igd_plus` and `evaluations` after each
+            generation, of shape `(seeds, generations + 1)`. Otherwise it is None.
         archive: the best points seen with `archive=`, and otherwise None. It has `x`, `f`, `used`
             and `aux`.
         gradient_evaluations: the number of candidates whose gradients each run computed, or None.
@@ -317,7 +318,15 @@ class Result:
         return _as_html(self)
 
 
-Results = Result | list[Result] | list[list[Result]]
+Results = Result | list["Results"] | dict[Any, "Results"]
+
+
+def each_result(results: Results) -> list[Result]:
+    """The results within lists and dicts, in their order."""
+    if isinstance(results, Result):
+        return [results]
+    parts = results.values() if isinstance(results, dict) else results
+    return [result for part in parts for result in each_result(part)]
 
 
 _SHOWN = 10
@@ -471,6 +480,15 @@ def unpack(about: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
     )
 
 
+def unpack_nested(entry: Any, arrays: dict[str, np.ndarray]) -> Results:
+    """The results in a checkpoint."""
+    if isinstance(entry, list):
+        return [unpack_nested(part, arrays) for part in entry]
+    if "labelled" in entry:
+        return {label: unpack_nested(part, arrays) for label, part in entry["labelled"]}
+    return unpack(entry, npz.under(entry["prefix"], arrays))
+
+
 def load(path: Source) -> Result | Any:
     """Read a file that `Result.save` wrote, or a checkpoint.
 
@@ -494,13 +512,9 @@ def load(path: Source) -> Result | Any:
     kind, about, arrays = npz.read(path, (RESULT_FORMAT, CHECKPOINT_FORMAT))
     if "unstarted" in about:
         raise ValueError(f"{name_of(path)} has no result yet; resume the call that has written it")
-
-    def one(entry: Any) -> Any:
-        if isinstance(entry, list):
-            return [one(part) for part in entry]
-        return unpack(entry, npz.under(entry["prefix"], arrays))
-
     try:
-        return unpack(about, arrays) if kind == RESULT_FORMAT else one(about["results"])
+        if kind == RESULT_FORMAT:
+            return unpack(about, arrays)
+        return unpack_nested(about["results"], arrays)
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{name_of(path)} is damaged: it lacks {error}") from None

@@ -12,6 +12,7 @@ from jax import Array
 
 from moeahv_jax._backend.control import fusion_barrier, select, update_if
 from moeahv_jax._util.checks import LARGEST_COUNT
+from moeahv_jax._util.labels import as_mapping
 from moeahv_jax._util.objectives import Names
 from moeahv_jax._util.parallel import from_all, machine_memory
 from moeahv_jax._util.pytree import assemble, pytree, replace, saved_as
@@ -80,6 +81,15 @@ class Plan(NamedTuple):
         if isinstance(self.ref, Mapping) and problem.host and problem.objective_names is None:
             problem = replace(problem, objective_names=tuple(self.ref))
         return metrics_for(problem, self.ref) if self.history else None
+
+    @property
+    def recorded_ref(self) -> Any:
+        """The reference point of the history in floats, as files are recognised by it."""
+        if not self.history or self.ref is None:
+            return None
+        if isinstance(ref := as_mapping(self.ref), Mapping):
+            return {name: float(value) for name, value in ref.items()}
+        return np.asarray(ref, float)
 
 
 class Job(NamedTuple):
@@ -282,19 +292,22 @@ class Batch:
         archive = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct((plan.archive, *a.shape[1:]), a.dtype), first
         )
+        run = run._replace(archive=archive if plan.archive else None)
+        rows = size + sum(len(part.f) for part in run.rest_of_front(self.algorithm))
+        watched = np.zeros((rows, m), f.dtype)
         like = Runs(
-            run._replace(archive=archive if plan.archive else None),
-            Patience(f, f[:, 0], np.False_) if plan.patience else None,
+            run,
+            Patience(watched, watched[:, 0], np.False_) if plan.patience else None,
             np.int32(0) if problem.memoize or problem.skip_infeasible else None,
         )
-        each = bytes_of(like) + 32 * plan.history * (plan.generations or 0)
+        each = bytes_of(like) + 48 * plan.history * (plan.generations or 0)
         _check_memory(self.size * each, f"{self.size:,} runs of this size need")
         runs = jax.tree.map(lambda a: np.zeros((self.size, *a.shape), a.dtype), like)
         runs.run.state.steps[:] = -1
         if plan.archive:
             runs.run.archive.violation[:] = np.inf
         record = rows_of(runs.run.individuals, np.s_[:, :0])
-        history = History(*np.zeros((2, self.size, 0))) if plan.history else None
+        history = History(*np.zeros((3, self.size, 0))) if plan.history else None
         return replace(runs, history=history, record=record if plan.record else None)
 
     def settings(self, rows: np.ndarray) -> Settings:
@@ -378,7 +391,7 @@ class Batch:
         history, record = self._resting.history, self._resting.record
         if history is not None and (held := history.hv.shape[1]) <= generations:
             more = (0, 0), (0, max(generations + 1 - held, held))
-            history = History(*(np.pad(part, more, constant_values=np.nan) for part in history))
+            history = jax.tree.map(lambda part: np.pad(part, more, constant_values=np.nan), history)
         if record is not None and (held := record.violation.shape[1]) < evaluations:
             most = self.plan.most_evaluations(self.first_cost, self.pop_size)
             count = max(evaluations, most or held + held // 2)
@@ -424,8 +437,11 @@ class Batch:
         calls = None if runs.skipped_calls is None else run.evaluations - runs.skipped_calls
         if job.problem.noisy and self.draws:  # Each entry of the history has had its own.
             calls = run.evaluations + self.draws * self.pop_size * entries
+        result = step.result_of(run, job.problem, job.algorithm, self.first_cost)
+        if history is not None:
+            result = step.with_history(result, history, job.problem, self.first_cost)
         return replace(
-            step.result_of(run, history, job.problem, job.algorithm, self.first_cost),
+            result,
             seeds=self.plan.seeds,
             objective_calls=calls,
             compile_seconds=self.compile_seconds / len(self.jobs),

@@ -6,7 +6,7 @@ import itertools
 import json
 import re
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +36,7 @@ from moeahv_jax.problems.host import add_to_memo, stacked
 from moeahv_jax.problems.identity import ambiguous_fingerprints, describe, outline, values_again
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.problems.spaces import Real, Space, candidate_like, map_spaces
-from moeahv_jax.result import Result, pack, unpack
+from moeahv_jax.result import Result, each_result, pack, unpack_nested
 from moeahv_jax.runner import step
 from moeahv_jax.runner.batch import Batch, Job, Plan, make_batches
 
@@ -77,14 +77,6 @@ def _first_difference(saved: Any, wanted: Any, where: str) -> str | None:
     return next(filter(None, (_first_difference(a, b, key) for key, a, b in pairs)), None)
 
 
-def _as_floats(ref: Any) -> Any:
-    return (
-        {k: float(v) for k, v in ref.items()}
-        if isinstance(ref, Mapping)
-        else np.asarray(ref, float)
-    )
-
-
 def _settings_of(jobs: Sequence[Job], plan: Plan) -> dict[str, Any]:
     """What a checkpoint must have been made with. The budget and `fuse` are not among it."""
     settings = {
@@ -100,7 +92,7 @@ def _settings_of(jobs: Sequence[Job], plan: Plan) -> dict[str, Any]:
         ],
         "archive": plan.archive,
         "history": plan.history,
-        "ref": _as_floats(plan.ref) if plan.history and plan.ref is not None else None,
+        "ref": plan.recorded_ref,
         "patience": plan.patience,
         "record": plan.record or None,
         "tolerance": plan.tolerance if plan.patience else None,
@@ -494,8 +486,7 @@ class Checkpoint:
 
     def _saved_results(self) -> list[Result]:
         try:
-            entries = np.ravel(self._about["results"])
-            return [unpack(entry, npz.under(entry["prefix"], self._arrays)) for entry in entries]
+            return each_result(unpack_nested(self._about["results"], self._arrays))
         except (KeyError, TypeError, AttributeError) as error:
             raise self._refusal(f"is damaged: it lacks {error}") from None
 
@@ -504,6 +495,8 @@ class Checkpoint:
         arrays, version, state = self._arrays, self._arrays["version"], batch.runs.run.state
         # Where skipped calls were not counted, there were none.
         arrays.setdefault(f"{prefix}spared", np.zeros(batch.size, np.int32))
+        if (igd := arrays.get(f"{prefix}history/igd")) is not None:  # IGD+ begins where it is new.
+            arrays.setdefault(f"{prefix}history/igd_plus", np.full_like(igd, np.nan))
         if version < 3:  # These parts of a state were not there, so they begin now.
             population = self._stored(state.population, f"{prefix}runs/state/population/")
             first = Evaluation(*jax.tree.map(_in_dtype_of, state.population, population))
@@ -594,6 +587,8 @@ class Checkpoint:
         def entry(result: Any) -> Any:
             if isinstance(result, list):
                 return [entry(part) for part in result]
+            if isinstance(result, dict):
+                return {"labelled": [[str(label), entry(part)] for label, part in result.items()]}
             (about, own), prefix = pack(result), f"result{next(numbers)}/"
             arrays.update({prefix + name: array for name, array in own.items()})
             return about | {"prefix": prefix}

@@ -31,9 +31,10 @@ from moeahv_jax._util.checks import LARGEST_COUNT
 from moeahv_jax._util.parallel import core_count, from_leader, in_threads
 from moeahv_jax._util.pytree import leaves_of
 from moeahv_jax._util.stacks import bytes_of, concatenate, filled, member, rows_of
+from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.metrics import Metrics, Reading, has_improved, measuring_bytes
 from moeahv_jax.operators.contribution import contributions_are_costly, is_exact
-from moeahv_jax.operators.population import Population
+from moeahv_jax.operators.population import Population, merge
 from moeahv_jax.problems.evaluation import Evaluation
 from moeahv_jax.problems.functions import host_precision
 from moeahv_jax.runner import step
@@ -142,7 +143,7 @@ def measure_runs(
     """The quality of populations. That of a noisy one is read from so many fresh draws."""
     metrics, families = shared
 
-    def one(own: tuple[Any, Any, Any], made: Array, population: Population) -> Reading:
+    def one(own: tuple[Any, Any, Any], made: Array, population: Population, rest: Any) -> Reading:
         key, job, place = own
 
         def redrawn(_: Any) -> Any:
@@ -151,10 +152,13 @@ def measure_runs(
 
         measure, values = member(metrics, job), population[1:]
         f, violation = update_if(measure.noisy, redrawn, values) if draws else values
-        return measure.reading(f, violation == 0)
+        is_lucky = measure.noisy & (draws > 0)  # The rest is not drawn again.
+        return measure.reading(
+            *merge((f, violation == 0), *((part.f, part.feasible & ~is_lucky) for part in rest))
+        )
 
     zeros = jnp.zeros(len(stacked[1]))
-    return _in_turn(one, is_real, Reading(zeros, zeros.astype(jnp.int32), zeros), *stacked)
+    return _in_turn(one, is_real, Reading(zeros, zeros.astype(jnp.int32), zeros, zeros), *stacked)
 
 
 class Generation(NamedTuple):
@@ -162,12 +166,17 @@ class Generation(NamedTuple):
 
     evaluations: Any
     population: Any
+    rest_of_front: Any
     children: Any
 
     @classmethod
-    def of(cls, run: Run, children: Any, history: bool, draws: int) -> "Generation":
+    def of(
+        cls, run: Run, algorithm: Algorithm, children: Any, history: bool, draws: int
+    ) -> "Generation":
         population = run.state.population if draws else run.state.population._replace(x=None)
-        return cls(run.evaluations, population if history else None, children)
+        if not history:
+            return cls(run.evaluations, None, None, children)
+        return cls(run.evaluations, population, run.rest_of_front(algorithm), children)
 
 
 def loop_runs(
@@ -196,7 +205,7 @@ def loop_runs(
         return step.survive(vmapped, own.roles, run, values, counts), children
 
     def observed(carry: tuple[Run, Any]) -> Generation:
-        return Generation.of(carry[0], carry[1], history, draws)
+        return Generation.of(carry[0], algorithm, carry[1], history, draws)
 
     carry = runs, runs.individuals if record else None
     observe = observed if history or record else None
@@ -338,9 +347,9 @@ class Worker:
         if not batch.plan.history:
             return
         number = number or -(-self.steps * self._size // batch.pop_size)
-        evaluations, population, _ = generation or Generation.of(self.run, None, True, draws)
+        generation = generation or Generation.of(self.run, batch.algorithm, None, True, draws)
         shared = self._metrics, self._families if draws else None
-        arguments = self._is_real, self._own[:3], evaluations, population
+        arguments = self._is_real, self._own[:3], *generation[:3]
         self._readings.append(
             (number, self._programs.call(_MEASURE, shared, *arguments, draws=draws))
         )
@@ -349,7 +358,9 @@ class Worker:
         """Hold the populations against those of the last check, if there was one."""
         if (last := self._patience) is None:
             return
-        f, violation = jax.device_get((self.run.state.f, self.run.state.violation))
+        own = self.run.state.population._replace(x=None)
+        parts = jax.device_get([own, *self.run.rest_of_front(self._batch.algorithm)])
+        _, f, violation = concatenate(parts, axis=1)
         tolerance = np.full(self._width, self._batch.plan.tolerance, f.dtype)
         improved = self._programs.each(
             has_improved, last.f, last.violation, f, violation, tolerance
@@ -424,7 +435,8 @@ class Driver:
         batch, n, m = self.batch, 2 * self.batch.pop_size + self.plan.archive, self._n_obj
         kernels = volume_bytes(n, m) if is_exact(n, m, None) else linear_bytes(n, m)
         if batch.metrics is not None:
-            kernels += measuring_bytes(batch.pop_size, m, batch.metrics.front.shape[1])
+            measured = batch.pop_size + self.plan.archive * batch.algorithm._is_frugal
+            kernels += measuring_bytes(measured, m, batch.metrics.front.shape[1])
         logged = (self.plan.record + bool(batch.draws)) * (_LOGGED_GENERATIONS + 1)
         copies = _STATE_COPIES + batch.algorithm.needs_jacobian * (m + 1) + logged
         return kernels + copies * self._state_bytes

@@ -26,10 +26,11 @@ from moeahv_jax._util.progress import ProgressBar
 from moeahv_jax._util.pytree import replace
 from moeahv_jax._util.stacks import concatenate, on_host, rows_of
 from moeahv_jax.algorithms.base import Algorithm
-from moeahv_jax.algorithms.catalog import recommend
+from moeahv_jax.algorithms.catalog import factory_of, recommend
 from moeahv_jax.io.files import PathLike
 from moeahv_jax.metrics import Reference
 from moeahv_jax.operators.population import violation_or_failure
+from moeahv_jax.problems.catalog import get_problem
 from moeahv_jax.problems.evaluation import Evaluation
 from moeahv_jax.problems.functions import host_precision
 from moeahv_jax.problems.host import Memo
@@ -52,6 +53,8 @@ from moeahv_jax.runner.warm_start import (
 )
 
 T = TypeVar("T")
+Problems = Problem | str | Sequence[Problem | str] | Mapping[str, Problem | str]
+Algorithms = Algorithm | str | Sequence[Algorithm | str] | Mapping[str, Algorithm | str]
 
 _MOST_SEEDS, _MOST_ARCHIVED = 1_000_000, 20_000
 
@@ -100,9 +103,17 @@ def minimize(
 def minimize(
     problem: Sequence[Problem], algorithm: Sequence[Algorithm], **options: Unpack[_Options]
 ) -> list[list[Result]]: ...
+@overload
 def minimize(
-    problem: Problem | Sequence[Problem],
-    algorithm: Algorithm | Sequence[Algorithm] | None = None,
+    problem: Problem, algorithm: Mapping[str, Algorithm | str], **options: Unpack[_Options]
+) -> dict[str, Result]: ...
+@overload
+def minimize(
+    problem: Problems, algorithm: Algorithms | None = None, **options: Unpack[_Options]
+) -> Any: ...
+def minimize(
+    problem: Problems,
+    algorithm: Algorithms | None = None,
     *,
     generations: int | None = None,
     evaluations: int | None = None,
@@ -122,7 +133,7 @@ def minimize(
     fuse: bool | None = None,
     record: bool = False,
     final_draws: int | None = None,
-) -> Results:
+) -> Any:
     """Run an algorithm on a problem, once for each seed.
 
     A run ends at the first limit that it reaches. If you give none of `generations`, `evaluations`
@@ -133,10 +144,10 @@ def minimize(
     a run do not depend on the other runs in its batch.
 
     Args:
-        problem: a problem, or a list of problems.
-        algorithm: an algorithm, or a list of algorithms. The default for each problem is
-            `recommend(problem, evaluations)`. A call that resumes from a checkpoint keeps the
-            checkpoint's algorithm.
+        problem: a problem or a test problem's name, or a list of them, or a dict of them by label.
+        algorithm: an algorithm or its name, or a list or a dict in the same way. The default for
+            each problem is `recommend(problem, evaluations)`. A call that resumes from a checkpoint
+            keeps the checkpoint's algorithm.
         generations: the number of generations after the first population. Each takes `pop_size`
             evaluations.
         evaluations: the exact budget of each run, including the first population.
@@ -152,7 +163,7 @@ def minimize(
             reused if they are known to come from the same problem. Too few candidates are filled up
             with random ones. If there are too many, the best are kept.
         archive: the number of best points seen to keep in addition to the population.
-        history: whether to record HV and IGD after each generation.
+        history: whether to record HV, IGD and IGD+ after each generation.
         ref: the reference point for the recorded hypervolume, as in `score`.
         checkpoint: a file that is written at intervals, at the end, and after an exception or
             Ctrl-C. Repeating the call resumes from the file, and a larger budget extends the runs.
@@ -174,16 +185,16 @@ def minimize(
             with which they survived, which are the lucky ones.
 
     Returns:
-        A `Result`. If `problem` or `algorithm` is a list, it returns a list of results, and two
-        lists give `results[problem][algorithm]`. If an exception ends the runs, its attribute
-        `partial_result` holds the results so far.
+        A `Result`. If `problem` or `algorithm` is a list or a dict, the results come in a like one,
+        and two of those give `results[problem][algorithm]`. If an exception ends the runs, its
+        attribute `partial_result` holds the results so far.
 
     Examples:
         >>> import moeahv_jax as mo
         >>> mo.minimize(mo.get_problem("zdt1"), mo.nsga3(20), generations=5, seeds=range(2)).f.shape
         (2, 20, 2)
     """
-    problems = _as_list(problem, Problem)
+    problems = as_list(problem, Problem)
     if algorithm is None:  # A checkpoint keeps its own, whatever the budget is now.
         saved = [] if checkpoint is None else saved_algorithms(checkpoint)
         own = (
@@ -191,7 +202,7 @@ def minimize(
         )
         algorithms = [[one] for one in own]
     else:
-        algorithms = [_as_list(algorithm, Algorithm)] * len(problems)
+        algorithms = [as_list(algorithm, Algorithm)] * len(problems)
     seeds = _default_seeds(initial, checkpoint) if seeds is _DEFAULT_SEEDS else seeds
     if generations is None and evaluations is None and time_limit is None:
         generations = DEFAULT_GENERATIONS
@@ -228,20 +239,31 @@ def minimize(
             drivers = start_drivers(jobs, plan)
 
     def nested(results: list[Any]) -> Any:
-        """The results of all jobs, with a level of lists for each argument that was a list."""
-        if isinstance(algorithm, Sequence):
-            results = [results[k : k + len(algorithm)] for k in range(0, len(jobs), len(algorithm))]
-        return results if isinstance(problem, Sequence) else results[0]
+        count = len(algorithms[0])
+        rows = (results[k : k + count] for k in range(0, len(jobs), count))
+        return _arranged_like(problem, [_arranged_like(algorithm, row) for row in rows])
 
     return _run(drivers, nested, store, callback, every if callback else LARGEST_COUNT, progress)
 
 
-def _as_list(values: Any, kind: type[T]) -> list[T]:
-    """One or several problems, or algorithms, as a list."""
-    several = isinstance(values, Sequence) and not isinstance(values, str)
-    if several and not values:
-        raise ValueError(f"the list of {kind.__name__.lower()}s is empty")
-    return [check_type(value, kind) for value in (values if several else [values])]
+def _are_several(values: Any) -> bool:
+    return isinstance(values, Sequence | Mapping) and not isinstance(values, str)
+
+
+def as_list(values: Any, kind: type[T]) -> list[T]:
+    """One problem or algorithm, or a list or a dict of them, as a list. A name stands for one."""
+    items = values.values() if isinstance(values, Mapping) else values
+    if not (items := list(items) if _are_several(values) else [values]):
+        raise ValueError(f"the {type(values).__name__} of {kind.__name__.lower()}s is empty")
+    by_name: Any = get_problem if kind is Problem else lambda name: factory_of(name)()
+    return [by_name(item) if isinstance(item, str) else check_type(item, kind) for item in items]
+
+
+def _arranged_like(argument: Any, results: list[Any]) -> Any:
+    """A result for each item of an argument: by its labels, as a list, or alone."""
+    if isinstance(argument, Mapping):
+        return dict(zip(argument, results, strict=True))
+    return results if _are_several(argument) else results[0]
 
 
 def _check_flag(name: str, value: Any, wanted: str) -> bool:
@@ -308,8 +330,8 @@ def _check_host_problem(problem: Problem, plan: Plan) -> None:
     if plan.history and step.draws_for(problem, plan.final_draws):
         raise ValueError(
             f"a true history of the noisy {problem.name!r} would call it again for each "
-            "generation; leave history out, or pass final_draws=0 to measure the survivors' own "
-            "values, which are the lucky ones"
+            "generation; leave history out, or give minimize final_draws=0 to measure the "
+            "survivors' own values, which are the lucky ones"
         )
 
 

@@ -14,12 +14,12 @@ from moeahv_jax._util.checks import check_key, check_type
 from moeahv_jax._util.pytree import replace
 from moeahv_jax.algorithms.base import Algorithm
 from moeahv_jax.metrics import Metrics, Reading, Reference, metrics_for
-from moeahv_jax.operators.population import merge, pick, where_rows
+from moeahv_jax.operators.population import Population, merge, pick, where_rows
 from moeahv_jax.problems.evaluation import Evaluation
 from moeahv_jax.problems.precision import check_bounds
 from moeahv_jax.problems.problem import Problem, as_stack
 from moeahv_jax.problems.spaces.mixed import variables_of
-from moeahv_jax.result import History, Result, archive_of
+from moeahv_jax.result import Result, archive_of
 from moeahv_jax.runner import step
 from moeahv_jax.runner.warm_start import MOST_GIVEN, check_members
 
@@ -71,7 +71,8 @@ def _run(
         return stop_gradient(step.mean_values(values, key, run.evaluations, run.state.x, draws))
 
     def measure(run: step.Run) -> Reading:
-        values: Any = means(problem._minimised_values, run) if draws else run.state
+        own: Any = means(problem._minimised_values, run) if draws else run.state
+        values = merge(Population(None, own.f, own.violation), *run.rest_of_front(algorithm))
         return metrics.reading(values.f, values.violation == 0)  # type: ignore[union-attr]
 
     first = stop_gradient(_first_values(problem, key, algorithm, initial))
@@ -79,7 +80,7 @@ def _run(
     run = step.start(step.directly, roles, problem.space, key, first, 0, archive)
     evaluations = generations * algorithm.pop_size
     run, readings = step.loop(advance, run, algorithm, evaluations, metrics and measure, capacity)
-    result = step.result_of(run, None, problem, algorithm, len(first.f))
+    result = step.result_of(run, problem, algorithm, len(first.f))
     if not draws:
         return result, readings
     fresh = means(replace(problem, repair=None)._values, run)
@@ -162,7 +163,7 @@ def run(
             unless `history` is on.
         initial: a stack of candidates to start from, or the `Result` of one run. They are all
             evaluated. Too few are topped up at random, and of too many the best are kept.
-        history: whether to record HV and IGD after each generation.
+        history: whether to record HV, IGD and IGD+ after each generation.
         ref: the reference point for the recorded hypervolume, as in `score`.
         final_draws: for a noisy problem, the fresh draws that are averaged, as in `minimize`.
 
@@ -194,5 +195,5 @@ def run(
     result = replace(result, _variables=variables_of(problem.space))  # `jit` has sorted them.
     if readings is None:
         return result
-    hv, igd = readings.as_history()
-    return replace(result, history=History(hv, igd if problem.has_front else None))
+    first_cost = max(algorithm.pop_size, 0 if x is None else len(jax.tree.leaves(x)[0]))
+    return step.with_history(result, readings.as_history(), problem, first_cost)

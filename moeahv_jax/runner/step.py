@@ -20,9 +20,10 @@ from moeahv_jax._backend.control import branch, repeat
 from moeahv_jax._backend.pairs import count_of
 from moeahv_jax._backend.random import Key, Stream
 from moeahv_jax._cache.programs import backend_jit
-from moeahv_jax._util.arrays import is_floating
+from moeahv_jax._util.arrays import is_floating, is_traced
 from moeahv_jax._util.checks import LARGEST_COUNT, check_count
 from moeahv_jax._util.objectives import flip
+from moeahv_jax._util.pytree import replace
 from moeahv_jax.algorithms.base import Algorithm, Contest, State, Verdict, contest_of, verdict_of
 from moeahv_jax.operators.population import (
     Population,
@@ -66,6 +67,12 @@ class Run(NamedTuple):
     def individuals(self) -> Evaluation:
         """The population with its aux."""
         return Evaluation(self.state.x, self.state.f, self.state.violation, aux=self.aux)
+
+    def rest_of_front(self, algorithm: Algorithm) -> list[Population]:
+        """What progress is measured on beside the population, which a frugal run keeps small."""
+        if self.archive is None or not algorithm._is_frugal:
+            return []
+        return [Population(None, self.archive.f, self.archive.violation)]
 
 
 class Roles(NamedTuple):
@@ -303,9 +310,18 @@ def mean_values(objectives: Objectives, key: Key, made: Any, x: Any, draws: int)
     return average_draws(jnp, fresh_draws(objectives, x, keys))
 
 
-def result_of(
-    run: Run, history: History | None, problem: Problem, algorithm: Algorithm, first_cost: int
-) -> Result:
+def with_history(result: Result, history: History, problem: Problem, first_cost: int) -> Result:
+    """The result with these measures of each generation, and the evaluations that they follow."""
+    numpy = jnp if is_traced(result.evaluations) else np
+    whole = first_cost + result.f.shape[-2] * np.arange(history.hv.shape[-1])
+    made = numpy.minimum(
+        whole.clip(max=LARGEST_COUNT).astype(np.int32), result.evaluations[..., None]
+    )
+    distances = history[1:3] if problem.has_front else (None, None)
+    return replace(result, history=History(history.hv, *distances, made))
+
+
+def result_of(run: Run, problem: Problem, algorithm: Algorithm, first_cost: int) -> Result:
     """A run, or a stack of runs, as the user sees it. Its first population took `first_cost`."""
     trim, archive, names = problem.space._trim, None, problem.objective_names
     if (kept := run.archive) is not None:
@@ -318,7 +334,6 @@ def result_of(
         evaluations=run.evaluations,
         failures=run.failures,
         gradient_evaluations=run.evaluations - first_cost if algorithm.needs_jacobian else None,
-        history=history and (history if problem.has_front else history._replace(igd=None)),
         archive=archive,
         problem=problem.name,
         algorithm=algorithm.name,

@@ -63,15 +63,11 @@ class CellFile(NamedTuple):
         return None if trace.opaque else f"{self.prefix}-{trace.digest()}"
 
 
-def cell_file(
-    problem: Problem,
-    algorithm: Algorithm,
-    fingerprint: str | None,
-    evaluations: int,
-    seeds: np.ndarray,
-) -> CellFile:
+def cell_file(cell: "Cell", fingerprint: str | None) -> CellFile:
     """A cell that was made with other settings has another prefix, and so is never found."""
-    settings = describe([algorithm, evaluations, seeds, _EDITION])
+    problem, algorithm, plan = cell
+    history = [plan.recorded_ref] if plan.history else []
+    settings = describe([algorithm, plan.evaluations, plan.seeds, _EDITION, *history])
     of_problem = fingerprint or digest([outline(problem), conventions(problem)])
     numbers = hash_of(jax.tree.leaves(algorithm))
     label = re.sub(r"[^A-Za-z0-9_-]+", "_", f"{problem.name[:40]}-{algorithm.name[:40]}")
@@ -189,7 +185,12 @@ K = TypeVar("K", bound=Hashable)
 class Cell(NamedTuple):
     problem: Problem
     algorithm: Algorithm
-    evaluations: int
+    plan: Plan
+
+    @property
+    def work(self) -> int:
+        """The evaluations of all seeds after their first populations."""
+        return len(self.plan.seeds) * ((self.plan.evaluations or 0) - self.algorithm.pop_size)
 
     def refusal(self) -> str | None:
         """Why the algorithm cannot work on the problem, if it cannot."""
@@ -200,15 +201,12 @@ class Cell(NamedTuple):
         return None
 
 
-def _files(cells: Mapping[K, Cell], seeds: np.ndarray) -> dict[K, CellFile]:
+def _files(cells: Mapping[K, Cell]) -> dict[K, CellFile]:
     problems = list({id(cell.problem): cell.problem for cell in cells.values()}.values())
     found = [identity_of(problem).fingerprint for problem in problems]
     ambiguous = ambiguous_fingerprints(problems, found)
     known = {id(p): own for p, own in zip(problems, found, strict=True) if own not in ambiguous}
-    return {
-        key: cell_file(problem, algorithm, known.get(id(problem)), evaluations, seeds)
-        for key, (problem, algorithm, evaluations) in cells.items()
-    }
+    return {key: cell_file(cell, known.get(id(cell.problem))) for key, cell in cells.items()}
 
 
 def _sameness(file: CellFile) -> Hashable:
@@ -231,14 +229,10 @@ def _run_in_turn(jobs: Sequence[Job], plan: Plan, bar: ProgressBar) -> Iterator[
 
 
 def run_cells(
-    cells: Mapping[K, Cell],
-    seeds: np.ndarray,
-    folder: PathLike | None,
-    progress: bool | None,
-    fuse: bool | None = None,
+    cells: Mapping[K, Cell], folder: PathLike | None, progress: bool | None
 ) -> dict[K, Result]:
     """The result of each cell. With a folder, each is saved as it ends and is not run again."""
-    files, firsts = _files(cells, seeds), dict[Hashable, K]()
+    files, firsts = _files(cells), dict[Hashable, K]()
     served_by = {key: firsts.setdefault(_sameness(file), key) for key, file in files.items()}
     store, results = None if folder is None else CellFolder(Path(folder)), dict[K, Result]()
     if store is not None:
@@ -248,17 +242,16 @@ def run_cells(
 
     missing, groups = [k for k in firsts.values() if k not in results], dict[Hashable, list[K]]()
     for key in missing:
-        problem, algorithm, budget = cells[key]
-        groups.setdefault((id(algorithm), budget, problem.host and id(problem)), []).append(key)
+        problem, algorithm, plan = cells[key]
+        alike = id(algorithm), plan.evaluations, id(plan.ref), problem.host and id(problem)
+        groups.setdefault(alike, []).append(key)
     checked = []
     for keys in groups.values():
-        problems, (_, algorithm, budget) = [cells[key].problem for key in keys], cells[keys[0]]
-        plan = Plan(seeds, evaluations=budget, fuse=fuse)
+        problems, (_, algorithm, plan) = [cells[key].problem for key in keys], cells[keys[0]]
         checked.append((keys, make_jobs(problems, [[algorithm]] * len(problems), plan), plan))
 
     with ProgressBar(progress) as bar:
-        work = sum(cells[key].evaluations - cells[key].algorithm.pop_size for key in missing)
-        bar.begin(f"{len(missing)} cells", len(seeds) * work)
+        bar.begin(f"{len(missing)} cells", sum(cells[key].work for key in missing))
         for keys, jobs, plan in checked:
             for number, result in _run_in_turn(jobs, plan, bar):
                 results[keys[number]] = result

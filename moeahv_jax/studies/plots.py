@@ -1,4 +1,4 @@
-"""Pictures of results. They need matplotlib, which the `plot` extra installs."""
+"""Pictures of fronts. They need matplotlib, which the `plot` extra installs."""
 
 import itertools
 import math
@@ -9,13 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from moeahv_jax._util.arrays import Values, as_array
-from moeahv_jax._util.checks import check_choice
 from moeahv_jax._util.objectives import Names, in_order, labels_of
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import Front, Individual, Result
 from moeahv_jax.studies.attainment import attainment_surface
-
-_MEASURES = {"hv": "hypervolume", "igd": "IGD", "igd_plus": "IGD+"}
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,6 +21,9 @@ if TYPE_CHECKING:
 Shown = Result | Sequence[Result] | Mapping[str, Result]
 Fronts = Result | Front | Values | Mapping[str, Result | Front | Values]
 Mark = Individual | Values | int
+
+_LEGEND_COLUMNS = 3
+_LEGEND_IN_ROWS = {"ncols": _LEGEND_COLUMNS, "fontsize": "small", "columnspacing": 1}
 
 
 class ShownFront(NamedTuple):
@@ -127,16 +127,22 @@ def _axis_names(first: Result | ShownFront, labels: Sequence[str] | None) -> lis
     return [literal(n) + " (max)" * flag for n, flag in zip(names, first.maximize, strict=True)]
 
 
-def _finish(ax: Any, shown: Mapping[str, Result | ShownFront], **legend: Any) -> Any:
+def add_title_and_legend(ax: Any, shown: Mapping[str, Result | ShownFront], **legend: Any) -> Any:
     problems = dict.fromkeys(each.problem for each in shown.values() if each.problem)
     ax.set_title(literal(", ".join(problems)))
+    if ax.name == "3d":  # The legend's own search for a place does not see the axes' labels.
+        legend = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), **_LEGEND_IN_ROWS}
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, **legend)
+        for handle in ax.legend(frameon=False, **legend).legend_handles:
+            if handle.get_label() == "true front":
+                handle.set_markersize(9)
     return ax
 
 
 def _turn(solid: Any) -> None:
     solid.locator_params(nbins=4)
+    solid.tick_params(labelsize="small", pad=1)
+    solid.ticklabel_format(scilimits=(-2, 4))  # Longer numbers would reach the axes' labels.
     solid.view_init(25, 40)
     solid.set_box_aspect(None, zoom=0.88)
 
@@ -194,7 +200,7 @@ def plot_front(
     ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names, strict=False)))
     if solid:
         _turn(ax)
-    return _finish(ax, fronts)
+    return add_title_and_legend(ax, fronts)
 
 
 def _heights(corners: np.ndarray, x: np.ndarray, far: float) -> np.ndarray:
@@ -260,7 +266,7 @@ def plot_attainment(
             low, high = (signs[1] * _heights(corners, x, far[1]) for corners in edges)
             ax.fill_between(signs[0] * x, low, high, step="post", color=f"C{k}", alpha=0.25, lw=0)
     ax.set(xlabel=names[0], ylabel=names[1])
-    return _finish(ax, labelled)
+    return add_title_and_legend(ax, labelled)
 
 
 def plot_parallel(
@@ -309,70 +315,10 @@ def plot_parallel(
     for k, ends in enumerate(zip(low, high, strict=True)):
         ax.vlines(k, 0, 1, color="0.2", lw=0.8)
         for end, height in zip(ends, (-0.04, 1.04), strict=True):
-            ax.text(k, height, f"{end:.3g}", ha="center", va="center", fontsize=8)
-    ax.set(yticks=[], ylim=(-0.09, 1.22), frame_on=False)
-    ax.set_xticks(range(len(names)), names)
-    return _finish(ax, fronts, loc="upper center", ncols=len(fronts) + (chosen is not None))
-
-
-def plot_history(results: Shown, measure: str = "hv", *, ax: "Axes | None" = None) -> "Axes":
-    """Draw HV or IGD by generation, as the median over seeds within a band of their quartiles.
-
-    A run that has stopped keeps its last value.
-
-    Args:
-        results: a `Result` from a run with `history=True`. Pass a list or a dict of them to draw
-            several together.
-        measure: the indicator, which is `"hv"` or `"igd"`.
-        ax: the matplotlib axes to draw on. By default a new figure is made.
-
-    Returns:
-        The matplotlib axes.
-
-    Examples:
-        >>> import moeahv_jax as mo
-        >>> result = mo.minimize(mo.get_problem("zdt1"), mo.nsga3(20), generations=5, history=True)
-        >>> plot_history(result, "igd").get_ylabel()
-        'IGD'
-    """
-    labelled, trails = labelled_results(results), {}
-    for label, result in labelled.items():
-        values = getattr(result.history, check_choice("measure", measure, ("hv", "igd")), None)
-        if values is None:
-            raise ValueError(
-                f"{label} has no history of {measure}; run it with history=True (--history)"
-            )
-        values = np.reshape(values, (-1, values.shape[-1]))
-        last = np.maximum.accumulate(
-            np.where(np.isnan(values), 0, np.arange(values.shape[1])), axis=1
-        )
-        trails[label] = np.take_along_axis(values, last, axis=1)
-    ax = ax or new_figure().add_subplot()
-    for label, values in trails.items():
-        low, middle, high = np.quantile(values, [0.25, 0.5, 0.75], axis=0, method="nearest")
-        (line,) = ax.plot(middle, label=literal(label))
-        ax.fill_between(range(len(middle)), low, high, color=line.get_color(), alpha=0.25, lw=0)
-    ax.set(
-        xlabel="generation",
-        ylabel=_MEASURES[measure],
-        yscale="log" if measure == "igd" else "linear",
-    )
-    return _finish(ax, labelled)
-
-
-def box_plots(values: Mapping[tuple[str, str], np.ndarray | None], measure: str) -> Any:
-    """A figure with a panel for each problem, and in it a box for each algorithm."""
-    panels: dict[str, dict[str, np.ndarray]] = {}
-    for (problem, algorithm), own in values.items():
-        if own is not None:
-            panels.setdefault(problem, {})[literal(algorithm)] = own[np.isfinite(own)]
-    if not panels:
-        raise ValueError(f"no problem has a value of {measure}")
-    columns = min(len(panels), 4)
-    rows = math.ceil(len(panels) / columns)
-    figure = new_figure(3.4 * columns, 3.2 * rows)
-    for k, (problem, boxes) in enumerate(panels.items(), 1):
-        ax = figure.add_subplot(rows, columns, k, title=literal(problem), ylabel=_MEASURES[measure])
-        ax.boxplot(list(boxes.values()))
-        ax.set_xticks(range(1, len(boxes) + 1), list(boxes), rotation=35, ha="right")
-    return figure
+            ax.text(k, height, f"{end:.4g}", ha="center", va="center", fontsize=8)
+    legend_rows = math.ceil((len(fronts) + (chosen is not None)) / _LEGEND_COLUMNS)
+    ax.set(yticks=[], ylim=(-0.09, 1.12 + 0.08 * legend_rows), frame_on=False)
+    is_crowded = len(names) * max(map(len, names)) > 50
+    slant: Any = {"rotation": 30, "ha": "right"} if is_crowded else {}
+    ax.set_xticks(range(len(names)), names, **slant)
+    return add_title_and_legend(ax, fronts, loc="upper center", **_LEGEND_IN_ROWS)

@@ -15,11 +15,12 @@ from moeahv_jax.algorithms.moea_hv import moea_hv
 from moeahv_jax.metrics import score
 from moeahv_jax.problems.catalog import get_problem
 from moeahv_jax.result import Result
+from moeahv_jax.runner.batch import Plan
 from moeahv_jax.studies import statistics
 from moeahv_jax.studies.cells import Cell, run_cells
-from moeahv_jax.studies.compare import summarise
 from moeahv_jax.studies.paper import PAPER_ALGORITHMS, misses_part_of_front, paper_hv, paper_value
 from moeahv_jax.studies.plots import new_figure, plot_front
+from moeahv_jax.studies.study import summarise
 
 # The paper describes the HV indicator, and ran on a platform whose IBEA has this one.
 EPSILON_IBEA = "ibea epsilon"
@@ -81,16 +82,16 @@ def run_columns(
 
     The same runs are made and timed once for each of the folders that keep them.
     """
-    cells = {}
+    cells, numbers = {}, np.arange(seeds, dtype=np.uint32)
     for column in columns:
         for problem in map(get_problem, problems):
             algorithm, generations = _setting(column, problem.n_obj)
-            cell = Cell(problem, algorithm, (generations + 1) * algorithm.pop_size)
+            # All algorithms are timed in the compiled loop, so that their times can be compared.
+            plan = Plan(numbers, evaluations=(generations + 1) * algorithm.pop_size, fuse=True)
+            cell = Cell(problem, algorithm, plan)
             if cell.refusal() is None:
                 cells[problem.name, column] = cell
-    outcomes, numbers = {}, np.arange(seeds, dtype=np.uint32)
-    # All algorithms are timed in the compiled loop, so that their times can be compared.
-    repeats = [run_cells(cells, numbers, folder, None, fuse=True) for folder in folders]
+    outcomes, repeats = {}, [run_cells(cells, folder, None) for folder in folders]
     for pair, result in repeats[0].items():
         problem = cells[pair].problem
         hv, igd, _ = map(np.asarray, score(problem, result))
@@ -175,7 +176,9 @@ def tables_of(
         [
             p,
             *(
-                f"{summarise(o.hv)}, {o.lost} lost" if (o := outcomes.get((p, c))) else "n/a"
+                f"{summarise(o.hv).text('.5f')}, {o.lost} lost"
+                if (o := outcomes.get((p, c)))
+                else "n/a"
                 for c in columns
             ),
         ]

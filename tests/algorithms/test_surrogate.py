@@ -127,6 +127,21 @@ def test_a_simulator_is_never_asked_twice_and_no_design_is_lost(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+def test_history_and_patience_follow_the_whole_front():
+    problem = mo.Problem(lambda x: [x[0], 1 - x[0] + x[1]], mo.Real([0, 0], 1))
+    algorithm, options = mo.moea_hv_surrogate(4), {"history": True, "ref": 2}
+    # The four individuals stop improving at once, and the front does not.
+    result = mo.minimize(problem, algorithm, evaluations=32, patience=1, **options)[0]
+    assert result.evaluations == 32
+    expected = [moocore.hypervolume(result.evaluated.f[:n], ref=2) for n in range(4, 33, 4)]
+    np.testing.assert_allclose(result.history.hv, expected, 1e-5)
+    assert expected[-1] > 1.01 * moocore.hypervolume(result.f, ref=2)
+    pure = mo.run(KEY, problem, algorithm, 7, **options)
+    assert float(pure.history.hv[-1]) == pytest.approx(mo.score(problem, pure, 2).hv, 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_vmapped_seeds_go_on_past_the_capacity_in_five_objectives():
     problem, algorithm = mo.get_problem("dtlz2", n_obj=5, n_var=6), mo.moea_hv_surrogate(batch=2)
 

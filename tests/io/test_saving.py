@@ -81,6 +81,9 @@ def test_files_of_version_1_open_and_resume(tmp_path):
     resumed = call(checkpoint=shutil.copy(DATA / "checkpoint-v1.npz", tmp_path))
     np.testing.assert_array_equal(resumed.history.hv[:, 1:3], old.history.hv[:, 1:3])
     assert resumed.history.hv[:, -1].min() > 0.65
+    assert old.history.igd_plus is None and np.isnan(resumed.history.igd_plus[:, :4]).all()
+    assert (resumed.history.igd_plus[:, 4:] <= resumed.history.igd[:, 4:]).all()
+    assert mo.plot_history(old).lines[0].get_xdata().tolist() == [10, 20, 30, 40]
 
 
 def test_a_finished_checkpoint_is_returned_again_or_extended(tmp_path):

@@ -67,16 +67,39 @@ def test_history_follows_the_run_and_leaves_it_alone():
     options = {"generations": 150, "seeds": [0, 1]}
     known, unknown = mo.minimize([ZDT1, own], Toy(), history=True, ref=[9, 9], **options)
     assert known.history.hv.shape == known.history.igd.shape == (2, 151)
-    assert unknown.history.igd is None
+    assert unknown.history.igd is unknown.history.igd_plus is None
     for generations in (0, 130, 150):
         plain = mo.minimize(ZDT1, Toy(), generations=generations, seeds=[0, 1])
         assert plain.history is None
         front = plain.front(1).f
-        expected = moocore.hypervolume(front, ref=[9, 9]), moocore.igd(front, ZDT1.pareto_front())
+        distances = (of(front, ZDT1.pareto_front()) for of in (moocore.igd, moocore.igd_plus))
+        expected = moocore.hypervolume(front, ref=[9, 9]), *distances, plain.evaluations[1]
         np.testing.assert_allclose([h[1, generations] for h in known.history], expected, rtol=1e-5)
     same_runs(known, plain)
     single = mo.run(jax.random.key(1), ZDT1, Toy(), 150, history=True, ref=[9, 9])
-    np.testing.assert_allclose(single.history.hv, known.history.hv[1], rtol=1e-4)
+    np.testing.assert_allclose(single.history, known[1].history, rtol=1e-4)
+
+
+def test_a_history_counts_a_warm_start_a_partial_generation_and_an_early_stop():
+    options = {"evaluations": 35, "seeds": [0, 1], "history": True}
+    cold = mo.minimize(ZDT1, Toy(), **options)
+    assert cold.history.evaluations.tolist() == [[10, 20, 30, 35]] * 2
+    warm = mo.minimize(ZDT1, Toy(), initial=(cold.x[0, :7], cold.f[0, :7]), **options)
+    assert warm.history.evaluations.tolist() == [[3, 13, 23, 33, 35]] * 2
+    stopped = mo.minimize(ZDT1, Toy(), seeds=range(6), history=True, ref=9, patience=3)
+    assert len(set(stopped.evaluations)) > 1
+    assert stopped.history.evaluations[:, -1].tolist() == stopped.evaluations.tolist()
+
+
+def test_labelled_arguments_give_labelled_results_also_in_a_checkpoint(tmp_path):
+    algorithms, path = {"z": Toy(), "prefix": Toy(8)}, tmp_path / "state.npz"
+    options = {"seeds": [0, 1], "checkpoint": path}
+    mo.minimize({"b": ZDT1, "a": "zdt2"}, algorithms, generations=2, **options)
+    assert mo.load(path)["a"]["prefix"].f.shape == (2, 8, 2)
+    results = mo.minimize({"b": ZDT1, "a": "zdt2"}, algorithms, generations=4, **options)
+    assert [(p, list(own)) for p, own in results.items()] == [(p, ["z", "prefix"]) for p in "ba"]
+    same_runs(results["b"]["z"], mo.minimize(ZDT1, Toy(), generations=4, seeds=[0, 1]))
+    assert list(mo.minimize(ZDT1, algorithms, generations=0, seeds=[0, 1])) == ["z", "prefix"]
 
 
 @pytest.mark.slow
@@ -102,7 +125,10 @@ def test_the_search_for_host_calls_finds_one():
 @pytest.mark.parametrize(
     ("arguments", "options", "message"),
     [
-        (("zdt1", mo.nsga3()), {}, "get_problem"),
+        ((shifted, mo.nsga3()), {}, "get_problem"),
+        (("zdt11", mo.nsga3()), {}, "did you mean 'zdt1'"),
+        ((ZDT1, {"mine": "nsga33"}), {}, "did you mean 'nsga3'"),
+        ((ZDT1, {}), {}, "dict of algorithms is empty"),
         ((ZDT1, mo.nsga3), {}, r"moea_hv\(\)"),
         (([], mo.nsga3()), {}, "empty"),
         ((ZDT1, mo.nsga3()), {"fuse": "yes"}, "fuse must be"),

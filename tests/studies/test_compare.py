@@ -1,15 +1,18 @@
 import csv
+import re
 from pathlib import Path
 
 import jax.numpy as jnp
 import moocore
 import numpy as np
 import pytest
+from matplotlib import pyplot
 from scipy import stats
 
 import moeahv_jax as mo
 from moeahv_jax.metrics import Score
 from moeahv_jax.studies import paper, statistics
+from tests.shared import SQUARE, Toy
 
 AWKWARD = "=a_b|c & $5% [x]"
 
@@ -50,6 +53,84 @@ def test_a_users_text_stays_text_in_every_format(study):
     figure = study.plot()
     figure.canvas.draw()
     assert figure.axes[0].get_title() == AWKWARD.replace("$", r"\$")
+
+
+def study_of(**rows):
+    """A study in which each cell has its value, times 0.99, 1 and 1.01."""
+    cells = {(p, a): v for p, row in rows.items() for a, v in zip("ab", row, strict=False)}
+    scores = {
+        pair: Score(*[value * np.array([0.99, 1, 1.01])] * 3) for pair, value in cells.items()
+    }
+    return mo.Study(tuple(rows), ("a", "b"), {}, scores, {}, {})
+
+
+@pytest.mark.parametrize(
+    ("measure", "best"), [("hv", ["0.7000", "0.0900", "5.0000"]), ("igd", ["0.5000", "0.0300"])]
+)
+def test_the_best_of_each_row_is_in_bold(measure, best):
+    study = study_of(p=(0.5, 0.7), q=(0.09, 0.03), tied=(0, 0), alone=(1,), far=(5, 2))
+    best = best + ["2.0000"] * (measure == "igd") + ["1.38"]
+    patterns = {
+        "markdown": r"\*\*([\d.]+)",
+        "latex": r"textbf\{([\d.]+)",
+        "text": r"  (\d\S+)(?: \S+)* \*",
+    }
+    for format, pattern in patterns.items():
+        assert re.findall(pattern, study.table(measure, format=format, digits=3)) == best
+    assert study._repr_html_().count("<strong>") == 5  # With the caption.
+
+
+@pytest.mark.parametrize(
+    ("values", "digits", "cell"),
+    [
+        ((0.72034, 0.5), None, "0.7203 ± 0.0072 (0.7203)"),
+        ((0.72034, 0.0038), 2, "0.7203 ± 0.0072 (0.7203)"),
+        ((0.99996, 1), 3, "1.00 ± 0.01 (1.00)"),
+        ((1234.4, 1500), 4, "1234 ± 12 (1234)"),
+        ((2.5e9, 3e9), 3, "2.50e+09 ± 2.50e+07 (2.50e+09)"),
+        ((0.5, 1e-8), 2, "5.0e-01 ± 5.0e-03 (5.0e-01)"),
+        ((np.inf, 0.5), 2, "∞ (∞)"),
+    ],
+)
+def test_a_table_has_one_number_format(values, digits, cell):
+    study = study_of(p=values[:1], q=values[1:])
+    assert f"| p | {cell} | n/a |" in study.table(format="markdown", digits=digits)
+    assert study.table(format="latex", digits=digits).isascii()
+    row = next(csv.DictReader(study.table(format="csv", digits=digits).splitlines()))
+    mean = float(cell.split()[0].replace("∞", "inf")) if digits else values[0]
+    assert float(row["mean"]) == pytest.approx(mean, 1e-12)
+
+
+def test_latex_sets_signs_as_signs(study):
+    assert r"(-6.500) $-$ &" in study.table(format="latex", digits=5)
+    assert "5.0e$-$01" in study_of(p=(0.5,), q=(1e-8,)).table(format="latex", digits=2)
+    with pytest.raises(ValueError, match="digits must be at least 1"):
+        study.table(digits=0)
+
+
+def test_curves_go_by_evaluations_and_end_at_the_tables_medians(tmp_path):
+    own = mo.Problem(lambda x: {"cost": x[0], "mass": 1 - x[0] + x[1]}, SQUARE, name="own")
+    problems, algorithms = [mo.get_problem("zdt1", n_var=2), own], {"_a": Toy(), "b": Toy(16)}
+    options = {"evaluations": 50, "seeds": range(4), "folder": tmp_path, "history": True}
+    with pytest.raises(ValueError, match="needs ref= for 'own'"):
+        mo.compare(problems, algorithms, **options)
+    # A saved history of another reference is not used, and one of the same is.
+    for worst, files in ((2, 4), (3, 6), (2, 6)):
+        ref = {"own": {"mass": worst, "cost": 1}}
+        study = mo.compare(problems, algorithms, ref=ref, **options)
+        assert len(list(tmp_path.iterdir())) == files
+        for measure, panels in (("hv", ["zdt1", "own"]), ("igd", ["zdt1"]), ("igd_plus", ["zdt1"])):
+            figure, cells = study.plot_history(measure), study.summary(measure)
+            assert [ax.get_title() for ax in figure.axes] == panels
+            for ax in figure.axes:
+                x, y = zip(*(line.get_data() for line in ax.lines), strict=True)
+                assert [list(own) for own in x] == [[10, 20, 30, 40, 50], [16, 32, 48, 50]]
+                medians = [cells[ax.get_title(), label].median for label in algorithms]
+                np.testing.assert_allclose([own[-1] for own in y], medians, 1e-5)
+            assert len(figure.legends[0].texts) == 2
+            pyplot.close(figure)
+    with pytest.raises(ValueError, match="history=True"):
+        mo.compare(problems, algorithms, **options | {"history": False}).plot_history()
 
 
 @pytest.mark.slow
@@ -97,8 +178,9 @@ def test_an_interrupted_study_carries_on_and_other_settings_are_run_afresh(tmp_p
 
 def test_the_commands(moeahv):
     command = "compare zdt5 -a nsga3,mo-cma-es --pop-size 10 --evaluations 50 --seeds 2 --out t.csv"
-    status, _, err = moeahv(*command.split())
-    assert status == 0
+    status, _, err = moeahv(*command.split(), "--digits", "2", "--history", "curves.svg")
+    assert status == 0 and "evaluations" in Path("curves.svg").read_text()
+    assert re.search(r",hv,0\.\d\d?,", Path("t.csv").read_text())
     assert "mo_cma_es on zdt5: " in err
     assert [row["measure"] for row in csv.DictReader(Path("t.csv").read_text().splitlines())] == [
         "hv",

@@ -43,10 +43,30 @@ def test_parallel_coordinates_span_each_objective():
 
 def test_history_is_the_median_and_a_stopped_run_keeps_its_value():
     hv = np.array([[1, 2, 3], [2, 3, 4], [3, 4, np.nan], [4, 5, 6], [9, 9, 9]])
-    ax = mo.plot_history(result(2, History(hv, None)))
-    assert ax.lines[0].get_ydata().tolist() == [3, 4, 4]
+    made = np.where(np.isnan(hv), 24, [12, 24, 30])
+    ax = mo.plot_history(result(2, History(hv, None, None, made)))
+    assert np.array(ax.lines[0].get_data()).tolist() == [[12, 24, 30], [3, 4, 4]]
     with pytest.raises(ValueError, match="no history of igd"):
         mo.plot_history(result(2, History(hv, None)), "igd")
+
+
+@pytest.mark.parametrize("igd", [0, np.inf])
+def test_a_history_that_has_no_logarithm_is_drawn(igd):
+    ax = mo.plot_history(result(2, History(None, np.full((5, 2), igd), None, [12, 24])), "igd")
+    ax.figure.canvas.draw()
+    assert ax.get_xlim()[1] >= 24 and len(ax.texts) == (igd > 0)
+
+
+@pytest.mark.parametrize(("plot", "m"), [(mo.plot_front, 3), (mo.plot_parallel, 8)])
+def test_no_text_covers_another_or_leaves_the_figure(plot, m):
+    fronts = {f"algorithm number {k}": 3e4 * result(m).f[k] for k in range(5)}
+    ax = plot(fronts, labels=[f"objective {k}" for k in range(m)], mark=0)
+    ax.figure.canvas.draw()
+    labels = [ax.xaxis.label, ax.yaxis.label, ax.zaxis.label] if m == 3 else ax.texts
+    legend, whole = ax.get_legend().get_window_extent(), ax.figure.bbox
+    for box in (legend, *(label.get_window_extent() for label in labels)):
+        assert whole.contains(*box.min) and whole.contains(*box.max)
+        assert box is legend or not box.overlaps(legend)
 
 
 def test_the_papers_figures():
