@@ -3,6 +3,9 @@
 Entry i of a draw depends on the key and i but not on the draw's length, so padding a problem with
 unused variables leaves its runs unchanged. The hash also costs a small part of Threefry's time to
 compile and run on a CPU. It is not cryptographic. Every function takes a JAX key or a `Stream`.
+
+For one i, each round of `derive` can be undone, so distinct keys stay distinct. A stream has 2**32
+entries, and a uniform float has 23 random bits in either precision.
 """
 
 import hashlib
@@ -29,7 +32,7 @@ Key = Array | Stream
 
 
 def _mix(word: Array) -> Array:
-    """A bijection on 32 bits in which each input bit flips half the output bits."""
+    """MurmurHash3's `fmix32` (Austin Appleby, public domain): each bit flips half of the others."""
     word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
     word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
     return word ^ (word >> 16)

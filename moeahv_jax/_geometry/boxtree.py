@@ -82,9 +82,13 @@ def block_size(n: int, m: int, sets: int) -> int:
 def _stack_size(n: int, m: int, sets: int, width: int) -> tuple[int, int | None]:
     """The stack's entries and, if it may fill, the height above which blocks must be narrow.
 
-    A child's killer comes after its parent's, so the stack holds the children of at most n + 1
-    passes. Real trees need a small part of that. An accelerator's blocks are too wide to provide
-    for the worst, so it does that for narrow blocks only, on top of a stack of the usual height.
+    A child's killer comes after its parent's, so no bound is deeper than n. A pass takes from the
+    top, and its children are deeper than the least deep layer that it took. So the layers' least
+    depths rise towards the top, and the stack holds the children of at most n + 1 passes. Writes
+    are not checked, so a change must keep both facts.
+
+    Real trees need a small part of that. An accelerator's blocks are too wide to provide for the
+    worst, so it does that for narrow blocks only, on top of a stack of the usual height.
     """
     size = 1 if _walks_one_by_one() else block_size(n, m, sets)
     worst = min((n + 1) * size * width, sets * most_boxes(n, m) * m) + size + sets

@@ -71,6 +71,13 @@ def is_traced(*values: Any) -> bool:
     return jax is not None and any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves(values))
 
 
+def held_fixed(tree: Any) -> Any:
+    """A pytree whose traced leaves have no derivative."""
+    import jax
+
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
+
+
 def is_floating(dtype: Any) -> bool:
     """Whether a dtype is a float, which bfloat16 is to JAX and not to NumPy."""
     jnp = sys.modules.get("jax.numpy", np)

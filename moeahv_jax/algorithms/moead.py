@@ -33,6 +33,7 @@ from moeahv_jax.problems.spaces import Space
 
 _LEAST_WEIGHT, _ROWS_AT_ONCE = 1e-4, 256
 # An early population's range is not the front's: scaled by it, one that narrows stays narrow.
+# Runs on ZDT2 and ZDT4 collapse if they are scaled from the start.
 _SCALED_FROM, _SCALED_WITHIN = 80, 20
 
 

@@ -11,7 +11,7 @@ from moeahv_jax._backend import random
 from moeahv_jax._backend.control import repeat
 from moeahv_jax._cache.programs import backend_jit
 from moeahv_jax._geometry.dominance import front_by_pairs
-from moeahv_jax._util.arrays import PyTree, Values, as_array, is_traced
+from moeahv_jax._util.arrays import PyTree, Values, as_array, held_fixed, is_traced
 from moeahv_jax._util.checks import LARGEST_COUNT, check_count, check_type
 from moeahv_jax._util.objectives import Names, check_names, check_position_is_clear, labels_of
 from moeahv_jax._util.optimizers import adapted, check_optimizer, no_function
@@ -187,7 +187,8 @@ def learn_pareto_set(
 
     The model's candidates are always within the bounds. Constraints are met by a penalty, so a few
     candidates may break them slightly; check with `problem.violation`. It is a local method, which
-    a multimodal problem can trap. The function is pure, so you can vmap over `seed`.
+    a multimodal problem can trap. The function is pure, so you can vmap over `seed`. A derivative
+    in the problem's `params` holds the trained model fixed.
 
     Args:
         problem: a problem that JAX can differentiate, whose space is `Real` or a dict of those.
@@ -224,5 +225,6 @@ def learn_pareto_set(
     seed = seed if is_traced(seed) else check_count("seed", seed, 0, LARGEST_COUNT)
     point = None if ref is None else jnp.asarray(reference_point(problem, ref), float)
     steps = check_count("steps", steps, 0, LARGEST_COUNT)
-    layers = _learn(problem, seed, point, steps=steps, optimizer=check_optimizer(optimizer))
+    given = held_fixed((problem, seed, point))
+    layers = held_fixed(_learn(*given, steps=steps, optimizer=check_optimizer(optimizer)))
     return ParetoSet(layers, problem.space, problem.objective_names, problem._keys_were_sorted)

@@ -14,7 +14,7 @@ from moeahv_jax._cache.programs import backend_jit
 from moeahv_jax._geometry.boxtree import walk_bytes
 from moeahv_jax._geometry.volume import volume_bytes
 from moeahv_jax._geometry.work import linear_bytes
-from moeahv_jax._util.arrays import Candidates, PyTree, Values, is_traced
+from moeahv_jax._util.arrays import Candidates, PyTree, Values, held_fixed, is_traced
 from moeahv_jax._util.checks import LARGEST_COUNT, check_count, check_type
 from moeahv_jax._util.optimizers import check_optimizer
 from moeahv_jax._util.pytree import replace
@@ -118,7 +118,9 @@ def _move(method: Callable[..., Any], problem: Problem, x: Any, ref: Any, gradie
     sets = jax.tree.map(lambda a: jnp.asarray(a, float).reshape(-1, batch[-1], *a.shape[1:]), stack)
     if isinstance(x, Result):
         check_count("the count of gradient evaluations", gradients * batch[-1], 0, LARGEST_COUNT)
-    moved = method(problem, sets, jnp.asarray(reference_point(problem, ref), float))
+    point = jnp.asarray(reference_point(problem, ref), float)
+    # The derivative of an optimiser's path says nothing of how the optimum moves.
+    moved = held_fixed(method(*held_fixed((problem, sets, point))))
     moved = jax.tree.map(lambda a: a.reshape(batch + a.shape[2:]), moved)
     if not isinstance(x, Result):
         return moved if problem.repair is None else _values(problem, moved)[0]
@@ -198,8 +200,8 @@ def hv_ascent(
     constraints, minus the `m`-th root of the hypervolume. Each objective is first divided by the
     extent of the given set and `ref`, so its unit does not matter. The function returns the best
     set along the path, so the hypervolume of the feasible rows never falls. An infinite slope is
-    treated as 1, and an undefined slope as 0. The function is pure, and works under `jit` and
-    `vmap`.
+    treated as 1, and an undefined slope as 0. The function is pure. Under `grad`, the moved
+    candidates are held fixed, as in `run`.
 
     Args:
         problem: a problem written in JAX, whose space is `Real`, `Weights` or a dict of those.
@@ -254,7 +256,8 @@ def hv_newton(
     Hessian's eigenvalues are made negative, variables that press against a bound are held fixed,
     and the step is halved until the hypervolume grows. The hypervolume therefore never falls by
     more than rounding. Candidates that add no volume do not move, so start from the result of
-    `hv_ascent` or of a run. The function is pure, and works under `jit` and `vmap`.
+    `hv_ascent` or of a run. The function is pure. Under `grad`, the moved candidates are held
+    fixed, as in `run`.
 
     Args:
         problem: a problem written in JAX, whose space is `Real`, `Weights` or a dict of those.

@@ -82,6 +82,7 @@ def _reach(sides: Array, inverse_directions: Array) -> Array:
     )
 
 
+@jax.custom_jvp
 def _weights_of_points(sides: Array, uniform: Array, in_boxes: Array, total: Array) -> Array:
     hull = sides.max(axis=0)
     samples = list(jnp.concatenate([uniform * hull[:, None], in_boxes], axis=1))
@@ -128,6 +129,13 @@ def _weights_of_rays(sides: Array, uniform: Array, in_boxes: Array, total: Array
     directions = jnp.concatenate([_on_sphere(uniform), _unit(in_boxes)], axis=1)
     largest, every = _largest_and_all_cones(sides, _ray_scale(sides.shape[1]) / directions)
     return 2 * largest / (1 + every / total)
+
+
+@_weights_of_points.defjvp
+@backend_rule
+def _weights_of_points_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """A test of dominance has no slope, so rays through the same samples give the derivative."""
+    return _weights_of_points(*primals), jax.jvp(_weights_of_rays, primals, tangents)[1]
 
 
 _METHODS: dict[str, Callable[..., Array]] = {"polar": _weights_of_rays, "qmc": _weights_of_points}
@@ -215,6 +223,10 @@ def hv_estimate(
     \, d\theta
     $$
 
+    Half of the samples come from the points' own boxes, so that none has a large weight. The
+    standard error comes from 32 random shifts of a Sobol set. The gradient is an unbiased estimate
+    of the hypervolume's.
+
     The time is proportional to `samples * n * m`. All sets of a batch use the same random numbers,
     so the differences between sets are more precise than their values. The standard error is never
     less than the weight of one sample, because the samples may all have missed a region of that
@@ -227,9 +239,8 @@ def hv_estimate(
         ref: the reference point, of shape `(..., m)`, or one number for all objectives.
         samples: the number of samples, which must be at least 64. It is rounded up to a power of
             two.
-        method: `"polar"` integrates the length of rays from the reference point (Deng and Zhang),
-            and its gradient estimates that of the hypervolume. `"qmc"` tests quasi-random points
-            for dominance; it is less precise and has no gradient.
+        method: `"polar"` integrates the length of rays from the reference point (Deng and Zhang).
+            `"qmc"` tests quasi-random points for dominance, and is less precise.
         mask: booleans of shape `(..., n)`. Points whose entry is False are ignored.
         maximize: True to maximise all objectives, or a boolean for each objective.
 

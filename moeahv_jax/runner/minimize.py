@@ -12,6 +12,7 @@ from jax import Array
 
 from moeahv_jax._backend.scope import with_backend
 from moeahv_jax._cache.programs import prepare
+from moeahv_jax._util.arrays import is_traced
 from moeahv_jax._util.checks import (
     LARGEST_COUNT,
     check_count,
@@ -195,6 +196,7 @@ def minimize(
         (2, 20, 2)
     """
     problems = as_list(problem, Problem)
+    check_not_traced(problems, [] if algorithm is None else as_list(algorithm, Algorithm), seeds)
     if algorithm is None:  # A checkpoint keeps its own, whatever the budget is now.
         saved = [] if checkpoint is None else saved_algorithms(checkpoint)
         own = (
@@ -264,6 +266,12 @@ def _arranged_like(argument: Any, results: list[Any]) -> Any:
     if isinstance(argument, Mapping):
         return dict(zip(argument, results, strict=True))
     return results if _are_several(argument) else results[0]
+
+
+def check_not_traced(*arguments: Any) -> None:
+    """Within `jit`, even a constant is traced."""
+    if is_traced(*arguments, jax.device_put(np.False_)):
+        raise TypeError("minimize and compare do not work under jit, vmap or grad; mo.run does")
 
 
 def _check_flag(name: str, value: Any, wanted: str) -> bool:

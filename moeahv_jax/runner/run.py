@@ -9,7 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from moeahv_jax._cache.programs import backend_jit
-from moeahv_jax._util.arrays import Candidates, PyTree, is_traced
+from moeahv_jax._util.arrays import Candidates, PyTree, held_fixed, is_traced
 from moeahv_jax._util.checks import check_key, check_type
 from moeahv_jax._util.pytree import replace
 from moeahv_jax.algorithms.base import Algorithm
@@ -188,8 +188,7 @@ def run(
     sizes = {"capacity": count * history, "draws": step.draws_for(problem, final_draws)}
     x = None if initial is None else _as_candidates(problem, initial)
     given = problem, step.Roles.of(algorithm, problem), generations, metrics, x
-    held = jax.tree.map(lambda leaf: stop_gradient(leaf) if is_traced(leaf) else leaf, given)
-    result, readings = _run(key, *held, **sizes)
+    result, readings = _run(key, *held_fixed(given), **sizes)
     if is_traced(result, problem.params):
         result = _differentiable(key, problem, result)
     result = replace(result, _variables=variables_of(problem.space))  # `jit` has sorted them.

@@ -14,7 +14,14 @@ from moeahv_jax.metrics import Reference, reference_point, score
 from moeahv_jax.problems.problem import Problem
 from moeahv_jax.result import Result
 from moeahv_jax.runner.batch import Plan
-from moeahv_jax.runner.minimize import Algorithms, Problems, as_list, as_seeds, check_evaluations
+from moeahv_jax.runner.minimize import (
+    Algorithms,
+    Problems,
+    as_list,
+    as_seeds,
+    check_evaluations,
+    check_not_traced,
+)
 from moeahv_jax.studies.cells import Cell, run_cells
 from moeahv_jax.studies.study import Study
 
@@ -91,6 +98,7 @@ def compare(
     tasks = _labelled(problems, Problem)
     methods = _labelled(algorithms, Algorithm)
     numbers, evaluations = as_seeds(seeds), check_evaluations(evaluations)
+    check_not_traced(tasks, methods)
     refs: dict[str, Any] = dict.fromkeys(tasks, ref)
     if isinstance(ref, Mapping) and not _names_objectives(ref, tasks):
         refs = dict.fromkeys(tasks) | {check_choice("problem", p, tasks): r for p, r in ref.items()}

@@ -43,10 +43,11 @@ def test_edge_cases(method):
     assert error[1:3].tolist() == [0, 0]
 
 
-def test_the_polar_gradient_estimates_the_exact_one():
+@pytest.mark.parametrize("method", ["polar", "qmc"])
+def test_the_gradient_estimates_the_exact_one(method):
     points = np.float32([[1, 3], [3, 1], [np.nan, 0]])
     options = {"mask": [True, True, False], "samples": 4096}
-    grads = jax.grad(lambda p: mo.hv_estimate(KEY, p, 5.0, **options).value)(points)
+    grads = jax.grad(lambda p: mo.hv_estimate(KEY, p, 5.0, method=method, **options).value)(points)
     np.testing.assert_allclose(grads, [[-2, -2], [-2, -2], [0, 0]], atol=0.05)
 
 
