@@ -113,19 +113,21 @@ class Algorithm(Module, abc.ABC, declared=True):
         name: the name in results and tables. The default is the name of the class.
         pop_size: the population size.
         handles_constraints: if True, the hooks see the true objectives, including NaN, and the
-            library does not correct the choice that `survive` makes.
+            library does not correct the choice that `survive` makes. It must then prefer less
+            violation.
         handles_padding: if True, a candidate may end in unused variables, so that problems of
             different sizes can share a compiled program. Only the first `space.size` variables are
-            in use.
+            in use, and the others must be left as they are.
         needs_checks: if False, the values that the hooks return are used without clipping or
-            checks.
+            checks. They must be valid children, exactly `pop_size` survivors, and a memory with
+            unchanged shapes and dtypes.
         plain_jax: if False, the hooks are traced as part of the library's own program. In a run,
             their keys are then the library's cheaper random streams, which operators and
             `space.sample` accept but `jax.random` does not. The hooks also do not see the explicit
             axes of your mesh.
         needs_jacobian: if True, each child is evaluated with its gradients, and `survive` receives
-            them as a fourth argument in the form that `tell` takes. Candidates are then never
-            padded.
+            them as a fourth argument in the form that `tell` takes. They may hold NaN. Candidates
+            are then never padded.
 
     Examples:
         >>> import jax, moeahv_jax as mo

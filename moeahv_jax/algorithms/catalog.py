@@ -78,7 +78,7 @@ def recommend(problem: Problem, evaluations: int | None = None) -> Algorithm:
     """Choose an algorithm for a problem. `minimize` uses this choice if you name no algorithm.
 
     On a budget of up to 300 evaluations, the choice is `moea_hv_surrogate`, if that takes the space
-    and the problem has no `repair`.
+    and the problem has no `repair`. With an executor, it proposes batches of 5.
 
     Beyond that, it is `moea_hv_gradient` if every objective has gradients. Else it is `moea_hv_es`
     if all variables are real, and either there are more than 50 or the problem is noisy. In all
@@ -90,8 +90,9 @@ def recommend(problem: Problem, evaluations: int | None = None) -> Algorithm:
 
     Args:
         problem: the problem to solve.
-        evaluations: the budget of a run, if it is known. A small budget gets a small population,
-            and so does a problem with over 100,000 variables.
+        evaluations: the budget of a run, if it is known. The population of 100 shrinks, to as few
+            as 10, so that a run lasts 40 generations; for `moea_hv_plus` that is three for each
+            variable, from 20 to 100. It also shrinks for over 100,000 variables.
 
     Returns:
         An `Algorithm`.

@@ -27,7 +27,7 @@ def hype(
         pop_size: the population size, which is also the number of children in a generation.
         samples: the number of random points from which the fitness is estimated in three or more
             objectives. They are drawn once for the tournaments and once for all removals. In two
-            objectives the fitness is exact.
+            objectives the fitness is exact. The limit is 1e8.
         crossover: a crossover operator, a function `crossover(key, a, b, space)`, or None for no
             crossover.
         mutation: a mutation operator, a function `mutation(key, x, space)`, or None for no

@@ -207,8 +207,8 @@ def hv_ascent(
         problem: a problem written in JAX, whose space is `Real`, `Weights` or a dict of those.
         x: candidates of shape `(..., n, d)`, a dict of such arrays, or a `Result` to improve.
         ref: the reference point, which may be a dict by name. Do not negate maximised objectives.
-        steps: the number of steps. Each evaluates all `n` candidates with their gradients, and the
-            final set is evaluated once more.
+        steps: the number of steps, up to 1e9. Each evaluates all `n` candidates with their
+            gradients, and the final set is evaluated once more.
         optimizer: an optax optimiser. It receives whichever of `value`, `grad`, `value_fn`,
             `obj_fn` and `grad_fn` it asks for. The default is Adam with a step that grows while the
             loss falls, up to 3% of each variable's range, and shrinks again towards the last step.
@@ -263,8 +263,8 @@ def hv_newton(
         problem: a problem written in JAX, whose space is `Real`, `Weights` or a dict of those.
         x: candidates of shape `(..., n, d)` with `n * d` up to 3,000, or a `Result` to improve.
         ref: the reference point, which may be a dict by name. Do not negate maximised objectives.
-        steps: the number of steps. Each computes one Hessian of the set, which counts as `d + 1`
-            gradients of each candidate.
+        steps: the number of steps, up to 1e9. Each computes one Hessian of the set, which counts as
+            `d + 1` gradients of each candidate.
 
     Returns:
         The new candidates. For a `Result`, it returns a new `Result` that counts the work in

@@ -122,7 +122,8 @@ def sbx(eta: Scalar = _USUAL_ETA, prob: Scalar = 1.0) -> Crossover:
 
     Below 1, $\beta$ has the density $(\eta + 1) \beta^\eta / 2$, and above 1 the same holds for
     $1 / \beta$. Integers are rounded. Bits get one-point crossover, choices and subsets get uniform
-    crossover, and half of the permutations get order crossover.
+    crossover, and half of the permutations get order crossover. A subset keeps the members that its
+    parents share, and has a size between theirs.
 
     Args:
         eta: the distribution index, by default 20. With a larger value, children are closer to

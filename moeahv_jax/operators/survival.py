@@ -323,7 +323,7 @@ def niching_survival(directions: Values | None = None) -> Survival:
             such as 91 directions for 100 individuals and three objectives. A lattice without an
             interior point gets a second layer. If your directions cover only part of the front, the
             survivors spread over that part, except for the `m` extreme points that are needed to
-            normalise.
+            normalise. The limit is 1e7 directions.
 
     Returns:
         A `Survival`.

@@ -51,6 +51,10 @@ def get_problem(
 
     The applied problems `welded_beam` and `weld_path` have no known front.
 
+    A true front has even steps in the first objective for ZDT, and a grid over its pieces for
+    DTLZ7, or a sample past 14 objectives. Most others map a lattice onto the front's shape. With
+    constraints, the least feasible distance is sought at each position.
+
     Args:
         name: the problem's name, in upper or lower case.
         n_obj: the number of objectives, for problems that scale. DTLZ, WFG and LSMOP have 3 by

@@ -144,9 +144,9 @@ class Weights(Real):
     Your functions receive the pytree as you wrote it, with its own dtypes. Leaves that are not
     floating-point arrays are passed through unchanged, and so are Flax's batch statistics and
     other variables that are no parameters. Everywhere else, such as in `Result.x`, `ask` and
-    operators, a candidate is one vector of `n_var` weights in JAX's default precision.
-    `as_model` converts that vector to the pytree. `initial=` and `Problem.evaluate` accept both
-    forms.
+    operators, a candidate is one vector of `n_var` weights in JAX's default precision, in the order
+    of the pytree's leaves. `as_model` converts that vector to the pytree. `initial=` and
+    `Problem.evaluate` accept both forms.
 
     Args:
         model: a function `init(key)` that returns a random pytree, or one pytree to start from. The
