@@ -73,7 +73,7 @@ def _label_history(ax: Any, measure: str) -> None:
         ax.yaxis.set_minor_formatter("")
     ax.set(xlabel="evaluations", ylabel=_MEASURES[measure])
     ax.xaxis.set_major_formatter("{x:,.10g}")
-    ax.locator_params(axis="x", nbins=4, integer=True, steps=[1, 2, 2.5, 5, 10])
+    ax.locator_params(axis="x", nbins=5, integer=True, steps=[1, 2, 2.5, 5, 10])
 
 
 def plot_history(results: Shown, measure: str = "hv", *, ax: "Axes | None" = None) -> "Axes":

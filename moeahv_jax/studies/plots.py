@@ -194,7 +194,8 @@ def plot_front(
     _draw_true_front(ax, problem)
     for (label, front), marker in zip(fronts.items(), itertools.cycle("o^sDv")):
         label = literal(label) + " (none feasible)" * (not len(front.f))
-        ax.plot(*front.f.T, marker, ms=4, mec="white", mew=0.4, label=label)
+        size = 4 if len(front.f) > 20 else 7
+        ax.plot(*front.f.T, marker, ms=size, mec="white", mew=0.4, label=label)
     if chosen is not None:
         ax.plot(*chosen[:, None], "*", ms=14, color="gold", mec="black", mew=0.8, label="chosen")
     ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names, strict=False)))
