@@ -17,7 +17,7 @@ NOTEBOOK = Path(__file__).parent.parent / "examples" / "trade_off.ipynb"
 
 def cells_of(html):
     rows = ElementTree.fromstring(html.replace("<br>", "<br/>")).iter("tr")
-    return [[cell.text or "" for cell in row] for row in rows]
+    return [["".join(cell.itertext()) for cell in row] for row in rows]
 
 
 @pytest.mark.slow

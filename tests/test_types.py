@@ -9,11 +9,12 @@ import moeahv_jax as mo
 def test_minimize_of_one_problem_and_one_algorithm_is_a_result():
     one, *lists = map(typing.get_type_hints, typing.get_overloads(mo.minimize))
     assert (one["problem"], one["algorithm"], one["return"]) == (
-        mo.Problem,
-        mo.Algorithm | None,
+        mo.Problem | str,
+        mo.Algorithm | str | None,
         mo.Result,
     )
-    assert [hints["return"] for hints in lists] == [list[mo.Result]] * 2 + [list[list[mo.Result]]]
+    several = [list[mo.Result]] * 2 + [list[list[mo.Result]], dict[str, mo.Result], typing.Any]
+    assert [hints["return"] for hints in lists] == several
 
 
 def test_the_overloads_take_every_option():

@@ -90,7 +90,7 @@ class _Options(TypedDict, total=False):
 
 @overload
 def minimize(
-    problem: Problem, algorithm: Algorithm | None = None, **options: Unpack[_Options]
+    problem: Problem | str, algorithm: Algorithm | str | None = None, **options: Unpack[_Options]
 ) -> Result: ...
 @overload
 def minimize(
@@ -106,7 +106,7 @@ def minimize(
 ) -> list[list[Result]]: ...
 @overload
 def minimize(
-    problem: Problem, algorithm: Mapping[str, Algorithm | str], **options: Unpack[_Options]
+    problem: Problem | str, algorithm: Mapping[str, Algorithm | str], **options: Unpack[_Options]
 ) -> dict[str, Result]: ...
 @overload
 def minimize(
