@@ -18,6 +18,7 @@ from moeahv_jax.io.npz import check_no_checkpoint
 
 def _report(problem: "mo.Problem", result: "mo.Result", ref: np.ndarray | None) -> None:
     from moeahv_jax.studies.study import summarise
+    from moeahv_jax.studies.tables import number_format
 
     runs, size, m = result.f.shape
     if ref is None and not problem.has_front:
@@ -40,8 +41,9 @@ def _report(problem: "mo.Problem", result: "mo.Result", ref: np.ndarray | None) 
     for label, values in (("IGD", quality.igd), ("HV", quality.hv)):
         if values is not None:
             mean, deviation, median, *_ = summarise(values)
-            spread = "-" if np.isnan(deviation) else f"{deviation:.2e}"
-            print(f"{label:4}{mean:14.6g}{spread:>14}{median:14.6g}")
+            spec = number_format([mean], [mean, median], 6)
+            spread = "-" if np.isnan(deviation) else f"{deviation:{spec}}"
+            print(f"{label:4}{mean:14{spec}}{spread:>14}{median:14{spec}}")
 
 
 def _check_out(out: Path, problems: int, checkpoint: Path | None) -> None:

@@ -91,6 +91,7 @@ def test_a_history_counts_a_warm_start_a_partial_generation_and_an_early_stop():
     assert stopped.history.evaluations[:, -1].tolist() == stopped.evaluations.tolist()
 
 
+@pytest.mark.slow
 def test_labelled_arguments_give_labelled_results_also_in_a_checkpoint(tmp_path):
     algorithms, path = {"z": Toy(), "prefix": Toy(8)}, tmp_path / "state.npz"
     options = {"seeds": [0, 1], "checkpoint": path}

@@ -108,6 +108,7 @@ def test_latex_sets_signs_as_signs(study):
         study.table(digits=0)
 
 
+@pytest.mark.slow
 def test_curves_go_by_evaluations_and_end_at_the_tables_medians(tmp_path):
     own = mo.Problem(lambda x: {"cost": x[0], "mass": 1 - x[0] + x[1]}, SQUARE, name="own")
     problems, algorithms = [mo.get_problem("zdt1", n_var=2), own], {"_a": Toy(), "b": Toy(16)}
