@@ -32,7 +32,10 @@ Key = Array | Stream
 
 
 def _mix(word: Array) -> Array:
-    """MurmurHash3's `fmix32` (Austin Appleby, public domain): each bit flips half of the others."""
+    """A bijection on 32 bits in which each input bit flips half the output bits.
+
+    It is MurmurHash3's `fmix32` (Austin Appleby, public domain).
+    """
     word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
     word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
     return word ^ (word >> 16)

@@ -196,7 +196,8 @@ def minimize(
         (2, 20, 2)
     """
     problems = as_list(problem, Problem)
-    check_not_traced(problems, [] if algorithm is None else as_list(algorithm, Algorithm), seeds)
+    named = [] if algorithm is None else as_list(algorithm, Algorithm)
+    check_not_traced(problems, named, seeds)
     if algorithm is None:  # A checkpoint keeps its own, whatever the budget is now.
         saved = [] if checkpoint is None else saved_algorithms(checkpoint)
         own = (
@@ -204,7 +205,7 @@ def minimize(
         )
         algorithms = [[one] for one in own]
     else:
-        algorithms = [as_list(algorithm, Algorithm)] * len(problems)
+        algorithms = [named] * len(problems)
     seeds = _default_seeds(initial, checkpoint) if seeds is _DEFAULT_SEEDS else seeds
     if generations is None and evaluations is None and time_limit is None:
         generations = DEFAULT_GENERATIONS

@@ -56,9 +56,8 @@ class Curve(NamedTuple):
         (line,) = ax.plot(self.evaluations, self.median, label=literal(label), **style)
         band = {"color": line.get_color(), "alpha": 0.25, "lw": 0}
         ax.fill_between(self.evaluations, self.low, self.high, **band)
-        ax.update_datalim(
-            [(0, 0), (self.evaluations[-1], 0)], updatey=False
-        )  # Also without values.
+        # The axis spans the evaluations even where no value is finite.
+        ax.update_datalim([(0, 0), (self.evaluations[-1], 0)], updatey=False)
 
 
 def _label_history(ax: Any, measure: str) -> None:

@@ -135,7 +135,7 @@ class Study:
             >>> study.mean_ranks()
             {'nsga3': 1.0}
         """
-        ranks = statistics.mean_ranks(self._costs(self.summary(measure), measure))
+        ranks = statistics.mean_ranks(self._costs(measure))
         return dict(zip(self.algorithms, ranks.tolist(), strict=True))
 
     def table(
@@ -179,14 +179,16 @@ class Study:
             rows.append([p, a, measure, *values, *cell[3:], ranks[a]])  # type: ignore[list-item]
         return format_csv(rows)
 
-    def _costs(self, cells: Cells, measure: str) -> np.ndarray:
+    def _costs(self, measure: str) -> np.ndarray:
         """The means by problem and algorithm, negated if larger is better; NaN if there is none."""
-        pairs = [[(p, a) for a in self.algorithms] for p in self.problems]
-        means = np.array([[cells[k].mean if k in cells else np.nan for k in row] for row in pairs])
+        own = {pair: summarise(values).mean for pair, values in self._values(measure).items()}
+        means = np.array(
+            [[own.get((p, a), np.nan) for a in self.algorithms] for p in self.problems]
+        )
         return -means if measure == "hv" else means
 
     def _number_format(self, cells: Cells, measure: str, digits: int) -> str:
-        bests = np.fmin.reduce(self._costs(cells, measure), axis=1)
+        bests = np.fmin.reduce(self._costs(measure), axis=1)
         return number_format(
             bests, [value for cell in cells.values() for value in cell[:3]], digits
         )
@@ -197,7 +199,7 @@ class Study:
         cells, ranks = self.summary(measure, baseline=baseline), self.mean_ranks(measure)
         spec = self._number_format(cells, measure, digits)
         rows = [[measure.upper().replace("_PLUS", "+"), *self.algorithms]]
-        for p, costs in zip(self.problems, self._costs(cells, measure), strict=True):
+        for p, costs in zip(self.problems, self._costs(measure), strict=True):
             texts = [cells[p, a].text(spec) if (p, a) in cells else "n/a" for a in self.algorithms]
             rows.append([p, *_with_best_in_bold(texts, costs)])
         marks = [
